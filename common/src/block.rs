@@ -1,0 +1,154 @@
+//! Blocks, their places and their fingerprints.
+
+use std::ops::{Add, BitXorAssign, Range, Sub};
+
+use serde::{Deserialize, Serialize};
+use sha1::{Digest, Sha1};
+
+use crate::failure::{Malformed, ensure};
+
+/// Bytes in a block.
+pub const BLOCK: usize = 4096;
+/// The largest image, in bytes.
+pub const MAX_SIZE: u64 = 256 << 40;
+/// The largest image, in blocks.
+pub const MAX_BLOCKS: u64 = MAX_SIZE / BLOCK as u64;
+
+/// The size of so many whole blocks.
+pub const fn bytes_in(blocks: u64) -> u64 {
+    blocks * BLOCK as u64
+}
+
+/// How many blocks so many bytes touch.
+pub const fn blocks_in(bytes: u64) -> u64 {
+    bytes.div_ceil(BLOCK as u64)
+}
+
+pub fn is_zero(block: &[u8]) -> bool {
+    static ZEROS: [u8; BLOCK] = [0; BLOCK];
+    block == &ZEROS[..block.len()]
+}
+
+/// A block's index within an image, a file or a list of blocks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Position(pub u64);
+
+impl Position {
+    pub const fn offset(self) -> u64 {
+        bytes_in(self.0)
+    }
+
+    pub const fn extent(self, blocks: u64) -> Extent {
+        Extent { start: self, blocks }
+    }
+}
+
+impl Add<u64> for Position {
+    type Output = Self;
+    fn add(self, blocks: u64) -> Self {
+        Self(self.0 + blocks)
+    }
+}
+
+impl Sub for Position {
+    type Output = u64;
+    fn sub(self, earlier: Self) -> u64 {
+        self.0 - earlier.0
+    }
+}
+
+/// Consecutive blocks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Extent {
+    pub start: Position,
+    pub blocks: u64,
+}
+
+impl Extent {
+    /// An extent from untrusted numbers.
+    pub fn checked(start: u64, blocks: u64) -> Result<Self, Malformed> {
+        let fits = start.checked_add(blocks).is_some_and(|end| end <= MAX_BLOCKS);
+        ensure(blocks > 0 && fits, "an extent is empty or lies past the largest image")?;
+        Ok(Position(start).extent(blocks))
+    }
+
+    pub fn end(self) -> Position {
+        self.start + self.blocks
+    }
+
+    pub fn range(self) -> Range<Position> {
+        self.start..self.end()
+    }
+
+    /// The length of a buffer for these blocks.
+    pub fn buffer_len(self) -> usize {
+        self.blocks as usize * BLOCK
+    }
+
+    /// Where these blocks lie in a buffer that begins at `origin`.
+    pub fn in_buffer(self, origin: Position) -> Range<usize> {
+        let start = (self.start - origin) as usize * BLOCK;
+        start..start + self.buffer_len()
+    }
+
+    /// The bytes that these blocks have in an image of `size`, whose last block may be short.
+    pub fn bytes_within(self, size: u64) -> u64 {
+        self.end().offset().min(size).saturating_sub(self.start.offset())
+    }
+
+    /// Cuts it into parts of at most `blocks`.
+    pub fn split(self, blocks: u64) -> impl Iterator<Item = Self> {
+        (0..self.blocks.div_ceil(blocks))
+            .map(move |part| (self.start + part * blocks).extent(blocks.min(self.blocks - part * blocks)))
+    }
+}
+
+impl From<Range<Position>> for Extent {
+    fn from(range: Range<Position>) -> Self {
+        range.start.extent(range.end - range.start)
+    }
+}
+
+/// A block's SHA-1. It finds blocks; only seals prove them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Fingerprint(pub [u8; Self::LEN]);
+
+impl Fingerprint {
+    pub const LEN: usize = 20;
+
+    pub fn of(block: &[u8]) -> Self {
+        Self(crate::fault::weaken(Sha1::digest(block).into()))
+    }
+
+    pub fn pack(fingerprints: &[Self]) -> Vec<u8> {
+        fingerprints.iter().map(|fingerprint| fingerprint.0).collect::<Vec<_>>().into_flattened()
+    }
+
+    pub fn unpack(bytes: &[u8]) -> Result<Vec<Self>, Malformed> {
+        let (whole, rest) = bytes.as_chunks();
+        ensure(rest.is_empty(), "a list of fingerprints is cut short")?;
+        Ok(whole.iter().copied().map(Self).collect())
+    }
+}
+
+/// The XOR of fingerprints, so it can be kept in any order.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Checksum(pub [u8; Fingerprint::LEN]);
+
+impl Checksum {
+    pub fn of(fingerprints: &[Fingerprint]) -> Self {
+        let mut checksum = Self::default();
+        for fingerprint in fingerprints {
+            checksum ^= Self(fingerprint.0);
+        }
+        checksum
+    }
+}
+
+impl BitXorAssign for Checksum {
+    fn bitxor_assign(&mut self, other: Self) {
+        for (ours, theirs) in self.0.iter_mut().zip(other.0) {
+            *ours ^= theirs;
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! Prints results, for people or for programs.
+
+use std::{
+    io::{ErrorKind, Write},
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+};
+
+use comfy_table::{CellAlignment, Table, presets};
+use serde_json::Value;
+
+use crate::{
+    failure::{Kind, Result},
+    names::printable,
+};
+
+/// Standard output holds one JSON document, so a failure after the result must not add another.
+static PRINTED: AtomicBool = AtomicBool::new(false);
+
+#[derive(Clone, Copy, Debug)]
+pub struct Output {
+    json: bool,
+}
+
+impl Output {
+    pub(super) fn new(json: bool) -> Self {
+        Self { json }
+    }
+
+    /// Prints a command's result in the form that was asked for.
+    pub fn print(self, document: &Value, text: &str) -> Result<()> {
+        let shown = match self.json {
+            true if PRINTED.swap(true, Relaxed) => return Ok(()),
+            true => format!("{document:#}"),
+            false if text.is_empty() => return Ok(()),
+            false => text.trim_end().into(),
+        };
+        match writeln!(std::io::stdout(), "{shown}") {
+            // A reader such as `head` has seen enough.
+            Err(error) if error.kind() != ErrorKind::BrokenPipe => {
+                Err(Kind::Other.because(format!("cannot write to standard output: {error}")))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+/// A number of bytes, in powers of 1000.
+pub fn size(bytes: u64) -> String {
+    bytesize::ByteSize(bytes).display().si().to_string()
+}
+
+/// "1 image", "2 images".
+pub fn count(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+/// Lays out rows under their headings. A heading that begins with `>` has its column set to the right.
+pub fn table<H: AsRef<str>>(headings: &[H], rows: impl IntoIterator<Item = Vec<String>>) -> String {
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING);
+    table.set_header(headings.iter().map(|heading| printable(heading.as_ref().trim_start_matches('>'))));
+    for row in rows {
+        table.add_row(row.iter().map(|cell| printable(cell)));
+    }
+    for (column, heading) in table.column_iter_mut().zip(headings) {
+        column.set_padding((0, 2));
+        if heading.as_ref().starts_with('>') {
+            column.set_cell_alignment(CellAlignment::Right);
+        }
+    }
+    table.trim_fmt()
+}

@@ -1,0 +1,56 @@
+//! Faults that tests inject. Without the `faults` feature, all of this compiles to nothing.
+//!
+//! A test sets `FAILPOINTS`, in the syntax of the `fail` crate. A point takes `return(crash)`,
+//! `return(enospc)`, `return(eio)` or `sleep(MS)`.
+
+use std::io;
+
+use rustix::io::Errno;
+
+use crate::block::Fingerprint;
+
+/// Reads the faults to inject from the environment.
+pub fn arm() {
+    #[cfg(feature = "faults")]
+    std::mem::forget(fail::FailScenario::setup());
+}
+
+/// What a test has asked for at this point, if anything.
+#[cfg(feature = "faults")]
+pub fn requested(name: &str) -> Option<String> {
+    // Tests learn from this log which points a command passes.
+    tracing::trace!(target: "fail_point", "passing <{name}>");
+    fail::eval(name, Option::unwrap_or_default)
+}
+
+/// What a test has asked for at this point, if anything.
+#[cfg(not(feature = "faults"))]
+#[inline(always)]
+pub fn requested(_name: &str) -> Option<String> {
+    None
+}
+
+/// A step at which a test may crash the process or fail a write.
+#[inline]
+pub fn point(name: &str) -> io::Result<()> {
+    match requested(name).as_deref() {
+        None => Ok(()),
+        Some("enospc") => Err(Errno::NOSPC.into()),
+        Some("eio") => Err(Errno::IO.into()),
+        Some(_) => std::process::abort(),
+    }
+}
+
+/// Keeps only the first `FERRY_FINGERPRINT_BYTES` of a fingerprint, so that different blocks collide.
+#[inline(always)]
+pub(crate) fn weaken(fingerprint: [u8; Fingerprint::LEN]) -> [u8; Fingerprint::LEN] {
+    #[cfg(feature = "faults")]
+    {
+        static KEPT: std::sync::LazyLock<Option<usize>> =
+            std::sync::LazyLock::new(|| std::env::var("FERRY_FINGERPRINT_BYTES").ok()?.parse().ok());
+        if let Some(kept) = *KEPT {
+            return std::array::from_fn(|index| if index < kept { fingerprint[index] } else { 1 });
+        }
+    }
+    fingerprint
+}

@@ -1,0 +1,95 @@
+//! What a library tells the tracker about itself and the images that it holds.
+
+use std::collections::BTreeMap;
+
+use blockferry_proto as proto;
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    failure::{Failure, Malformed, Result, ensure, required},
+    ids::{ImageId, LibraryId},
+    image::{Presence, Status},
+    names::SiteName,
+};
+
+const LONGEST_PATH: usize = 4096;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LibraryName {
+    pub id: LibraryId,
+    pub site: SiteName,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Holding {
+    Available {
+        path: String,
+    },
+    Staged,
+    /// Its file has changed. The image has no status, but its own site still tries its spans.
+    Suspect,
+}
+
+impl Holding {
+    pub fn is_sound(&self) -> bool {
+        *self != Self::Suspect
+    }
+
+    pub fn presence(&self) -> Presence {
+        match self {
+            Self::Available { path } => {
+                Presence { status: Status::Available, staged: false, path: Some(path.clone()) }
+            }
+            Self::Staged => Presence { status: Status::Reconstitutable, staged: true, path: None },
+            Self::Suspect => Presence::default(),
+        }
+    }
+
+    pub fn state(&self) -> &'static str {
+        match self {
+            Self::Available { .. } => "available",
+            Self::Staged => "staged",
+            Self::Suspect => "suspect",
+        }
+    }
+
+    pub fn to_message(&self, image: ImageId) -> proto::Holding {
+        proto::Holding { image: image.to_string(), state: self.state().into(), path: self.presence().path }
+    }
+
+    pub fn from_message(message: proto::Holding) -> Result<(ImageId, Self), Malformed> {
+        ensure(message.path.as_ref().is_none_or(|path| path.len() <= LONGEST_PATH), "a path is too long")?;
+        let holding = match message.state.as_str() {
+            "available" => Self::Available { path: required(message.path)? },
+            "staged" => Self::Staged,
+            "suspect" => Self::Suspect,
+            _ => return Err(Malformed("a holding has an unknown state")),
+        };
+        Ok((message.image.parse()?, holding))
+    }
+}
+
+pub type Holdings = BTreeMap<ImageId, Holding>;
+
+/// Lets a library and the tracker see that they agree without listing everything.
+pub fn digest(holdings: &Holdings) -> [u8; 32] {
+    let mut hasher = blake3::Hasher::new();
+    for (image, holding) in holdings {
+        let path = holding.presence().path.unwrap_or_default();
+        hasher.update(format!("{image} {} {path}\0", holding.state()).as_bytes());
+    }
+    hasher.finalize().into()
+}
+
+impl From<&LibraryName> for proto::Library {
+    fn from(library: &LibraryName) -> Self {
+        Self { id: library.id.to_string(), site: library.site.to_string() }
+    }
+}
+
+impl TryFrom<proto::Library> for LibraryName {
+    type Error = Failure;
+    fn try_from(library: proto::Library) -> Result<Self> {
+        Ok(Self { id: library.id.parse()?, site: library.site.parse()? })
+    }
+}

@@ -1,0 +1,21 @@
+//! What the agent and the tracker agree on: blocks, manifests, plans, statuses and connections.
+//!
+//! This crate serves the two programs. Their commands and the gRPC contract are the stable interfaces.
+
+pub mod block;
+pub mod cli;
+pub mod delivery;
+pub mod durable;
+pub mod failure;
+pub mod fault;
+pub mod holding;
+pub mod ids;
+pub mod image;
+pub mod manifest;
+pub mod names;
+pub mod net;
+pub mod plan;
+pub mod runs;
+pub mod tag;
+pub mod task;
+pub mod time;

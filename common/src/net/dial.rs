@@ -1,0 +1,157 @@
+//! Opens connections.
+
+use std::io;
+
+use hyper_util::rt::TokioIo;
+use rustls::pki_types::ServerName;
+use tokio::{
+    net::TcpStream,
+    sync::{mpsc, watch},
+};
+use tokio_rustls::TlsConnector;
+use tonic::transport::{Channel, Endpoint};
+
+use super::{
+    Accepted, Address, CONNECT_TIMEOUT, Credentials, Identity, Meter, PING_EVERY, PING_TIMEOUT, Peer,
+    SITE_HOST, Stream, TRACKER_HOST, Url, WINDOW,
+};
+use crate::failure::{Failure, Kind, Result};
+
+/// Whom a connection must reach.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Expect {
+    Tracker,
+    Site,
+}
+
+/// Knows how to reach the tracker, and what to show whoever it dials.
+#[derive(Clone)]
+pub struct Dialer {
+    tracker: Url,
+    /// Set within the tracker's own process, whose site calls it without a socket.
+    shortcut: Option<mpsc::Sender<Accepted>>,
+    credentials: Option<Credentials>,
+}
+
+/// A channel with a socket of its own, which connects on first use and again after a failure.
+#[derive(Clone)]
+pub struct Connection {
+    pub channel: Channel,
+    /// Empty until it has connected.
+    peer: watch::Sender<Option<Option<Identity>>>,
+}
+
+impl Connection {
+    /// Waits until a call has made the connection, and returns the identity in the other end's certificate.
+    pub async fn peer(&self) -> Option<Identity> {
+        self.peer.subscribe().wait_for(Option::is_some).await.ok()?.clone().flatten()
+    }
+}
+
+impl Dialer {
+    pub fn new(tracker: Url, credentials: Option<Credentials>) -> Self {
+        Self { tracker, shortcut: None, credentials }
+    }
+
+    pub(super) fn with_shortcut(self, shortcut: mpsc::Sender<Accepted>) -> Self {
+        Self { shortcut: Some(shortcut), ..self }
+    }
+
+    pub fn credentials(&self) -> Option<&Credentials> {
+        self.credentials.as_ref()
+    }
+
+    pub fn connect(&self, address: &Address, expect: Expect, meter: &Meter) -> Connection {
+        let peer = watch::Sender::new(None);
+        let state = (self.clone(), address.clone(), meter.clone(), peer.clone());
+        let connector = tower::service_fn(move |_| {
+            let (dialer, address, meter, peer) = state.clone();
+            async move {
+                let (stream, identity) = dialer.open(&address, expect, &meter).await?;
+                peer.send_replace(Some(identity));
+                Ok::<_, Failure>(TokioIo::new(stream))
+            }
+        });
+        let url = self.url(address);
+        let channel = Endpoint::from_shared(format!("http://{}", url.authority))
+            .expect("a Url holds a parsed authority")
+            .initial_stream_window_size(WINDOW)
+            .initial_connection_window_size(2 * WINDOW)
+            .http2_keep_alive_interval(PING_EVERY)
+            .keep_alive_timeout(PING_TIMEOUT)
+            .connect_with_connector_lazy(connector);
+        Connection { channel, peer }
+    }
+
+    fn url<'a>(&'a self, address: &'a Address) -> &'a Url {
+        match address {
+            Address::Tracker => &self.tracker,
+            Address::Url(url) => url,
+        }
+    }
+
+    async fn open(
+        &self,
+        address: &Address,
+        expect: Expect,
+        meter: &Meter,
+    ) -> Result<(Box<dyn Stream>, Option<Identity>)> {
+        let own = self.credentials.as_ref().map(|credentials| credentials.identity.clone());
+        if let (Address::Tracker, Some(shortcut)) = (address, &self.shortcut) {
+            let (near, far) = tokio::io::duplex(1 << 20);
+            let accepted = Accepted::new(Box::new(far), Peer::Itself(own.clone()), Meter::default());
+            shortcut
+                .send(accepted)
+                .await
+                .map_err(|_| Kind::Interrupted.because("the tracker is stopping"))?;
+            return Ok((Box::new(near), own));
+        }
+        let url = self.url(address);
+        if url.https && own.is_none() {
+            return Err(Kind::Denied
+                .because(format!("{url} needs credentials: give --credentials or FERRY_CREDENTIALS")));
+        }
+        if let Some(own) = own.filter(|own| own.expires.has_passed()) {
+            let (name, expires) = (own.name, own.expires);
+            return Err(
+                Kind::Denied.because(format!("the credentials of {name} expired at {expires}; enroll again"))
+            );
+        }
+        let opened = tokio::time::timeout(CONNECT_TIMEOUT, self.open_socket(url, expect, meter)).await;
+        opened
+            .unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()))
+            .map_err(|error| explain(&error, url, expect))
+    }
+
+    async fn open_socket(
+        &self,
+        url: &Url,
+        expect: Expect,
+        meter: &Meter,
+    ) -> io::Result<(Box<dyn Stream>, Option<Identity>)> {
+        let socket = meter.attach(TcpStream::connect(&url.authority).await?)?;
+        let Some(credentials) = &self.credentials else { return Ok((Box::new(socket), None)) };
+        let host = if expect == Expect::Tracker { TRACKER_HOST } else { SITE_HOST };
+        let host = ServerName::try_from(host).map_err(io::Error::other)?;
+        let stream = TlsConnector::from(credentials.client.clone()).connect(host, socket).await?;
+        let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
+        let identity =
+            certificate.map(|der| Identity::in_certificate(der)).transpose().map_err(io::Error::other)?;
+        Ok((Box::new(stream), identity))
+    }
+}
+
+fn explain(error: &io::Error, url: &Url, expect: Expect) -> Failure {
+    match (error.get_ref().and_then(|inner| inner.downcast_ref::<rustls::Error>()), expect) {
+        (Some(rustls::Error::InvalidMessage(_)), _) => {
+            Kind::Denied.because(format!("{url} does not speak TLS: start it with TLS, or leave out the credentials"))
+        }
+        (Some(error), _) => {
+            Kind::Denied.because(format!("{url} is not known to the authority in these credentials ({error})"))
+        }
+        (None, Expect::Tracker) => Kind::Interrupted.because(format!(
+            "no tracker at {url} ({error}); start one with `tracker serve`, or give its address with --tracker or FERRY_TRACKER"
+        )),
+        (None, Expect::Site) => Kind::Interrupted.because(format!("no agent at {url} ({error})")),
+    }
+}

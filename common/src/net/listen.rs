@@ -1,0 +1,208 @@
+//! Accepts connections, and learns who is calling.
+
+use std::{
+    io,
+    net::SocketAddr,
+    pin::Pin,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use futures::StreamExt;
+use tokio::{
+    io::{AsyncRead, AsyncWrite, ReadBuf},
+    net::{TcpListener, TcpStream},
+    sync::mpsc,
+};
+use tokio_rustls::TlsAcceptor;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::transport::{Server, server::Connected};
+
+use super::{
+    CONNECT_TIMEOUT, Credentials, Dialer, Identity, Meter, PING_EVERY, PING_TIMEOUT, Stream, Url, WINDOW,
+};
+use crate::failure::{Kind, Result};
+
+const TLS_HANDSHAKE: u8 = 0x16;
+
+/// What a connection proves about its other end.
+#[derive(Clone, Debug)]
+pub enum Peer {
+    /// The listener uses no TLS, so whoever reaches it may do anything.
+    Trusted,
+    /// The listener's own process.
+    Itself(Option<Identity>),
+    Certified(Identity),
+    /// It showed no certificate where one is needed.
+    Stranger,
+}
+
+/// What a handler can learn about the connection that a call came on.
+#[derive(Clone, Debug)]
+pub struct Caller {
+    pub peer: Peer,
+    pub meter: Meter,
+}
+
+impl Caller {
+    pub fn of<T>(request: &tonic::Request<T>) -> Self {
+        let unknown = || Self { peer: Peer::Stranger, meter: Meter::default() };
+        request.extensions().get::<Self>().cloned().unwrap_or_else(unknown)
+    }
+
+    /// The caller's identity, or none if the listener asks for none.
+    pub fn identity(&self) -> Result<Option<Identity>> {
+        match &self.peer {
+            Peer::Trusted => Ok(None),
+            Peer::Itself(identity) => Ok(identity.clone()),
+            Peer::Certified(identity) => Ok(Some(identity.clone())),
+            Peer::Stranger => Err(Kind::Denied.because(
+                "this address needs credentials: get a file from `tracker enroll`, and give it with --credentials or FERRY_CREDENTIALS",
+            )),
+        }
+    }
+}
+
+pub struct Listener {
+    socket: TcpListener,
+    address: SocketAddr,
+    credentials: Option<Credentials>,
+    accepted: (mpsc::Sender<Accepted>, mpsc::Receiver<Accepted>),
+}
+
+impl Listener {
+    /// Listens with TLS if there are credentials. Without, only on loopback unless `insecure`.
+    pub async fn bind(address: &str, credentials: Option<Credentials>, insecure: bool) -> Result<Self> {
+        let resolved = tokio::net::lookup_host(address).await.ok().and_then(|mut found| found.next());
+        let address = resolved.ok_or_else(|| {
+            Kind::Usage.because(format!("cannot listen on {address:?}: write it like 127.0.0.1:7420"))
+        })?;
+        if credentials.is_none() && !insecure && !address.ip().is_loopback() {
+            return Err(Kind::Usage.because(format!(
+                "refusing to listen on {address} without TLS, since anyone who reaches it could read and replace disks; \
+                 use TLS (`tracker serve --tls`, `agent serve --credentials FILE`), or accept that with --insecure"
+            )));
+        }
+        let failed = |error: io::Error| {
+            Kind::Other
+                .because(format!("cannot listen on {address}: {error}; choose another address with --listen"))
+        };
+        let socket = TcpListener::bind(address).await.map_err(failed)?;
+        Ok(Self {
+            address: socket.local_addr().map_err(failed)?,
+            socket,
+            credentials,
+            accepted: mpsc::channel(16),
+        })
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    pub fn url(&self) -> Url {
+        Url { authority: self.address.to_string(), https: self.credentials.is_some() }
+    }
+
+    /// A dialer whose tracker is this listener, reached without a socket.
+    pub fn dialer(&self) -> Dialer {
+        Dialer::new(self.url(), self.credentials.clone()).with_shortcut(self.accepted.0.clone())
+    }
+
+    /// The connections, as each finishes its handshake. A slow one holds up no other.
+    pub fn incoming(self) -> impl futures::Stream<Item = io::Result<Accepted>> {
+        let Self { socket, credentials, accepted: (sender, receiver), .. } = self;
+        let acceptor = credentials.map(|credentials| TlsAcceptor::from(credentials.server));
+        tokio::spawn(async move {
+            loop {
+                let accepted = tokio::select! {
+                    accepted = socket.accept() => accepted,
+                    () = sender.closed() => return,
+                };
+                let Ok((socket, from)) = accepted else {
+                    // Out of descriptors, most likely: give others time to close theirs.
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                    continue;
+                };
+                let (acceptor, sender) = (acceptor.clone(), sender.clone());
+                tokio::spawn(async move {
+                    match tokio::time::timeout(CONNECT_TIMEOUT, greet(socket, acceptor)).await {
+                        Ok(Ok(accepted)) => drop(sender.send(accepted).await),
+                        Ok(Err(error)) => tracing::info!(%from, "refused a connection: {error}"),
+                        Err(_) => tracing::debug!(%from, "a connection never finished its handshake"),
+                    }
+                });
+            }
+        });
+        ReceiverStream::new(receiver).map(Ok)
+    }
+}
+
+async fn greet(socket: TcpStream, acceptor: Option<TlsAcceptor>) -> io::Result<Accepted> {
+    let mut first = [0];
+    socket.peek(&mut first).await?;
+    let meter = Meter::default();
+    let socket = meter.attach(socket)?;
+    let Some(acceptor) = acceptor else { return Ok(Accepted::new(Box::new(socket), Peer::Trusted, meter)) };
+    if first != [TLS_HANDSHAKE] {
+        return Ok(Accepted::new(Box::new(socket), Peer::Stranger, meter));
+    }
+    let stream = acceptor.accept(socket).await?;
+    let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
+    let identity = certificate.and_then(|der| Identity::in_certificate(der).ok());
+    Ok(Accepted::new(Box::new(stream), identity.map_or(Peer::Stranger, Peer::Certified), meter))
+}
+
+/// A gRPC server whose windows fill a long link and whose pings notice a dead one.
+pub fn server() -> Server {
+    Server::builder()
+        .initial_stream_window_size(WINDOW)
+        .initial_connection_window_size(2 * WINDOW)
+        .max_frame_size(1 << 17)
+        .max_concurrent_streams(256)
+        .http2_keepalive_interval(Some(PING_EVERY))
+        .http2_keepalive_timeout(Some(PING_TIMEOUT))
+}
+
+/// A connection that is ready for HTTP/2.
+pub struct Accepted {
+    stream: Box<dyn Stream>,
+    caller: Caller,
+}
+
+impl Accepted {
+    pub(super) fn new(stream: Box<dyn Stream>, peer: Peer, meter: Meter) -> Self {
+        Self { stream, caller: Caller { peer, meter } }
+    }
+}
+
+impl Connected for Accepted {
+    type ConnectInfo = Caller;
+    fn connect_info(&self) -> Caller {
+        self.caller.clone()
+    }
+}
+
+impl AsyncRead for Accepted {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context,
+        buffer: &mut ReadBuf,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_read(context, buffer)
+    }
+}
+
+impl AsyncWrite for Accepted {
+    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write(context, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
+    }
+}

@@ -1,0 +1,34 @@
+//! Connections: who is at each end, how they are made, and what they carry.
+
+mod address;
+mod credentials;
+mod dial;
+mod identity;
+mod listen;
+mod meter;
+mod pacer;
+
+use std::time::Duration;
+
+pub use address::{Address, Url};
+pub use credentials::{Credentials, SITE_HOST, TRACKER_HOST};
+pub use dial::{Connection, Dialer, Expect};
+pub use identity::{Identity, Role};
+pub use listen::{Accepted, Caller, Listener, Peer, server};
+pub use meter::Meter;
+pub use pacer::Pacer;
+
+/// The largest gRPC message that either program accepts.
+pub const MAX_MESSAGE: usize = 16 << 20;
+/// The HTTP/2 window. It fills a link of 1 Gbit/s and 130 ms.
+pub const WINDOW: u32 = 16 << 20;
+
+/// Together these notice a silent link within 25 seconds.
+const PING_EVERY: Duration = Duration::from_secs(5);
+const PING_TIMEOUT: Duration = Duration::from_secs(20);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A byte stream of any kind: TCP, TLS or in memory.
+pub trait Stream: tokio::io::AsyncRead + tokio::io::AsyncWrite + Send + Unpin {}
+
+impl<T: tokio::io::AsyncRead + tokio::io::AsyncWrite + Send + Unpin> Stream for T {}
