@@ -1,1 +1,33 @@
+//! Runs the real programs over real sockets, for tests and benchmarks.
+//!
+//! ```text
+//! let lab = Lab::new(binaries);
+//! let tracker = lab.tracker().start();
+//! let relay = Relay::new(tracker.address(), Link::default());
+//! let dev = lab.site("dev", &relay.url());
+//! let source = lab.disk("web.img", &disk::noise(1, 4 * MIB));
+//!
+//! let pushed = dev.agent(args!["push", source]).json();
+//! disk::assert_same(&source, &delivered(&pushed, "production"));
+//! ```
+//!
+//! Everything blocks, and panics where it cannot go on. A process is killed when its handle is dropped,
+//! and shows its log if that is because of a panic.
 
+mod daemon;
+pub mod disk;
+mod lab;
+mod port;
+mod process;
+mod program;
+mod relay;
+mod wait;
+
+pub use daemon::{Daemon, DaemonSetup};
+pub use disk::{BLOCK, MIB};
+pub use lab::{Binaries, Lab, Site, delivered};
+pub use port::Port;
+pub use process::{Outcome, Process};
+pub use program::Program;
+pub use relay::{Link, Relay, Traffic};
+pub use wait::{PATIENCE, wait_for, wait_until};

@@ -1,0 +1,126 @@
+//! A command line with its environment, which can be run any number of times.
+
+use std::{
+    collections::BTreeMap,
+    env,
+    ffi::{OsStr, OsString},
+    fmt,
+    path::PathBuf,
+    process::Command,
+    time::Duration,
+};
+
+use blockferry_common::failure::Kind;
+use serde_json::Value;
+
+use crate::{Outcome, PATIENCE, Process};
+
+/// Arguments of mixed types: `args!["add", path, "--name", name]`.
+#[macro_export]
+macro_rules! args {
+    ($($argument:expr),* $(,)?) => {
+        [$(::std::ffi::OsString::from(::std::convert::AsRef::<::std::ffi::OsStr>::as_ref(&$argument))),*]
+    };
+}
+
+#[derive(Clone)]
+#[must_use = "a program does nothing until it is run"]
+pub struct Program {
+    path: PathBuf,
+    arguments: Vec<OsString>,
+    environment: BTreeMap<String, OsString>,
+    directory: Option<PathBuf>,
+    pub(crate) patience: Duration,
+}
+
+impl Program {
+    pub fn new(path: impl Into<PathBuf>) -> Self {
+        let (arguments, environment) = Default::default();
+        Self { path: path.into(), arguments, environment, directory: None, patience: PATIENCE }
+    }
+
+    pub fn args(mut self, arguments: impl IntoIterator<Item: AsRef<OsStr>>) -> Self {
+        self.arguments.extend(arguments.into_iter().map(|argument| argument.as_ref().into()));
+        self
+    }
+
+    pub fn env(mut self, name: &str, value: impl AsRef<OsStr>) -> Self {
+        self.environment.insert(name.into(), value.as_ref().into());
+        self
+    }
+
+    pub fn without_env(mut self, name: &str) -> Self {
+        self.environment.remove(name);
+        self
+    }
+
+    /// Arms fail points, such as `name=return(crash)`. See [`blockferry_common::fault`].
+    pub fn faults(self, points: &str) -> Self {
+        self.env("FAILPOINTS", points)
+    }
+
+    pub fn in_directory(self, directory: impl Into<PathBuf>) -> Self {
+        Self { directory: Some(directory.into()), ..self }
+    }
+
+    /// Sets how long it may be waited for before it counts as hung.
+    pub fn patience(self, patience: Duration) -> Self {
+        Self { patience, ..self }
+    }
+
+    /// The command itself, for a caller that needs its own pipes. It inherits no Blockferry settings.
+    pub fn command(&self) -> Command {
+        let mut command = Command::new(&self.path);
+        for (name, _) in env::vars_os() {
+            if name.as_encoded_bytes().starts_with(b"FERRY_") || name == "FAILPOINTS" {
+                command.env_remove(name);
+            }
+        }
+        if let Some(directory) = &self.directory {
+            command.current_dir(directory);
+        }
+        command.args(&self.arguments).envs(&self.environment);
+        command
+    }
+
+    /// Starts it in the background.
+    #[track_caller]
+    pub fn spawn(&self) -> Process {
+        Process::start(self)
+    }
+
+    /// Runs it to its end, whatever that is.
+    #[track_caller]
+    pub fn run(&self) -> Outcome {
+        self.spawn().wait()
+    }
+
+    #[track_caller]
+    pub fn succeeds(&self) -> Outcome {
+        self.run().succeeded()
+    }
+
+    /// Runs it, and expects the exit code of this kind of failure.
+    #[track_caller]
+    pub fn fails(&self, kind: Kind) -> Outcome {
+        self.run().failed(kind)
+    }
+
+    /// Runs it with `--json`, expects success, and returns the document.
+    #[track_caller]
+    pub fn json(&self) -> Value {
+        self.clone().args(["--json"]).succeeds().json()
+    }
+}
+
+impl fmt::Display for Program {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for name in ["FERRY_SITE", "FAILPOINTS"] {
+            if let Some(value) = self.environment.get(name) {
+                write!(formatter, "{name}={} ", value.display())?;
+            }
+        }
+        write!(formatter, "{}", self.path.file_name().unwrap_or_default().display())?;
+        self.arguments.iter().try_for_each(|argument| write!(formatter, " {}", argument.display()))
+    }
+}

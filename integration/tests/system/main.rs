@@ -1,0 +1,16 @@
+//! Tests of the real programs over real sockets: one module for each topic, in one binary, since linking
+//! is slow.
+
+#![allow(clippy::unwrap_used, reason = "a test's set-up fails by panicking, as the test does")]
+
+mod harness;
+
+use blockferry_integration::{Binaries, Lab};
+
+/// A lab that runs this build of the programs, which has fail points.
+fn lab() -> Lab {
+    Lab::new(Binaries {
+        agent: env!("CARGO_BIN_EXE_agent-under-test").into(),
+        tracker: env!("CARGO_BIN_EXE_tracker-under-test").into(),
+    })
+}
