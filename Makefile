@@ -1,0 +1,38 @@
+# Each target installs the system packages that it needs and lacks, and says which.
+
+SCRIPTS := integration/scripts
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+
+# The bundled RocksDB takes a quarter of an hour or more to compile, so use the system's if there is one.
+# This is expanded as each recipe starts, which is after set-up.
+CARGO = $(addprefix ROCKSDB_LIB_DIR=,$(shell $(SCRIPTS)/find-rocksdb)) cargo
+
+SHELL_SCRIPTS = $(shell grep -rlsE '^.!/(usr/)?bin/(env )?(ba)?sh' .ci deploy integration)
+
+.PHONY: build setup test demo
+# apt and cargo each take a lock.
+.NOTPARALLEL:
+
+# Leaves target/release/agent and target/release/tracker.
+build: setup-build
+	$(CARGO) build --release --locked -p blockferry-agent -p blockferry-tracker
+
+setup:
+	@$(SCRIPTS)/setup build demo test
+
+setup-%:
+	@$(SCRIPTS)/setup $*
+
+test: setup
+	cargo fmt --check
+	shellcheck $(SHELL_SCRIPTS)
+	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
+ifeq ($(shell id -u),0)
+	$(CARGO) test --locked --workspace -- --include-ignored
+else
+	$(CARGO) test --locked --workspace
+	@echo "The tests that need root, for loop devices and mounts, were left out. Run 'make test' as root to include them."
+endif
+
+demo: setup-demo build
+	@$(SCRIPTS)/demo $(TARGET)/release
