@@ -2,6 +2,7 @@
 
 SCRIPTS := integration/scripts
 TARGET := $(or $(CARGO_TARGET_DIR),target)
+CORPUS ?= $(TARGET)/corpus
 
 # The bundled RocksDB takes a quarter of an hour or more to compile, so use the system's if there is one.
 # This is expanded as each recipe starts, which is after set-up.
@@ -9,7 +10,7 @@ CARGO = $(addprefix ROCKSDB_LIB_DIR=,$(shell $(SCRIPTS)/find-rocksdb)) cargo
 
 SHELL_SCRIPTS = $(shell grep -rlsE '^.!/(usr/)?bin/(env )?(ba)?sh' .ci deploy integration)
 
-.PHONY: build setup test demo
+.PHONY: build setup test demo bench
 # apt and cargo each take a lock.
 .NOTPARALLEL:
 
@@ -36,3 +37,13 @@ endif
 
 demo: setup-demo build
 	@$(SCRIPTS)/demo $(TARGET)/release
+
+# BENCH_OPTIONS=--help shows how to run only a part.
+bench: setup-bench build $(CORPUS)/combo-1.img
+	$(CARGO) build --release --locked -p blockferry-integration --bin bench
+	$(TARGET)/release/bench --binaries $(TARGET)/release --corpus $(CORPUS) --chart $(TARGET)/bench.svg $(BENCH_OPTIONS)
+
+# The last disk that the script makes. It mounts them, so it needs root.
+$(CORPUS)/combo-1.img:
+	mkdir -p $(CORPUS)
+	$(if $(filter 0,$(shell id -u)),,sudo) $(SCRIPTS)/make-corpus $(CORPUS)

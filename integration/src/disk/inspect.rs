@@ -4,7 +4,7 @@ use std::{
     collections::HashSet,
     fs::{self, File},
     os::unix::fs::{FileExt, MetadataExt},
-    path::Path,
+    path::{Path, PathBuf},
 };
 
 use rustix::{
@@ -87,6 +87,17 @@ pub fn assert_holds(path: &Path, expected: &[u8]) {
         let (path, found, expected) = (path.display(), found.len(), expected.len());
         panic!("{path} is wrong from byte {index}: it has {found} bytes, and should have {expected}");
     }
+}
+
+/// Every regular file under a directory, at any depth. A directory that does not exist has none.
+pub fn files_under(directory: &Path) -> Vec<PathBuf> {
+    let entries = fs::read_dir(directory).into_iter().flatten().flatten();
+    let files = entries.flat_map(|entry| match entry.file_type() {
+        Ok(kind) if kind.is_dir() => files_under(&entry.path()),
+        Ok(kind) if kind.is_file() => vec![entry.path()],
+        _ => Vec::new(),
+    });
+    files.collect()
 }
 
 /// The space that a file takes.

@@ -1,0 +1,59 @@
+//! What every section of a run shares.
+
+use std::{cell::RefCell, fmt::Display, path::PathBuf, process, time::Duration};
+
+use blockferry_integration::{Binaries, Lab};
+
+use crate::options::Options;
+
+/// How long one command may take. A peer on a slow link needs far longer than a test does.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(2 * 60 * 60);
+
+pub(crate) struct Bench {
+    pub(crate) options: Options,
+    binaries: Binaries,
+    failed_checks: RefCell<Vec<String>>,
+}
+
+impl Bench {
+    pub(crate) fn new(options: Options) -> Self {
+        if !["agent", "tracker"].iter().all(|name| options.binaries.join(name).is_file()) {
+            let directory = options.binaries.display();
+            refuse(format!("agent and tracker are not in {directory}. Run `make build`, or give --binaries"));
+        }
+        if !options.scratch.is_dir() {
+            refuse(format!("{} is not a directory. Give another --scratch", options.scratch.display()));
+        }
+        let binaries = Binaries::in_directory(&options.binaries);
+        Self { options, binaries, failed_checks: RefCell::default() }
+    }
+
+    pub(crate) fn lab(&self) -> Lab {
+        Lab::under(&self.options.scratch, self.binaries.clone())
+    }
+
+    /// A disk of the corpus.
+    pub(crate) fn disk(&self, name: &str) -> PathBuf {
+        let path = self.options.corpus.join(format!("{name}.img"));
+        path.canonicalize().unwrap_or_else(|error| {
+            refuse(format!("cannot find {}: {error}. Run `make bench`, or give --corpus", path.display()))
+        })
+    }
+
+    /// A check that fails does so at the end of the run, so that the other figures are not lost.
+    pub(crate) fn check(&self, holds: bool, otherwise: String) {
+        if !holds {
+            eprintln!("check failed: {otherwise}");
+            self.failed_checks.borrow_mut().push(otherwise);
+        }
+    }
+
+    pub(crate) fn failed_checks(&self) -> Vec<String> {
+        self.failed_checks.take()
+    }
+}
+
+pub(crate) fn refuse(reason: impl Display) -> ! {
+    eprintln!("error: {reason}");
+    process::exit(2)
+}

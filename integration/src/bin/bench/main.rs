@@ -1,0 +1,51 @@
+//! Measures the programs, and their peers, through a relay that stands for a long link.
+
+mod bench;
+mod catalog;
+mod chart;
+mod comparison;
+mod corpus;
+mod deployment;
+mod growth;
+mod links;
+mod local;
+mod options;
+mod peers;
+mod reflink;
+mod report;
+
+use std::process::ExitCode;
+
+use clap::{Parser, ValueEnum};
+
+use crate::{
+    bench::Bench,
+    options::{Options, Section},
+};
+
+fn main() -> ExitCode {
+    let bench = Bench::new(Options::parse());
+    report::conditions(&bench);
+    for section in Section::value_variants().iter().filter(|section| bench.options.runs(**section)) {
+        match section {
+            Section::Pushes => comparison::releases(&bench),
+            Section::OneBlock => comparison::one_block(&bench),
+            Section::Unaligned => comparison::unaligned(&bench),
+            Section::Noise => links::noise(&bench),
+            Section::Limit => links::limit(&bench),
+            Section::Loopback => local::loopback(&bench),
+            Section::Scan => local::scan(&bench),
+            Section::Sparse => local::sparse(&bench),
+            Section::Reflink => reflink::run(&bench),
+            Section::Growth => growth::run(&bench),
+            Section::Catalog => catalog::large(&bench),
+            Section::Releases => catalog::long_line(&bench),
+        }
+    }
+    let failed = bench.failed_checks();
+    if failed.is_empty() {
+        return ExitCode::SUCCESS;
+    }
+    report::heading("Failed checks", &format!("- {}", failed.join("\n- ")));
+    ExitCode::FAILURE
+}

@@ -1,0 +1,171 @@
+//! The benchmark's command line.
+
+use std::path::PathBuf;
+
+use blockferry_integration::Link;
+use clap::{Parser, ValueEnum, builder::PossibleValuesParser, value_parser};
+
+use crate::corpus::RELEASES;
+
+const EXAMPLES: &str = "\
+`make bench` builds the programs and the corpus, and runs everything, which takes about an hour and 40 GB
+of disk. It passes on BENCH_OPTIONS.
+
+Examples:
+  One push, beside what the peers did earlier:
+    bench --corpus DIR --sections pushes --rows web-1b --tools blockferry --peers peers.json
+  Only the peers, for later:
+    bench --corpus DIR --sections pushes,unaligned --tools rsync,rsync-4k,casync-16k,casync-64k --peers peers.json
+  A quick look at the catalog:
+    bench --sections catalog,releases --scale 0.01";
+
+/// Measures Blockferry, rsync and casync, and prints Markdown tables.
+///
+/// Every disk that arrives is compared with its source. For each of Blockferry's pushes, the space that the
+/// disk takes, `missing` and `wire` are also checked against independent counts. If a check fails, so does
+/// the run.
+#[derive(Parser)]
+#[command(name = "bench", after_help = EXAMPLES)]
+pub(crate) struct Options {
+    /// Where release builds of `agent` and `tracker` are
+    #[arg(long, value_name = "DIR", default_value = "target/release")]
+    pub(crate) binaries: PathBuf,
+
+    /// The disks that integration/scripts/make-corpus made. They are only read
+    #[arg(long, value_name = "DIR", default_value = "target/corpus")]
+    pub(crate) corpus: PathBuf,
+
+    /// Where disks are delivered, and deleted again. Its file system is part of what is measured
+    #[arg(long, value_name = "DIR", default_value = "/var/tmp")]
+    pub(crate) scratch: PathBuf,
+
+    /// Run only these sections
+    #[arg(long, value_delimiter = ',')]
+    sections: Vec<Section>,
+
+    /// Of the pushes, run only these
+    #[arg(long, value_delimiter = ',', value_parser = PossibleValuesParser::new(RELEASES.map(|row| row.name)))]
+    rows: Vec<String>,
+
+    /// Where tools are compared, run only these
+    #[arg(long, value_delimiter = ',')]
+    tools: Vec<Tool>,
+
+    /// The link's rate, in Mbit/s each way
+    #[arg(long, value_name = "MBIT", default_value_t = 100, value_parser = value_parser!(u64).range(1..=100_000))]
+    pub(crate) rate: u64,
+
+    /// The link's round-trip time, in milliseconds
+    #[arg(long, value_name = "MS", default_value_t = 100, value_parser = value_parser!(u64).range(..=10_000))]
+    pub(crate) delay: u64,
+
+    /// Run Blockferry with mutual TLS
+    #[arg(long)]
+    pub(crate) tls: bool,
+
+    /// Shrink the made-up workloads to this share of their size
+    #[arg(long, value_name = "SHARE", default_value_t = 1.0, value_parser = share)]
+    pub(crate) scale: f64,
+
+    /// Keep the peers' results in this file. Those for the same disks, link and version are shown, not measured again
+    #[arg(long, value_name = "FILE")]
+    pub(crate) peers: Option<PathBuf>,
+
+    /// Draw the pushes in this SVG file
+    #[arg(long, value_name = "FILE")]
+    pub(crate) chart: Option<PathBuf>,
+
+    /// Show what each measured push logged. FERRY_LOG sets how much that is
+    #[arg(long)]
+    pub(crate) logs: bool,
+
+    /// Options for each measured `agent push`
+    #[arg(last = true)]
+    pub(crate) push_options: Vec<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub(crate) enum Section {
+    /// Six releases of real disks, by every tool
+    Pushes,
+    /// A real disk with one block changed, by every tool
+    OneBlock,
+    /// A file system that has moved off 4 KiB alignment, by every tool
+    Unaligned,
+    /// 1 GB that does not compress, at 400 Mbit/s
+    Noise,
+    /// How closely `--limit` is kept
+    Limit,
+    /// A push with no network, beside `cp` and `sync`
+    Loopback,
+    /// The scan, beside its hashes alone
+    Scan,
+    /// A 1 TiB file that is nearly all hole, and one block repeated a million times
+    Sparse,
+    /// What a push writes on XFS, with reflinks and without. Needs root
+    Reflink,
+    /// Time and memory with ten times the data
+    Growth,
+    /// The catalog's size and memory with 1.75 TB of images
+    Catalog,
+    /// Announcing and planning along a line of 1,000 releases
+    Releases,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
+pub(crate) enum Tool {
+    /// The sender has what the site holds
+    Blockferry,
+    /// Blockferry, from an empty library
+    NoHistory,
+    Rsync,
+    #[value(name = "rsync-4k")]
+    Rsync4k,
+    #[value(name = "casync-16k")]
+    Casync16k,
+    #[value(name = "casync-64k")]
+    Casync64k,
+}
+
+impl Tool {
+    pub(crate) fn title(self) -> &'static str {
+        match self {
+            Self::Blockferry => "Blockferry",
+            Self::NoHistory => "no history",
+            Self::Rsync => "rsync",
+            Self::Rsync4k => "rsync -B4096",
+            Self::Casync16k => "casync 16 KiB",
+            Self::Casync64k => "casync 64 KiB",
+        }
+    }
+
+    pub(crate) fn is_peer(self) -> bool {
+        !matches!(self, Self::Blockferry | Self::NoHistory)
+    }
+}
+
+impl Options {
+    pub(crate) fn runs(&self, section: Section) -> bool {
+        self.sections.is_empty() || self.sections.contains(&section)
+    }
+
+    pub(crate) fn runs_row(&self, name: &str) -> bool {
+        self.rows.is_empty() || self.rows.iter().any(|row| row == name)
+    }
+
+    pub(crate) fn runs_tool(&self, tool: Tool) -> bool {
+        self.tools.is_empty() || self.tools.contains(&tool)
+    }
+
+    pub(crate) fn link(&self) -> Link {
+        Link::new(self.rate, self.delay)
+    }
+
+    pub(crate) fn scaled(&self, full: u64) -> u64 {
+        (full as f64 * self.scale).ceil() as u64
+    }
+}
+
+fn share(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|share| *share > 0.0 && *share <= 1.0).ok_or("give a number above 0, up to 1")
+}
