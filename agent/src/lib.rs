@@ -1,1 +1,27 @@
+//! A site's agent: it scans disks, keeps the library, and sends, receives and rebuilds images.
+//!
+//! This crate serves the two programs. Their commands and the gRPC contract are the stable interfaces.
 
+mod agent;
+pub mod cli;
+pub mod client;
+mod daemon;
+mod deliver;
+mod delta;
+mod disk;
+mod export;
+mod hook;
+mod library;
+mod link;
+mod manifest;
+mod prune;
+mod receive;
+mod removal;
+mod retry;
+mod scan;
+mod send;
+
+pub use agent::Agent;
+pub use daemon::{Daemon, DaemonOptions};
+pub use library::Library;
+pub use link::SiteService;

@@ -96,6 +96,12 @@ impl From<Malformed> for Failure {
     }
 }
 
+impl From<std::convert::Infallible> for Failure {
+    fn from(never: std::convert::Infallible) -> Self {
+        match never {}
+    }
+}
+
 /// Names the file that an I/O error is about.
 pub trait OnFile<T> {
     fn on(self, action: &str, path: &Path) -> Result<T>;

@@ -98,7 +98,7 @@ pub struct Image {
     pub description: Description,
     pub tags: Vec<TagName>,
     pub added: Timestamp,
-    /// Sites where it is absent are left out.
+    /// A site where it is absent is left out, unless it runs a daemon.
     pub sites: BTreeMap<SiteName, Presence>,
 }
 

@@ -67,6 +67,22 @@ impl Plan {
         self.missing().map(|extent| extent.bytes_within(self.size)).sum()
     }
 
+    /// A source's references as the destination finds them: those in the image itself lie in its holders.
+    pub fn local_references(&self, source: &Source) -> Runs {
+        let mut local = Runs::default();
+        for run in source.references.iter() {
+            if run.from.file != self.image {
+                local.push(*run);
+                continue;
+            }
+            for part in self.reused.within(run.from.position.extent(run.distinct())) {
+                let next = run.redirected(part.at - run.from.position, part.blocks, part.from);
+                local.push(Run { repeats: run.repeats || part.repeats, ..next });
+            }
+        }
+        local
+    }
+
     /// Encodes the plan, in messages of bounded size.
     pub fn to_parts(&self) -> impl Iterator<Item = proto::PlanPart> {
         let heading = Part::Heading(proto::plan_part::Heading {

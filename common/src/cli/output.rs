@@ -6,11 +6,12 @@ use std::{
 };
 
 use comfy_table::{CellAlignment, Table, presets};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::{
     failure::{Kind, Result},
     names::printable,
+    net::Url,
 };
 
 /// Standard output holds one JSON document, so a failure after the result must not add another.
@@ -24,6 +25,21 @@ pub struct Output {
 impl Output {
     pub(super) fn new(json: bool) -> Self {
         Self { json }
+    }
+
+    pub fn is_json(self) -> bool {
+        self.json
+    }
+
+    /// Says that a daemon is ready. It goes on even if nobody reads this.
+    pub fn listening(self, url: &Url) {
+        let line = if self.json {
+            json!({"url": url.to_string()}).to_string()
+        } else {
+            format!("listening on {url}")
+        };
+        PRINTED.store(true, Relaxed);
+        let _ = writeln!(std::io::stdout(), "{line}");
     }
 
     /// Prints a command's result in the form that was asked for.

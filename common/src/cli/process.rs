@@ -3,6 +3,7 @@
 use std::{
     io::{IsTerminal, Write},
     process::ExitCode,
+    time::Duration,
 };
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -32,8 +33,8 @@ pub fn run(output: Output, daemon: bool, command: impl Future<Output = Result<()
     let runtime = tokio::runtime::Runtime::new().map_err(|error| Kind::Other.because(error));
     let result = runtime.and_then(|runtime| {
         let result = runtime.block_on(command);
-        // Every write is safe to interrupt, so threads that are still at work need not be waited for.
-        runtime.shutdown_background();
+        // Every write is safe to interrupt, so threads that are still at work get only a moment to tidy up.
+        runtime.shutdown_timeout(Duration::from_millis(300));
         result
     });
     let Err(failure) = result else { return ExitCode::SUCCESS };

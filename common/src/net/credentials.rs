@@ -54,6 +54,10 @@ impl Credentials {
         let identity = Identity::in_certificate(chain.first().ok_or_else(damaged)?)?;
 
         let roots = Arc::new(roots);
+        #[allow(
+            deprecated,
+            reason = "ring has no post-quantum key exchange, but builds with a C compiler alone"
+        )]
         let provider = Arc::new(rustls::crypto::ring::default_provider());
         let mut client = ClientConfig::builder_with_provider(provider.clone())
             .with_protocol_versions(&[&TLS13])

@@ -50,6 +50,14 @@ pub struct Identity {
 }
 
 impl Identity {
+    pub fn require(&self, needed: Role) -> Result<()> {
+        if self.role >= needed {
+            return Ok(());
+        }
+        let Self { name, role, .. } = self;
+        Err(Kind::Denied.because(format!("{name} is enrolled as {role}, and this needs the role {needed}")))
+    }
+
     pub fn may_move(&self, tag: &TagName) -> bool {
         allows(&self.tags, tag.as_str())
     }

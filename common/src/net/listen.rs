@@ -153,6 +153,12 @@ async fn greet(socket: TcpStream, acceptor: Option<TlsAcceptor>) -> io::Result<A
     Ok(Accepted::new(Box::new(stream), identity.map_or(Peer::Stranger, Peer::Certified), meter))
 }
 
+/// A dialer, and the connections that it makes, with no socket between them.
+pub fn in_process() -> Result<(Dialer, impl futures::Stream<Item = io::Result<Accepted>>)> {
+    let (sender, receiver) = mpsc::channel(1);
+    Ok((Dialer::new("localhost".parse()?, None).with_shortcut(sender), ReceiverStream::new(receiver).map(Ok)))
+}
+
 /// A gRPC server whose windows fill a long link and whose pings notice a dead one.
 pub fn server() -> Server {
     Server::builder()

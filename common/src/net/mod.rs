@@ -14,7 +14,7 @@ pub use address::{Address, Url};
 pub use credentials::{Credentials, SITE_HOST, TRACKER_HOST};
 pub use dial::{Connection, Dialer, Expect};
 pub use identity::{Identity, Role};
-pub use listen::{Accepted, Caller, Listener, Peer, server};
+pub use listen::{Accepted, Caller, Listener, Peer, in_process, server};
 pub use meter::Meter;
 pub use pacer::Pacer;
 

@@ -1,0 +1,52 @@
+//! One site's agent: a library, and its ways to the tracker and to other agents.
+
+use std::sync::Arc;
+
+use blockferry_common::{
+    delivery::{Destination, Route},
+    failure::Result,
+    net::{Dialer, Meter},
+    task::blocking,
+};
+
+use crate::{client::Tracker, hook::Hook, library::Library, link::Inbox};
+
+#[derive(Clone)]
+pub struct Agent {
+    pub(crate) library: Arc<Library>,
+    pub(crate) dialer: Dialer,
+    pub(crate) tracker: Tracker,
+    /// Counts this process's connection to the tracker, and the links that it supplies of its own accord.
+    pub(crate) meter: Meter,
+    /// Where links that sources dial wait for their transfer. Only an agent that listens has one.
+    pub(crate) inbox: Option<Arc<Inbox>>,
+    pub(crate) hook: Option<Hook>,
+}
+
+impl Agent {
+    pub fn new(library: Library, dialer: Dialer) -> Self {
+        let meter = Meter::default();
+        let tracker = Tracker::connect(&dialer, &meter);
+        Self { library: library.into(), dialer, tracker, meter, inbox: None, hook: None }
+    }
+
+    /// Works on the library, off the runtime's threads.
+    pub(crate) fn with_library<T: Send + 'static, F>(
+        &self,
+        work: F,
+    ) -> impl Future<Output = Result<T>> + use<T, F>
+    where
+        F: FnOnce(&Library) -> Result<T> + Send + 'static,
+    {
+        let library = self.library.clone();
+        blocking(move || work(&library))
+    }
+
+    pub(crate) async fn sync(&self) -> Result<u64> {
+        self.tracker.sync(&self.library).await
+    }
+
+    pub(crate) fn route_here(&self) -> Route {
+        Route { caller: Some(self.library.name().clone()), destination: Destination::Caller }
+    }
+}

@@ -1,0 +1,156 @@
+//! `agent add`.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
+
+use blockferry_common::{
+    failure::{Kind, OnFile, Result},
+    image::Description,
+    names::{ImageName, LabelKey, LabelValue, parse_label, printable},
+    net::Pacer,
+};
+use serde_json::json;
+
+use super::{Session, progress::Display};
+use crate::{
+    agent::Agent,
+    library::{Added, Addition},
+};
+
+/// Scan disks, tell the tracker about them, and print their uuids
+///
+/// The files stay where they are, and supply their blocks to every later transfer.
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  agent add web-1.img --label commit=abc123\n  agent add /var/lib/libvirt/images"
+)]
+pub(super) struct Add {
+    /// Disk files, or directories to take all files from
+    #[arg(required = true, value_name = "FILE")]
+    paths: Vec<PathBuf>,
+    #[command(flatten)]
+    options: AddOptions,
+}
+
+#[derive(clap::Args)]
+pub(super) struct AddOptions {
+    /// What to call the image [default: the file's name]
+    #[arg(long)]
+    name: Option<ImageName>,
+
+    /// Record where the image came from; may be repeated
+    #[arg(long = "label", value_name = "KEY=VALUE", value_parser = parse_label)]
+    labels: Vec<(LabelKey, LabelValue)>,
+
+    /// Give the library its own copy, by reflink where it can
+    #[arg(long)]
+    copy: bool,
+}
+
+impl AddOptions {
+    /// What the options say about an image.
+    pub(super) fn description(&self) -> Description {
+        Description {
+            names: Vec::from_iter(self.name.clone()),
+            labels: self.labels.iter().cloned().collect(),
+        }
+    }
+
+    /// Takes a file into the library, and tells the tracker.
+    pub(super) async fn add(
+        &self,
+        session: &Session,
+        agent: &Agent,
+        path: &Path,
+        pacer: &Pacer,
+    ) -> Result<Added> {
+        let mut description = self.description();
+        let file_name = printable(&path.file_name().unwrap_or_default().to_string_lossy());
+        if description.names.is_empty() {
+            description.names.extend(file_name.parse());
+        }
+        let addition = Addition { path: path.into(), description, copy: self.copy };
+        let scan = Display::scanning(&file_name, |scanned| {
+            agent.with_library(move |library| library.add(addition, &scanned))
+        });
+        // The connection is made while the scan runs, and a wrong address does not wait for it.
+        let (added, _) = tokio::try_join!(biased; scan, session.patience.persist(|| agent.sync()))?;
+        session.patience.persist(|| agent.tracker.announce(&agent.library, added.image, pacer)).await?;
+        if added.replaced {
+            session.patience.persist(|| agent.sync()).await?;
+        }
+        Ok(added)
+    }
+}
+
+impl Add {
+    pub(super) async fn run(self, session: &Session) -> Result<()> {
+        for path in &self.paths {
+            path.metadata().on("read", path)?;
+        }
+        let (agent, mut files) = (session.agent()?, Vec::new());
+        for path in &self.paths {
+            let before = files.len();
+            gather(path, agent.library.root(), &mut files)?;
+            if files.len() == before {
+                return Err(
+                    Kind::Usage.because(format!("{} is a directory with no files to add", path.display()))
+                );
+            }
+        }
+        let single = self.paths == files && files.len() == 1;
+        if files.len() > 1 && self.options.name.is_some() {
+            return Err(Kind::Usage.because("--name names one image; add the files one at a time"));
+        }
+
+        let (mut rows, mut text, mut failures) = (Vec::new(), String::new(), Vec::new());
+        for path in &files {
+            match self.options.add(session, &agent, path, &Pacer::default()).await {
+                Ok(Added { image, scanned, .. }) => {
+                    let path = path.display().to_string();
+                    text +=
+                        &if single { image.to_string() } else { format!("{image}  {}\n", printable(&path)) };
+                    rows.push(json!({"image": image, "path": path, "scanned": scanned}));
+                }
+                Err(failure) if single || failure.kind == Kind::Interrupted => return Err(failure),
+                // One running machine's disk must not keep the rest of a store out.
+                Err(failure) => {
+                    tracing::warn!("{}", printable(&failure.message));
+                    failures.push(failure);
+                }
+            }
+        }
+        agent.with_library(|library| library.sweep(None)).await?;
+        let mut document = if let [only] = &rows[..] { only.clone() } else { json!({}) };
+        document["images"] = rows.into();
+        session.output.print(&document, &text)?;
+        let count = failures.len();
+        failures.pop().map_or(Ok(()), |last| {
+            Err(last.during(format!("{count} of {} files could not be added; the last", files.len())))
+        })
+    }
+}
+
+/// Lists a file, or the files under a directory, less hidden ones and the library's own.
+fn gather(path: &Path, library: &Path, files: &mut Vec<PathBuf>) -> Result<()> {
+    if !path.is_dir() {
+        files.push(path.into());
+        return Ok(());
+    }
+    if path.canonicalize().on("read", path)? == library {
+        return Ok(());
+    }
+    let mut entries = fs::read_dir(path).and_then(Iterator::collect::<Result<Vec<_>, _>>).on("read", path)?;
+    entries.retain(|entry| {
+        !entry.file_name().as_encoded_bytes().starts_with(b".") && entry.file_name() != "lost+found"
+    });
+    entries.sort_by_key(fs::DirEntry::file_name);
+    // A link to a directory is not followed, since it may lead in a circle.
+    let wanted = entries
+        .iter()
+        .map(fs::DirEntry::path)
+        .filter(|path| path.is_file() || (path.is_dir() && !path.is_symlink()));
+    wanted.into_iter().try_for_each(|path| gather(&path, library, files))
+}

@@ -1,0 +1,212 @@
+//! `agent status`, `agent list` and `agent verify`.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use blockferry_common::{
+    cli::{count, size, table},
+    failure::{Kind, Result},
+    ids::{ImageId, texts},
+    image::{Image, Status},
+    names::{LabelKey, LabelValue, SiteName, parse_label, printable},
+};
+use blockferry_proto::{ListSitesRequest, SiteSummary};
+use serde_json::{Value, json};
+
+use super::{Session, progress::Display, summary::presence_json};
+use crate::{agent::Agent, client::collect, library::Finding};
+
+/// Show an image's status at every site
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  agent status web:stable --wait available --at paris --timeout 10m")]
+pub(super) struct ShowStatus {
+    image: String,
+
+    /// Wait until it has this status, or a better one
+    #[arg(long, value_name = "STATUS")]
+    wait: Option<Status>,
+
+    /// The site to wait for; may be repeated [default: this site if it runs a daemon, or the tracker's own]
+    #[arg(long, value_name = "SITE", requires = "wait")]
+    at: Vec<SiteName>,
+
+    /// Give up after this long
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration, requires = "wait")]
+    timeout: Option<Duration>,
+}
+
+/// List the images that the tracker knows, and where each is
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  agent list --label commit=abc123")]
+pub(super) struct List {
+    /// Only images with this label; may be repeated
+    #[arg(long = "label", value_name = "KEY=VALUE", value_parser = parse_label)]
+    labels: Vec<(LabelKey, LabelValue)>,
+
+    /// Only images that are at this site
+    #[arg(long, value_name = "SITE")]
+    at: Option<SiteName>,
+}
+
+/// Read this site's files again, and withdraw those that changed or vanished
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  agent verify")]
+pub(super) struct Verify {
+    /// [default: all that this site holds]
+    image: Option<String>,
+}
+
+fn image_json(image: &Image) -> Value {
+    let sites: BTreeMap<_, _> =
+        image.sites.iter().map(|(site, presence)| (site, presence_json(presence))).collect();
+    json!({
+        "image": image.id, "name": image.description.name(), "names": image.description.names, "size": image.size,
+        "data": image.data, "labels": image.description.labels, "tags": image.tags, "added": image.added.to_string(),
+        "sites": sites,
+    })
+}
+
+impl ShowStatus {
+    pub(super) async fn run(self, session: &Session) -> Result<()> {
+        let agent = session.synced_agent().await?;
+        let look = || async {
+            session.tracker.image(&session.resolve(agent.as_ref(), &self.image).await?.to_string()).await
+        };
+        let image = match self.wait {
+            None => look().await?,
+            Some(wanted) => {
+                let sites = if self.at.is_empty() {
+                    vec![site_to_watch(session, agent.as_ref()).await?]
+                } else {
+                    self.at.clone()
+                };
+                let reached = |image: &Image, site| {
+                    let status = image.sites.get(site).map_or(Status::Absent, |presence| presence.status);
+                    if wanted == Status::Absent { status == wanted } else { status >= wanted }
+                };
+                let wait = async {
+                    loop {
+                        match session.patience.persist(look).await {
+                            Ok(image) if sites.iter().all(|site| reached(&image, site)) => return Ok(image),
+                            // It may not have been added yet.
+                            Err(failure) if failure.kind != Kind::NotFound || wanted == Status::Absent => {
+                                return Err(failure);
+                            }
+                            _ => tokio::time::sleep(Duration::from_millis(200)).await,
+                        }
+                    }
+                };
+                let timeout = self.timeout.unwrap_or(Duration::MAX);
+                tokio::time::timeout(timeout, wait).await.map_err(|_| {
+                    let (sites, waited) = (texts(&sites).join(", "), humantime::format_duration(timeout));
+                    Kind::Interrupted.because(format!(
+                        "timed out: {} is not {wanted} at {sites} after {waited}",
+                        self.image
+                    ))
+                })??
+            }
+        };
+        let mut lines = vec![format!("image   {}", image.id)];
+        let labels: Vec<_> =
+            image.description.labels.iter().map(|(key, value)| format!("{key}={value}")).collect();
+        for (heading, items) in
+            [("names", texts(&image.description.names)), ("tags", texts(&image.tags)), ("labels", labels)]
+        {
+            lines.extend((!items.is_empty()).then(|| format!("{heading:8}{}", items.join(", "))));
+        }
+        lines.push(format!("size    {}, of which {} is data\n", size(image.size), size(image.data)));
+        let rows = image.sites.iter().map(|(site, presence)| {
+            let status = format!("{}{}", presence.status, if presence.staged { " (staged)" } else { "" });
+            vec![site.to_string(), status, presence.path.clone().unwrap_or_default()]
+        });
+        lines.push(table(&["SITE", "STATUS", "PATH"], rows));
+        session.output.print(&image_json(&image), &lines.join("\n"))
+    }
+}
+
+async fn site_to_watch(session: &Session, agent: Option<&Agent>) -> Result<SiteName> {
+    let own = agent.map(|agent| &agent.library.name().site).or(session.site.as_ref());
+    let sites: Vec<SiteSummary> =
+        collect(session.tracker.calls().list_sites(ListSitesRequest {}).await?).await?;
+    let own_daemon =
+        sites.iter().find(|site| site.daemon && own.is_some_and(|own| own.as_str() == site.name));
+    session.patience.made_contact();
+    let site = own_daemon.or(sites.iter().find(|site| site.is_default));
+    site.ok_or_else(|| Kind::Usage.because("name the site to wait for with --at"))?.name.parse()
+}
+
+impl List {
+    pub(super) async fn run(self, session: &Session) -> Result<()> {
+        session.synced_agent().await?;
+        let mut images = session.tracker.images().await?;
+        for image in &mut images {
+            image.sites.retain(|_, presence| presence.status != Status::Absent);
+        }
+        images.retain(|image| {
+            self.labels.iter().all(|(key, value)| image.description.labels.get(key) == Some(value))
+                && self.at.as_ref().is_none_or(|site| image.sites.contains_key(site))
+        });
+        let rows = images.iter().map(|image| {
+            let sites: Vec<_> =
+                image.sites.iter().map(|(site, presence)| format!("{site}: {}", presence.status)).collect();
+            let name = image.description.name().map_or(String::new(), ToString::to_string);
+            vec![
+                image.id.to_string(),
+                name,
+                size(image.size),
+                size(image.data),
+                texts(&image.tags).join(" "),
+                sites.join(", "),
+            ]
+        });
+        let text = match images.len() {
+            0 => "No images. `agent add FILE` adds one.".into(),
+            _ => table(&["IMAGE", "NAME", ">SIZE", ">DATA", "TAGS", "SITES"], rows),
+        };
+        session.output.print(&json!({"images": images.iter().map(image_json).collect::<Vec<_>>()}), &text)
+    }
+}
+
+impl Verify {
+    pub(super) async fn run(self, session: &Session) -> Result<()> {
+        let agent = session.agent()?;
+        let held = agent.with_library(|library| library.inventory()).await?.records;
+        let images: Vec<ImageId> = match &self.image {
+            None => held.into_keys().collect(),
+            Some(reference) => match session.resolve(Some(&agent), reference).await? {
+                image if held.contains_key(&image) => vec![image],
+                image => return Err(agent.library.not_held(image)),
+            },
+        };
+        let mut findings = Vec::new();
+        for &image in &images {
+            let read = |scanned: std::sync::Arc<_>| {
+                agent.with_library(move |library| library.verify_files(image, &scanned))
+            };
+            findings.extend(Display::scanning(&image.short(), read).await?);
+        }
+        // After the files, which staged images rest on.
+        for &image in &images {
+            findings.extend(agent.with_library(move |library| library.verify_staging(image)).await?);
+        }
+        agent.with_library(|library| library.sweep(None)).await?;
+        session.tell_tracker(&agent).await?;
+
+        let line = |Finding { image, path, problem }: &Finding| {
+            let verdict = problem.as_ref().map_or("ok".into(), |problem| format!("withdrawn: {problem}"));
+            printable(&format!("{image}  {}  {verdict}", path.as_deref().unwrap_or("(staged)"))) + "\n"
+        };
+        let text = if findings.is_empty() {
+            "This site holds no images.".into()
+        } else {
+            findings.iter().map(line).collect::<String>()
+        };
+        session.output.print(&json!({"images": findings}), &text)?;
+        match findings.iter().filter(|finding| finding.problem.is_some()).count() {
+            0 => Ok(()),
+            failed => Err(Kind::Verification.because(format!(
+                "withdrew {}; push or pull again what is still needed",
+                count(failed as u64, "holder")
+            ))),
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! The `agent` command.
+
+mod add;
+mod inspect;
+mod progress;
+mod reconstitute;
+mod remove;
+mod serve;
+mod session;
+mod summary;
+mod tag;
+mod transfer;
+
+use std::process::ExitCode;
+
+use blockferry_common::{
+    cli::{self, CommonOptions},
+    failure::{Kind, Result},
+};
+use clap::{Parser, Subcommand};
+use session::{Session, SiteOptions};
+
+/// Sends virtual machine disks between sites, leaving out every block that the destination already has.
+///
+/// IMAGE is a uuid, an unambiguous prefix of one, a name or a tag.
+#[derive(Parser)]
+#[command(
+    name = "agent",
+    version,
+    after_help = "Example:\n  agent push web-2.img --tracker http://prod.example:7420"
+)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    common: CommonOptions,
+    #[command(flatten)]
+    site: SiteOptions,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Add(add::Add),
+    Push(transfer::Push),
+    Pull(transfer::Pull),
+    Reconstitute(reconstitute::Reconstitute),
+    Status(inspect::ShowStatus),
+    List(inspect::List),
+    Tag(tag::MoveTag),
+    Verify(inspect::Verify),
+    Remove(remove::Remove),
+    Prune(remove::Prune),
+    /// Keep an image at this site from being removed or pruned
+    #[command(after_help = "Example:\n  agent pin web:stable")]
+    Pin(remove::Pin),
+    /// Let an image be removed again
+    #[command(after_help = "Example:\n  agent unpin 3f2a9c1e")]
+    Unpin(remove::Pin),
+    Serve(serve::Serve),
+}
+
+pub fn main() -> ExitCode {
+    let Arguments { command, common, site } = Arguments::parse();
+    let daemon = matches!(command, Command::Serve(_));
+    cli::run(common.output(), daemon, async {
+        let stop = cli::stop_requested()?;
+        let session = Session::new(&common, site)?;
+        tokio::select! {
+            result = command.run(&session) => result,
+            () = stop => if daemon {
+                Ok(())
+            } else {
+                Err(Kind::Interrupted.because("interrupted; run the same command again to go on from where it stopped"))
+            },
+        }
+    })
+}
+
+impl Command {
+    async fn run(self, session: &Session) -> Result<()> {
+        match self {
+            Self::Add(command) => command.run(session).await,
+            Self::Push(command) => command.run(session).await,
+            Self::Pull(command) => command.run(session).await,
+            Self::Reconstitute(command) => command.run(session).await,
+            Self::Status(command) => command.run(session).await,
+            Self::List(command) => command.run(session).await,
+            Self::Tag(command) => command.run(session).await,
+            Self::Verify(command) => command.run(session).await,
+            Self::Remove(command) => command.run(session).await,
+            Self::Prune(command) => command.run(session).await,
+            Self::Pin(command) => command.run(session, true).await,
+            Self::Unpin(command) => command.run(session, false).await,
+            Self::Serve(command) => command.run(session).await,
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! Shows how long work is going: bars on a terminal, and a plain line now and then in a log.
+
+use std::{
+    collections::HashMap,
+    io::{IsTerminal, Write},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use blockferry_common::{
+    cli::size,
+    delivery::Progress,
+    names::{SiteName, printable},
+};
+use indicatif::{MultiProgress, ProgressBar, ProgressFinish, ProgressStyle};
+use parking_lot::Mutex;
+
+use crate::scan::Scanned;
+
+const FIRST_LINE_AFTER: Duration = Duration::from_secs(2);
+const LINE_EVERY: Duration = Duration::from_secs(5);
+
+enum Row {
+    Bar(ProgressBar),
+    Lines { due: Instant },
+}
+
+/// Its bars are cleared when it is dropped.
+#[derive(Default)]
+pub(super) struct Display {
+    bars: MultiProgress,
+    rows: Mutex<HashMap<String, Row>>,
+}
+
+impl Display {
+    pub(super) fn transfer(&self, site: &SiteName, progress: Progress) {
+        let Progress { status, data, missing, arrived, checked } = progress;
+        let text = format!(
+            "{status}, received {} of {}, checked {} of {}",
+            size(arrived),
+            size(missing),
+            size(checked),
+            size(data)
+        );
+        // Receiving and checking overlap, so the bar follows whichever is behind.
+        let share = |done, all: u64| if all == 0 { 1.0 } else { done as f64 / all as f64 };
+        self.show(
+            site.as_str(),
+            Some(if data == 0 { 0.0 } else { share(arrived, missing).min(share(checked, data)) }),
+            text,
+        );
+    }
+
+    /// Runs a scan, and shows how much it has read.
+    pub(super) async fn scanning<T, F: Future<Output = T>>(
+        what: &str,
+        scan: impl FnOnce(Arc<Scanned>) -> F,
+    ) -> T {
+        let (display, scanned) = (Self::default(), Arc::new(Scanned::default()));
+        let mut scan = std::pin::pin!(scan(scanned.clone()));
+        loop {
+            match tokio::time::timeout(Duration::from_millis(100), &mut scan).await {
+                Ok(done) => return done,
+                Err(_) => display.show(&printable(what), None, format!("scanned {}", size(scanned.bytes()))),
+            }
+        }
+    }
+
+    fn show(&self, label: &str, done: Option<f64>, text: String) {
+        let mut rows = self.rows.lock();
+        match rows.entry(label.into()).or_insert_with(|| self.new_row(label, done.is_some())) {
+            Row::Bar(bar) => {
+                bar.set_position((done.unwrap_or_default() * 1000.0) as u64);
+                bar.set_message(text);
+            }
+            Row::Lines { due } if *due <= Instant::now() => {
+                *due = Instant::now() + LINE_EVERY;
+                let percent = done.map_or(String::new(), |done| format!("{:.0}%, ", done * 100.0));
+                let _ = writeln!(std::io::stderr(), "{label}: {percent}{text}");
+            }
+            Row::Lines { .. } => {}
+        }
+    }
+
+    fn new_row(&self, label: &str, bounded: bool) -> Row {
+        if !std::io::stderr().is_terminal() {
+            return Row::Lines { due: Instant::now() + FIRST_LINE_AFTER };
+        }
+        let template = if bounded {
+            "{prefix} [{bar:20}] {percent:>3}% {wide_msg}"
+        } else {
+            "{prefix} {spinner} {wide_msg}"
+        };
+        let style =
+            ProgressStyle::with_template(template).expect("the template is valid").progress_chars("=> ");
+        let bar = ProgressBar::new(1000).with_style(style).with_prefix(label.to_owned());
+        Row::Bar(self.bars.add(bar.with_finish(ProgressFinish::AndClear)))
+    }
+}

@@ -1,0 +1,74 @@
+//! `agent reconstitute`.
+
+use std::{collections::BTreeMap, path::PathBuf};
+
+use blockferry_common::{
+    failure::{Kind, Result},
+    ids::ImageId,
+    names::printable,
+    task::blocking,
+};
+use serde_json::json;
+
+use super::{Session, summary::presence_json};
+use crate::{
+    agent::Agent,
+    export::{CheckedImage, Export},
+    receive::reconstitute,
+};
+
+/// Build an image from this site's files alone, and make it available
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  agent reconstitute web:stable\n  agent reconstitute web:stable --output /dev/vg0/web --force"
+)]
+pub(super) struct Reconstitute {
+    image: String,
+
+    /// Write it here instead: a sparse, writable file, a block device, or - for standard output
+    #[arg(long, short, value_name = "FILE|DEVICE|-")]
+    output: Option<PathBuf>,
+
+    /// Overwrite an existing file or a device
+    #[arg(long, requires = "output")]
+    force: bool,
+}
+
+impl Reconstitute {
+    pub(super) async fn run(self, session: &Session) -> Result<()> {
+        let agent = session.agent()?;
+        let image = session.resolve(Some(&agent), &self.image).await?;
+        let Some(path) = self.output else { return make_available(session, &agent, image).await };
+        let (force, shown) = (self.force, path.display().to_string());
+        let export = agent.with_library(move |library| Export::to(&path, force, library)).await?;
+        let streams = matches!(export, Export::Stream);
+        if streams && (session.output.is_json() || std::io::IsTerminal::is_terminal(&std::io::stdout())) {
+            return Err(Kind::Usage
+                .because("--output - writes the disk to standard output: pipe it, and leave out --json"));
+        }
+        let checked = CheckedImage::open(&agent, image).await?;
+        let _stop = checked.stop.clone().drop_guard();
+        if let Err(failure) = blocking(move || export.write(&checked)).await {
+            // A holder may have lost its status.
+            let _ = agent.sync().await;
+            return Err(failure);
+        }
+        let text = if streams { String::new() } else { format!("wrote {image} to {}", printable(&shown)) };
+        session.output.print(&json!({"image": image, "output": shown}), &text)
+    }
+}
+
+async fn make_available(session: &Session, agent: &Agent, image: ImageId) -> Result<()> {
+    let built = reconstitute(agent, image).await;
+    let told = session.tell_tracker(agent).await;
+    built.and(told)?;
+    let holding =
+        agent.with_library(move |library| library.sweep(None).and_then(|()| library.holding(image))).await?;
+    let (presence, site) =
+        (holding.ok_or_else(|| agent.library.not_held(image))?.presence(), &agent.library.name().site);
+    let text =
+        format!("{} at {site}: {}", presence.status, printable(presence.path.as_deref().unwrap_or_default()));
+    session
+        .output
+        .print(&json!({"image": image, "sites": BTreeMap::from([(site, presence_json(&presence))])}), &text)
+}

@@ -1,0 +1,117 @@
+//! `agent remove`, `agent prune`, `agent pin` and `agent unpin`.
+
+use std::collections::BTreeSet;
+
+use blockferry_common::{
+    failure::{Kind, Result},
+    ids::ImageId,
+    names::printable,
+};
+use serde_json::json;
+
+use super::Session;
+use crate::{
+    prune::expendable,
+    removal::{self, Spared},
+};
+
+/// Take images from this site
+///
+/// Only files that the library made are deleted. An image that is pinned, or that a process has open, stays.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  agent remove 3f2a9c1e")]
+pub(super) struct Remove {
+    #[arg(required = true, value_name = "IMAGE")]
+    images: Vec<String>,
+}
+
+/// Remove old releases from this site
+///
+/// It always keeps what each tag names, what its rollback needs, and images that are pinned or open.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  agent prune --keep 5 --dry-run")]
+pub(super) struct Prune {
+    /// Keep the last N images of each tag's history, and the N newest that no tag ever named
+    #[arg(long, value_name = "N")]
+    keep: usize,
+
+    /// Say what would go, and remove nothing
+    #[arg(long)]
+    dry_run: bool,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Pin {
+    image: String,
+}
+
+impl Remove {
+    pub(super) async fn run(self, session: &Session) -> Result<()> {
+        let (agent, mut images) = (session.agent()?, BTreeSet::new());
+        for reference in &self.images {
+            let image = session.resolve(Some(&agent), reference).await?;
+            if !agent.with_library(move |library| library.has_trace_of(image)).await? {
+                // A removal that a crash cut short may have left only the tracker to be told.
+                agent.with_library(|library| library.sweep(None)).await?;
+                agent.sync().await?;
+                return Err(agent.library.not_held(image));
+            }
+            images.insert(image);
+        }
+        let spared = removal::remove(&agent, images.clone(), session.retry_for).await?;
+        let reasons: Vec<_> = spared.iter().map(|(image, why)| format!("{image} stays: {why}")).collect();
+        if spared.len() < images.len() {
+            print(session, &images, &spared, "removed")?;
+        }
+        if reasons.is_empty() { Ok(()) } else { Err(Kind::Conflict.because(reasons.join("; "))) }
+    }
+}
+
+impl Prune {
+    pub(super) async fn run(self, session: &Session) -> Result<()> {
+        let agent = session.agent()?;
+        let records = agent.with_library(|library| library.inventory()).await?.records;
+        let held = records.into_iter().map(|(image, record)| (image, record.added)).collect();
+        let mut images = expendable(&held, &session.tracker.tags(None).await?, self.keep);
+        // A tag path that a lost catalog no longer knows of still has hosts booting from it.
+        let linked = agent.with_library(|library| library.tagged_images()).await?;
+        images.retain(|image| !linked.values().any(|linked| linked == image));
+        if self.dry_run {
+            let doomed = images.clone();
+            let spared = agent.with_library(move |library| removal::spared(library, &doomed)).await?;
+            return print(session, &images, &spared, "would remove");
+        }
+        let spared = removal::remove(&agent, images.clone(), session.retry_for).await?;
+        print(session, &images, &spared, "removed")
+    }
+}
+
+fn print(session: &Session, images: &BTreeSet<ImageId>, spared: &Spared, verb: &str) -> Result<()> {
+    let removed: Vec<_> = images.iter().filter(|image| !spared.contains_key(image)).collect();
+    let lines = removed.iter().map(|image| format!("{verb} {image}\n"));
+    let text: String = lines
+        .chain(spared.iter().map(|(image, why)| format!("kept {image}: {}\n", printable(why))))
+        .collect();
+    session.output.print(
+        &json!({"removed": removed, "spared": spared}),
+        if text.is_empty() { "Nothing to remove." } else { &text },
+    )
+}
+
+impl Pin {
+    pub(super) async fn run(self, session: &Session, pinned: bool) -> Result<()> {
+        let agent = session.agent()?;
+        let image = session.resolve(Some(&agent), &self.image).await?;
+        let pin = move |library: &crate::Library| {
+            // A removal that has already decided must not be followed by a pin that seems to have worked.
+            let _removal = library.lock_shared(crate::library::Purpose::Removal)?;
+            library.update(image, |record| {
+                record.pinned = pinned;
+                Ok(())
+            })
+        };
+        agent.with_library(pin).await?;
+        let text = format!("{} {image}", if pinned { "pinned" } else { "unpinned" });
+        session.output.print(&json!({"image": image, "pinned": pinned}), &text)
+    }
+}

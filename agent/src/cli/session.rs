@@ -1,0 +1,131 @@
+//! What every command starts from: the options, the tracker, this site's library, and what IMAGE means.
+
+use std::{path::PathBuf, time::Duration};
+
+use blockferry_common::{
+    cli::{CommonOptions, Output},
+    failure::{Kind, Result},
+    ids::ImageId,
+    names::SiteName,
+    net::{Dialer, Meter},
+};
+
+use crate::{agent::Agent, client::Tracker, library::Library, retry::Patience};
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Common options")]
+pub(super) struct SiteOptions {
+    /// This site's name, which a new library remembers [default: the credentials' name, or the host's]
+    #[arg(long, global = true, env = "FERRY_SITE", value_name = "NAME")]
+    site: Option<SiteName>,
+
+    /// This site's directory [default: blockferry in the user's data directory]
+    #[arg(long, global = true, env = "FERRY_LIBRARY", value_name = "DIR")]
+    library: Option<PathBuf>,
+
+    /// How long to keep trying after a restart or a cut link
+    #[arg(long, global = true, default_value = "5m", value_parser = humantime::parse_duration, value_name = "DURATION")]
+    retry_for: Duration,
+}
+
+pub(super) struct Session {
+    pub(super) output: Output,
+    pub(super) tracker: Tracker,
+    pub(super) meter: Meter,
+    pub(super) dialer: Dialer,
+    pub(super) retry_for: Duration,
+    pub(super) patience: Patience,
+    pub(super) site: Option<SiteName>,
+    library: Option<PathBuf>,
+}
+
+impl Session {
+    pub(super) fn new(common: &CommonOptions, options: SiteOptions) -> Result<Self> {
+        let (SiteOptions { site, library, retry_for }, dialer, meter) =
+            (options, common.dialer()?, Meter::default());
+        let library = library.or_else(|| dirs::data_dir().map(|data| data.join("blockferry")));
+        let (tracker, patience) = (Tracker::connect(&dialer, &meter), Patience::new(retry_for));
+        Ok(Self { output: common.output(), tracker, meter, dialer, retry_for, patience, site, library })
+    }
+
+    /// This site's agent, with a new library if there is none.
+    pub(super) fn agent(&self) -> Result<Agent> {
+        let root = self
+            .library
+            .as_ref()
+            .ok_or_else(|| Kind::Usage.because("this user has no home directory; give --library"))?;
+        Ok(self.agent_of(Library::open(root, self.site.as_ref(), &self.default_site()?)?))
+    }
+
+    pub(super) fn existing_agent(&self) -> Result<Option<Agent>> {
+        let Some(root) = &self.library else { return Ok(None) };
+        Ok(Library::existing(root, self.site.as_ref())?.map(|library| self.agent_of(library)))
+    }
+
+    /// This site's agent if it has a library, once the tracker knows of any file that has changed.
+    /// Credentials that may not speak for the library can still do what needs none.
+    pub(super) async fn synced_agent(&self) -> Result<Option<Agent>> {
+        let Some(agent) = self.existing_agent()? else { return Ok(None) };
+        match agent.sync().await {
+            Err(failure) if failure.kind == Kind::Denied => Ok(None),
+            synced => synced.map(|_| Some(agent)),
+        }
+    }
+
+    /// Reports a change that was made without the tracker. If it is away, the next command tells it.
+    pub(super) async fn tell_tracker(&self, agent: &Agent) -> Result<()> {
+        match agent.sync().await {
+            Err(failure) if failure.kind == Kind::Interrupted => {
+                tracing::warn!("the tracker will be told later: {failure}")
+            }
+            synced => drop(synced?),
+        }
+        Ok(())
+    }
+
+    fn agent_of(&self, library: Library) -> Agent {
+        let (dialer, tracker, meter) = (self.dialer.clone(), self.tracker.clone(), self.meter.clone());
+        Agent { library: library.into(), dialer, tracker, meter, inbox: None, hook: None }
+    }
+
+    fn default_site(&self) -> Result<SiteName> {
+        let certified = self.dialer.credentials().map(|credentials| credentials.identity.name.clone());
+        certified.map_or_else(|| host_name().parse().or_else(|_| "localhost".parse()), Ok)
+    }
+
+    /// The image that `reference` means. Where several had a name, this library's latest is meant, so
+    /// that a file that each build overwrites names the last build.
+    pub(super) async fn resolve(&self, agent: Option<&Agent>, reference: &str) -> Result<ImageId> {
+        if let Ok(image) = reference.parse() {
+            return Ok(image);
+        }
+        match self.tracker.image(reference).await {
+            Ok(image) => Ok(image.id),
+            Err(failure) if matches!(failure.kind, Kind::Usage | Kind::NotFound | Kind::Interrupted) => {
+                let Some(agent) = agent else { return Err(failure) };
+                let (reference, ambiguous) = (reference.to_owned(), failure.kind == Kind::Usage);
+                agent.with_library(move |library| find(library, &reference, !ambiguous)).await?.ok_or(failure)
+            }
+            Err(failure) => Err(failure),
+        }
+    }
+}
+
+/// Finds an image by what the library alone knows: its tag paths, names, and if so allowed, prefixes.
+fn find(library: &Library, reference: &str, by_prefix: bool) -> Result<Option<ImageId>> {
+    let records = library.inventory()?.records;
+    let by_tag = library.tagged_images()?.into_iter().find(|(tag, _)| tag.as_str() == reference);
+    let by_name = records
+        .iter()
+        .filter(|(_, record)| record.description.answers_to(reference))
+        .max_by_key(|(_, record)| record.added);
+    let prefixed: Vec<_> = records.keys().filter(|image| image.to_string().starts_with(reference)).collect();
+    let only = if let [only] = prefixed[..] { Some(only) } else { None };
+    let by_name_or_prefix =
+        by_name.map(|(image, _)| image).or(only.filter(|_| by_prefix && !reference.is_empty()));
+    Ok(by_tag.map(|(_, image)| image).or(by_name_or_prefix.copied()))
+}
+
+pub(super) fn host_name() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into()
+}

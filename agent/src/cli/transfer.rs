@@ -1,0 +1,238 @@
+//! `agent push` and `agent pull`.
+
+use std::{
+    collections::BTreeSet,
+    path::Path,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    time::Instant,
+};
+
+use blockferry_common::{
+    delivery::{Destination, Level, Order, Rate, Route},
+    failure::{Kind, OnFile, Result},
+    holding::Holding,
+    ids::ImageId,
+    image::Description,
+    names::{SiteName, TagName},
+    net::Pacer,
+};
+use futures::future::{join_all, try_join_all};
+
+use super::{
+    Session,
+    add::AddOptions,
+    progress::Display,
+    summary::{self, Summary},
+    tag,
+};
+use crate::{agent::Agent, client::Exclusions, deliver::Delivery};
+
+/// Make an image available at other sites, sending only what they lack
+///
+/// On a machine that does not hold the image, the sites that do are told to send it.
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  agent push web-2.img\n  agent push web:staging --to paris --to tokyo --tag web:stable"
+)]
+pub(super) struct Push {
+    /// An image, or a disk file to add first
+    #[arg(value_name = "IMAGE|FILE")]
+    image: std::ffi::OsString,
+
+    /// Where to; may be repeated [default: the tracker's own site]
+    #[arg(long, value_name = "SITE")]
+    to: Vec<SiteName>,
+
+    /// Move this tag to the image once it is in place everywhere; may be repeated
+    #[arg(long = "tag", value_name = "TAG")]
+    tags: Vec<TagName>,
+
+    #[command(flatten)]
+    transfer: TransferOptions,
+    #[command(flatten)]
+    add: AddOptions,
+}
+
+/// Make an image available at this site, from every live site that holds its blocks
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  agent pull web:stable --limit 50Mbit")]
+pub(super) struct Pull {
+    image: String,
+    #[command(flatten)]
+    transfer: TransferOptions,
+}
+
+#[derive(clap::Args)]
+struct TransferOptions {
+    /// Only keep the missing blocks there, so that the image is reconstitutable
+    #[arg(long)]
+    stage: bool,
+
+    /// Print the plan, and move no blocks
+    #[arg(long)]
+    dry_run: bool,
+
+    /// Use at most this much of the link in all, such as 50Mbit, 5MB or 5MiB/s
+    #[arg(long, value_name = "RATE")]
+    limit: Option<Rate>,
+
+    /// A zstd level from 1 to 19, or 0 for none [default: follow the link]
+    #[arg(long, value_name = "LEVEL")]
+    compression: Option<Level>,
+}
+
+impl Push {
+    pub(super) async fn run(self, session: &Session) -> Result<()> {
+        let (began, pacer, path) = (Instant::now(), Pacer::new(self.transfer.limit), Path::new(&self.image));
+        // Credentials that may not move a tag should not find that out after the transfer.
+        for tag in self.tags.iter().filter(|_| session.dialer.credentials().is_some()) {
+            tag::check(session, tag).await?;
+        }
+        let (agent, image) = if path.exists() || path.components().count() > 1 {
+            path.metadata().on("read", path)?;
+            let agent = session.agent()?;
+            let image = self.add.add(session, &agent, path, &pacer).await?.image;
+            (Some(agent), image)
+        } else {
+            let agent = session.synced_agent().await?;
+            let image = session.resolve(agent.as_ref(), &self.image.to_string_lossy()).await?;
+            self.refresh(agent.as_ref(), image, &pacer).await?;
+            (agent, image)
+        };
+        session.patience.made_contact();
+        let held = match &agent {
+            Some(agent) => {
+                agent
+                    .with_library(move |library| Ok(library.lease(image).ok().zip(library.holding(image)?)))
+                    .await?
+            }
+            None => None,
+        };
+
+        let mut destinations: Vec<_> =
+            BTreeSet::from_iter(self.to).into_iter().map(Destination::Site).collect();
+        if destinations.is_empty() {
+            destinations.push(Destination::Default);
+        }
+        let delivered = self.transfer.run(session, agent.as_ref(), image, destinations, &pacer).await;
+        let Some(mut summary) = delivered.map_err(|failure| match held {
+            Some((_, Holding::Suspect)) if failure.kind == Kind::Unreachable => {
+                Kind::Verification.because(format!(
+                    "the file of {image} has changed or vanished since it was added; push the file itself"
+                ))
+            }
+            _ => failure,
+        })?
+        else {
+            return Ok(());
+        };
+        for tag in &self.tags {
+            summary.tags.push(tag::point(session, tag, Some(image), None).await?);
+        }
+        if let Some(agent) = agent.filter(|_| !self.tags.is_empty()) {
+            session.patience.persist(|| agent.sync()).await?;
+        }
+        summary.print(session, began)
+    }
+
+    /// For an image that was added earlier: reads its file again if that was touched, and adds names and labels.
+    async fn refresh(&self, agent: Option<&Agent>, image: ImageId, pacer: &Pacer) -> Result<()> {
+        let description = self.add.description();
+        let described = description != Description::default();
+        let holding = match agent {
+            Some(agent) => agent.with_library(move |library| library.holding(image)).await?,
+            None => None,
+        };
+        match (agent, holding) {
+            (Some(agent), Some(holding)) if described || !holding.is_sound() => {
+                let refresh = move |library: &crate::Library| {
+                    library.clear_suspicion(image)?;
+                    library.update(image, |record| record.description.merge(description))
+                };
+                agent.with_library(refresh).await?;
+                agent.tracker.announce(&agent.library, image, pacer).await
+            }
+            (_, None) if described => {
+                Err(Kind::Usage.because("--name and --label need an image that this site holds"))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Pull {
+    pub(super) async fn run(self, session: &Session) -> Result<()> {
+        let (began, agent) = (Instant::now(), session.agent()?);
+        session.patience.persist(|| agent.sync()).await?;
+        let image = session.resolve(Some(&agent), &self.image).await?;
+        let summary = self
+            .transfer
+            .run(session, Some(&agent), image, vec![Destination::Caller], &Pacer::default())
+            .await?;
+        summary.map_or(Ok(()), |summary| summary.print(session, began))
+    }
+}
+
+impl TransferOptions {
+    /// Delivers the image to every destination, side by side. A dry run prints the plans and gives no summary.
+    async fn run(
+        &self,
+        session: &Session,
+        agent: Option<&Agent>,
+        image: ImageId,
+        destinations: Vec<Destination>,
+        pacer: &Pacer,
+    ) -> Result<Option<Summary>> {
+        let caller = agent.map(|agent| agent.library.name().clone());
+        let routes: Vec<_> = destinations
+            .into_iter()
+            .map(|destination| Route { caller: caller.clone(), destination })
+            .collect();
+        if self.dry_run {
+            let none = Exclusions::default();
+            let plans =
+                try_join_all(routes.iter().map(|route| session.tracker.preview(image, route, false, &none)))
+                    .await?;
+            return summary::print_plans(session, &session.tracker.image(&image.to_string()).await?, &plans)
+                .map(|()| None);
+        }
+        let limit = self.limit.map(|limit| limit.share(routes.len()));
+        let (order, display) =
+            (Order { image, stage: self.stage, limit, compression: self.compression }, &Display::default());
+        let deliveries = routes.into_iter().map(|route| async move {
+            let delivery = Delivery {
+                tracker: &session.tracker,
+                agent,
+                order,
+                route,
+                pacer,
+                patience: &session.patience,
+            };
+            let again = AtomicBool::new(false);
+            let attempt = || async {
+                // The tracker may have come back with less than it had.
+                if let Some(agent) = agent.filter(|_| again.swap(true, Relaxed)) {
+                    agent.sync().await?;
+                }
+                delivery.follow(|site, progress| display.transfer(site, progress)).await
+            };
+            session.patience.persist(attempt).await
+        });
+        // One destination's failure does not stop the others.
+        let mut outcomes = join_all(deliveries).await;
+        if let Some(first) = outcomes.iter().position(Result::is_err) {
+            let failed = outcomes.remove(first);
+            for outcome in outcomes {
+                match outcome {
+                    Ok((site, receipt)) => tracing::warn!(
+                        "at {site} the image is {}, but not everywhere",
+                        receipt.presence.status
+                    ),
+                    Err(failure) => tracing::warn!("{failure}"),
+                }
+            }
+            return failed.map(|_| None);
+        }
+        Ok(Some(Summary { image, receipts: outcomes.into_iter().flatten().collect(), tags: Vec::new() }))
+    }
+}

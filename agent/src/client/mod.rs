@@ -1,0 +1,111 @@
+//! The tracker's service as an agent uses it: typed, and checked at the edge.
+
+mod announce;
+mod sync;
+
+use blockferry_common::{
+    delivery::Route,
+    failure::{Failure, Result, required},
+    holding::LibraryName,
+    ids::{ImageId, LibraryId, TransferId, texts},
+    image::Image,
+    names::TagName,
+    net::{Address, Dialer, Expect, MAX_MESSAGE, Meter},
+    plan::Plan,
+    tag::{Tag, TagMove},
+};
+use blockferry_proto::{self as proto, plan_request::Subject, tracker_client::TrackerClient};
+use futures::{StreamExt, TryStreamExt};
+use tonic::{Response, Streaming, codec::CompressionEncoding, transport::Channel};
+
+/// One connection to the tracker, shared by its clones.
+#[derive(Clone)]
+pub struct Tracker(Channel);
+
+/// What a plan is to do without.
+#[derive(Clone, Default)]
+pub(crate) struct Exclusions {
+    pub(crate) unusable: Vec<ImageId>,
+    pub(crate) lost: Vec<LibraryId>,
+}
+
+impl Tracker {
+    pub fn connect(dialer: &Dialer, meter: &Meter) -> Self {
+        Self(dialer.connect(&Address::Tracker, Expect::Tracker, meter).channel)
+    }
+
+    pub fn channel(&self) -> Channel {
+        self.0.clone()
+    }
+
+    pub fn calls(&self) -> TrackerClient<Channel> {
+        TrackerClient::new(self.channel()).max_decoding_message_size(MAX_MESSAGE)
+    }
+
+    pub async fn image(&self, reference: &str) -> Result<Image> {
+        self.calls()
+            .get_image(proto::GetImageRequest { reference: reference.into() })
+            .await?
+            .into_inner()
+            .try_into()
+    }
+
+    pub async fn images(&self) -> Result<Vec<Image>> {
+        collect(self.calls().list_images(proto::ListImagesRequest {}).await?).await
+    }
+
+    pub async fn tags(&self, name: Option<&TagName>) -> Result<Vec<Tag>> {
+        collect(self.calls().list_tags(proto::ListTagsRequest { name: name.map(ToString::to_string) }).await?)
+            .await
+    }
+
+    pub(crate) async fn move_tag(&self, request: proto::MoveTagRequest) -> Result<TagMove> {
+        self.calls().move_tag(request).await?.into_inner().try_into()
+    }
+
+    pub(crate) async fn is_leased(&self, library: &LibraryName, image: ImageId) -> Result<bool> {
+        let request = proto::IsLeasedRequest { library: Some(library.into()), image: image.to_string() };
+        Ok(self.calls().is_leased(request).await?.into_inner().leased)
+    }
+
+    pub(crate) async fn plan(&self, transfer: TransferId, exclusions: &Exclusions) -> Result<Plan> {
+        self.fetch_plan(Subject::Transfer(transfer.to_string()), exclusions).await
+    }
+
+    /// A plan that moves nothing. A `local` one names no sources for what is missing.
+    pub(crate) async fn preview(
+        &self,
+        image: ImageId,
+        route: &Route,
+        local: bool,
+        exclusions: &Exclusions,
+    ) -> Result<Plan> {
+        let preview =
+            proto::plan_request::Preview { image: image.to_string(), route: Some(route.into()), local };
+        self.fetch_plan(Subject::Preview(preview), exclusions).await
+    }
+
+    async fn fetch_plan(&self, subject: Subject, exclusions: &Exclusions) -> Result<Plan> {
+        let request = proto::PlanRequest {
+            subject: Some(subject),
+            unusable: texts(&exclusions.unusable),
+            lost: texts(&exclusions.lost),
+        };
+        let mut parts =
+            self.calls().accept_compressed(CompressionEncoding::Zstd).plan(request).await?.into_inner();
+        let mut plan = Plan::from_heading(required(parts.message().await?)?)?;
+        while let Some(part) = parts.message().await? {
+            plan.extend_from(part)?;
+        }
+        plan.check()?;
+        Ok(plan)
+    }
+}
+
+/// Reads a stream to its end, checking each message.
+pub async fn collect<M, T: TryFrom<M>>(response: Response<Streaming<M>>) -> Result<Vec<T>>
+where
+    Failure: From<T::Error>,
+{
+    response.into_inner().map(|message| Ok(T::try_from(message?)?)).try_collect().await
+}

@@ -1,0 +1,64 @@
+//! Keeps the tracker's view of a library true, whatever either has lost or missed.
+
+use std::sync::Arc;
+
+use blockferry_common::{
+    failure::{Kind, Result},
+    holding,
+    ids::{ImageId, parse_all, texts},
+    net::Pacer,
+    task::blocking,
+};
+use blockferry_proto::{
+    SyncRequest,
+    sync_request::{Holdings, Inventory},
+};
+
+use super::Tracker;
+use crate::library::{Library, Purpose};
+
+impl Tracker {
+    /// Reports the library's holdings, announces those that the catalog lacks, and updates its tag paths.
+    /// Returns the revision of the tags that it now has.
+    pub(crate) async fn sync(&self, library: &Arc<Library>) -> Result<u64> {
+        let shared = library.clone();
+        // Held until the tracker has answered, so that it hears a library's reports in the order they were made.
+        let (lock, holdings, tags) = blocking(move || -> Result<_> {
+            Ok((shared.lock(Purpose::Sync)?, shared.inventory()?.holdings, shared.tags()?))
+        })
+        .await?;
+        let request = |inventory| SyncRequest {
+            library: Some(library.name().into()),
+            inventory: Some(inventory),
+            tags: texts(&tags),
+        };
+        let mut reply = self
+            .calls()
+            .sync(request(Inventory::Digest(holding::digest(&holdings).into())))
+            .await?
+            .into_inner();
+        if !reply.in_step {
+            let holdings = holdings.iter().map(|(&image, holding)| holding.to_message(image)).collect();
+            reply =
+                self.calls().sync(request(Inventory::Holdings(Holdings { holdings }))).await?.into_inner();
+        }
+        let tags = reply
+            .tags
+            .iter()
+            .map(|(tag, image)| Ok((tag.parse()?, image.parse()?)))
+            .collect::<Result<_>>()?;
+        let shared = library.clone();
+        blocking(move || shared.link_tags(&tags, &holdings, &lock)).await?;
+
+        for image in parse_all::<ImageId, Vec<_>>(&reply.unknown)? {
+            match self.announce(library, image, &Pacer::default()).await {
+                // It has been removed since, or its manifest is damaged. Neither should keep the others out.
+                Err(failure) if matches!(failure.kind, Kind::NotFound | Kind::Verification) => {
+                    tracing::warn!(%image, "cannot announce: {failure}");
+                }
+                other => other?,
+            }
+        }
+        Ok(reply.tags_revision)
+    }
+}

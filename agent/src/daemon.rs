@@ -1,0 +1,190 @@
+//! A site's daemon: it takes jobs over a connection that it opened, and keeps its library in order.
+
+use std::{collections::HashSet, convert::Infallible, sync::Arc, time::Duration};
+
+use backon::BackoffBuilder;
+use blockferry_common::{
+    delivery::Job,
+    failure::{Failure, Kind, Result},
+    holding::Holding,
+    ids::TransferId,
+    net::{Pacer, Url},
+};
+use blockferry_proto::{Heartbeat, site_server::SiteServer};
+use futures::stream;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
+use tracing::Instrument;
+
+use crate::{
+    agent::Agent,
+    hook::Hook,
+    library::{KEEP_PARTIAL, Lock, Purpose},
+    link::SiteService,
+    receive::receive,
+    retry,
+    send::supply_job,
+};
+
+const HEARTBEAT_EVERY: Duration = Duration::from_secs(5);
+const UPKEEP_EVERY: Duration = Duration::from_secs(2);
+
+/// The options that both daemons take.
+#[derive(clap::Args)]
+pub struct DaemonOptions {
+    /// A shell command that takes over each delivered disk, named by FERRY_IMAGE_PATH, FERRY_IMAGE_UUID and
+    /// FERRY_IMAGE_NAME. The push waits for it, and fails if it does
+    #[arg(long, value_name = "COMMAND")]
+    on_available: Option<String>,
+
+    /// How long to keep what an interrupted transfer brought [default: 24h]
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    keep_partial: Option<Duration>,
+
+    /// Listen beyond loopback without TLS, open to anyone who can reach the address
+    #[arg(long)]
+    pub insecure: bool,
+}
+
+pub struct Daemon {
+    agent: Agent,
+    url: Option<Url>,
+    keep_partial: Duration,
+    receiving: Arc<Mutex<HashSet<TransferId>>>,
+    tags_moved: Notify,
+    tags_revision: watch::Sender<u64>,
+    _sole: Lock,
+}
+
+impl Daemon {
+    /// `url` is where other sites can dial it, unless it shares the tracker's port.
+    pub fn new(agent: Agent, url: Option<Url>, options: &DaemonOptions) -> Result<Self> {
+        let sole = agent.library.lock_if_free(Purpose::Daemon)?.ok_or_else(|| {
+            let root = agent.library.root().display();
+            Kind::Other.because(format!(
+                "the library {root} is in use by another daemon; stop that one, or give another library"
+            ))
+        })?;
+        Ok(Self {
+            agent: Agent {
+                inbox: Some(Arc::default()),
+                hook: options.on_available.clone().map(Hook),
+                ..agent
+            },
+            url,
+            keep_partial: options.keep_partial.unwrap_or(KEEP_PARTIAL),
+            receiving: Arc::default(),
+            tags_moved: Notify::new(),
+            tags_revision: watch::Sender::new(0),
+            _sole: sole,
+        })
+    }
+
+    pub fn service(&self) -> SiteServer<SiteService> {
+        SiteService::server(self.agent.clone())
+    }
+
+    /// Works until it is dropped. It fails only if the tracker turns it away before it has ever registered,
+    /// and calls `ready` once it has.
+    pub async fn run(&self, ready: impl FnOnce()) -> Failure {
+        tokio::select! {
+            failure = self.stay_attended(ready) => failure,
+            never = self.keep_in_step() => match never {},
+            never = self.keep_tidy() => match never {},
+        }
+    }
+
+    async fn stay_attended(&self, ready: impl FnOnce()) -> Failure {
+        let (mut ready, mut delays, mut told) = (Some(ready), retry::backoff().build(), None);
+        loop {
+            let Err(failure) = self
+                .attend(|| {
+                    tracing::info!("serving the site {}", self.agent.library.name().site);
+                    (delays, told) = (retry::backoff().build(), None);
+                    ready.take().into_iter().for_each(|ready| ready());
+                })
+                .await;
+            if ready.is_some() && failure.kind != Kind::Interrupted {
+                return failure;
+            }
+            if told.replace(failure.kind) != Some(failure.kind) {
+                tracing::warn!("{failure}; trying again");
+            }
+            tokio::time::sleep(delays.next().unwrap_or_default()).await;
+        }
+    }
+
+    async fn attend(&self, registered: impl FnOnce()) -> Result<Infallible> {
+        self.tags_revision.send_replace(self.agent.sync().await?);
+        let heartbeat = Heartbeat {
+            library: Some(self.agent.library.name().into()),
+            url: self.url.as_ref().map(Url::to_string),
+            tags_revision: 0,
+        };
+        let mut revision = self.tags_revision.subscribe();
+        revision.mark_changed();
+        let heartbeats = stream::unfold((revision, heartbeat), |(mut revision, heartbeat)| async move {
+            tokio::time::timeout(HEARTBEAT_EVERY, revision.changed()).await.unwrap_or(Ok(())).ok()?;
+            let tags_revision = *revision.borrow_and_update();
+            Some((Heartbeat { tags_revision, ..heartbeat.clone() }, (revision, heartbeat)))
+        });
+        let mut jobs = self.agent.tracker.calls().attend(heartbeats).await?.into_inner();
+        registered();
+        while let Some(job) = jobs.message().await? {
+            self.start(job.try_into()?);
+        }
+        Err(Kind::Interrupted.because("the tracker has stopped"))
+    }
+
+    fn start(&self, job: Job) {
+        let (agent, receiving) = (self.agent.clone(), self.receiving.clone());
+        match job {
+            // The tracker gives a job again after every reconnection.
+            Job::Receive(transfer, _) if !receiving.lock().insert(transfer) => {}
+            Job::Receive(transfer, order) => drop(tokio::spawn(async move {
+                receive(&agent, transfer, order).await;
+                receiving.lock().remove(&transfer);
+            })),
+            Job::Supply(job) => {
+                let span = tracing::info_span!("supply", transfer = %job.transfer);
+                tokio::spawn(
+                    async move { supply_job(&agent, &job, false, &Pacer::default()).await }.instrument(span),
+                );
+            }
+            Job::Sync => self.tags_moved.notify_one(),
+        }
+    }
+
+    /// Reports files that have changed, and follows the tags.
+    async fn keep_in_step(&self) -> Infallible {
+        loop {
+            let _ = tokio::time::timeout(UPKEEP_EVERY, self.tags_moved.notified()).await;
+            match self.agent.sync().await {
+                Ok(revision) => drop(
+                    self.tags_revision
+                        .send_if_modified(|known| std::mem::replace(known, revision) != revision),
+                ),
+                Err(failure) => tracing::debug!("cannot sync: {failure}"),
+            }
+        }
+    }
+
+    async fn keep_tidy(&self) -> Infallible {
+        let (keep_partial, mut told) = (self.keep_partial, None);
+        loop {
+            let tidied = self.agent.with_library(move |library| {
+                library.sweep(Some(keep_partial))?;
+                let holdings = library.inventory()?.holdings.into_iter();
+                holdings
+                    .filter(|(_, holding)| *holding == Holding::Suspect)
+                    .try_for_each(|(image, _)| library.clear_suspicion(image))
+            });
+            let failure = tidied.await.err();
+            if let Some(failure) = failure.as_ref().filter(|_| failure != told) {
+                tracing::warn!("cannot tidy the library: {failure}");
+            }
+            told = failure;
+            tokio::time::sleep(UPKEEP_EVERY).await;
+        }
+    }
+}

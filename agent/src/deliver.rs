@@ -1,0 +1,75 @@
+//! Asks the tracker for a transfer, does this process's part in it, and follows it to its end.
+
+use blockferry_common::{
+    delivery::{Job, Order, Progress, Receipt, Route},
+    failure::{Kind, Result, required},
+    names::SiteName,
+    net::Pacer,
+};
+use blockferry_proto::{DeliverRequest, deliver_event::Event};
+use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
+
+use crate::{agent::Agent, client::Tracker, receive::receive, retry::Patience, send::supply_job};
+
+pub(crate) struct Delivery<'a> {
+    pub(crate) tracker: &'a Tracker,
+    /// None on a machine with no library, which only gives the order.
+    pub(crate) agent: Option<&'a Agent>,
+    pub(crate) order: Order,
+    pub(crate) route: Route,
+    pub(crate) pacer: &'a Pacer,
+    pub(crate) patience: &'a Patience,
+}
+
+impl Delivery<'_> {
+    /// One try. `show` is told of all progress.
+    pub(crate) async fn follow(&self, show: impl Fn(&SiteName, Progress)) -> Result<(SiteName, Receipt)> {
+        let request = DeliverRequest { order: Some(self.order.into()), route: Some((&self.route).into()) };
+        let mut events = self.tracker.calls().deliver(request).await?.into_inner();
+        self.patience.made_contact();
+        let (mut site, mut joined, mut before, mut jobs) =
+            (None::<SiteName>, false, None, FuturesUnordered::new());
+        loop {
+            let event = tokio::select! {
+                Some(job) = jobs.next() => {
+                    job?;
+                    continue;
+                }
+                event = events.message() => event,
+            };
+            let event = event.map_err(|status| {
+                let failure = blockferry_common::failure::Failure::from(status);
+                // A transfer that we joined may have given up on a source that is no longer the one we offer.
+                if joined && failure.kind == Kind::Unreachable {
+                    Kind::Interrupted.because(failure)
+                } else {
+                    failure
+                }
+            })?;
+            let event =
+                event.ok_or_else(|| Kind::Interrupted.because("the tracker stopped during the transfer"))?;
+            match required(event.event)? {
+                Event::Started(started) => (site, joined) = (Some(started.site.parse()?), started.joined),
+                Event::Job(job) => match (job.try_into()?, required(self.agent)?) {
+                    (Job::Supply(job), agent) => {
+                        jobs.push(async move { supply_job(agent, &job, true, self.pacer).await }.boxed())
+                    }
+                    (Job::Receive(transfer, order), agent) => {
+                        jobs.push(receive(agent, transfer, order).map(Ok).boxed())
+                    }
+                    (Job::Sync, _) => {}
+                },
+                Event::Progress(progress) => {
+                    let progress: Progress = progress.try_into()?;
+                    if progress.data > 0
+                        && before.replace(progress.arrived).is_some_and(|before| progress.arrived > before)
+                    {
+                        self.patience.made_progress();
+                    }
+                    show(required(site.as_ref())?, progress);
+                }
+                Event::Receipt(receipt) => return Ok((required(site)?, receipt.try_into()?)),
+            }
+        }
+    }
+}

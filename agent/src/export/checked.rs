@@ -1,0 +1,98 @@
+//! Reads an image in order, in bounded memory, and gives out only spans that have held against their seals.
+
+use std::sync::Arc;
+
+use blockferry_common::{
+    block::{BLOCK, Fingerprint, Position},
+    failure::{Failure, Kind, Result},
+    ids::ImageId,
+    manifest::{Span, SpanNode},
+    plan::Plan,
+    task::cores,
+};
+use rayon::prelude::*;
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    agent::Agent,
+    library::{Holders, Library, Recipe},
+    manifest::Writer,
+    receive::local_plan,
+};
+
+const SPANS_PER_CORE: usize = 16;
+
+/// An image that is available or reconstitutable here. Its holders stay for as long as this does.
+pub(crate) struct CheckedImage {
+    library: Arc<Library>,
+    plan: Plan,
+    holders: Holders,
+    recipe: Recipe,
+    /// Stops the reading, so that an interrupted command can delete what it has written.
+    pub(crate) stop: CancellationToken,
+}
+
+impl CheckedImage {
+    pub(crate) async fn open(agent: &Agent, image: ImageId) -> Result<Self> {
+        let (plan, holders) = local_plan(agent, image).await?;
+        Ok(Self {
+            library: agent.library.clone(),
+            recipe: holders.resolve(plan.reused.iter().copied())?,
+            plan,
+            holders,
+            stop: CancellationToken::new(),
+        })
+    }
+
+    pub(crate) fn size(&self) -> u64 {
+        self.plan.size
+    }
+
+    /// Gives `take` each span's place and bytes. All between them is zeros.
+    pub(crate) fn for_each_span(&self, mut take: impl FnMut(Position, &[u8]) -> Result<()>) -> Result<()> {
+        let manifest = Writer::new(&self.library.scratch(), self.size())?;
+        let (mut index, mut first_block) = (0, 0);
+        for batch in self.plan.spans.chunks(SPANS_PER_CORE * cores().min(16)) {
+            if self.stop.is_cancelled() {
+                return Err(Kind::Interrupted.because("stopped"));
+            }
+            for (span, read) in
+                batch.iter().zip(batch.par_iter().map(|span| self.read(span)).collect::<Vec<_>>())
+            {
+                let (bytes, node) = read.ok_or_else(|| self.failed(span))?;
+                manifest.put(index, first_block, span.extent.start, &node)?;
+                (index, first_block) = (index + 1, first_block + span.extent.blocks);
+                take(span.extent.start, span.bytes(&bytes, self.size()))?;
+            }
+        }
+        // The seals of an image that is reconstitutable by chance came from the tracker.
+        if manifest.finish()?.image != self.plan.image {
+            return Err(Kind::Verification
+                .because(format!("the spans that were planned for {} make another image", self.plan.image)));
+        }
+        Ok(())
+    }
+
+    fn read(&self, span: &Span) -> Option<(Vec<u8>, SpanNode)> {
+        let bytes = self
+            .holders
+            .read_new(&self.recipe, span.extent)
+            .ok()
+            .filter(|bytes| span.holds(bytes, self.size()))?;
+        let fingerprints = span.bytes(&bytes, self.size()).chunks(BLOCK).map(Fingerprint::of).collect();
+        Some((bytes, SpanNode { seal: span.seal, fingerprints }))
+    }
+
+    fn failed(&self, span: &Span) -> Failure {
+        let blamed = self.library.blame(&self.holders, self.plan.reused.within(span.extent).collect());
+        let advice = blamed
+            .ok()
+            .and_then(|mut blamed| blamed.pop())
+            .unwrap_or_else(|| "`agent pull` fetches it whole".into());
+        Kind::Verification.because(format!(
+            "{} fails verification at byte {}: {advice}",
+            self.plan.image,
+            span.extent.start.offset()
+        ))
+    }
+}

@@ -1,0 +1,94 @@
+//! Writes an image out of the library: to a file, a stream or a block device.
+
+mod checked;
+mod device;
+
+use std::{
+    io::{self, Write},
+    os::unix::fs::{FileExt, FileTypeExt},
+    path::{Path, PathBuf},
+};
+
+use blockferry_common::{
+    durable,
+    failure::{Kind, OnFile, Result},
+    fault,
+};
+pub(crate) use checked::CheckedImage;
+
+use crate::library::{Library, OpenFiles};
+
+pub(crate) enum Export {
+    Stream,
+    File(PathBuf),
+    Device(PathBuf),
+}
+
+impl Export {
+    /// Decides what `--output` names, and refuses what must not be overwritten.
+    pub(crate) fn to(path: &Path, force: bool, library: &Library) -> Result<Self> {
+        if path == Path::new("-") {
+            return Ok(Self::Stream);
+        }
+        let Some(existing) = durable::absent_is_none(path.metadata()).on("read", path)? else {
+            return Ok(Self::File(path.into()));
+        };
+        let (kind, shown, real) =
+            (existing.file_type(), path.display(), path.canonicalize().on("read", path)?);
+        if !kind.is_file() && !kind.is_block_device() {
+            return Err(Kind::Usage
+                .because(format!("{shown} is not a file or a block device; for a stream, use --output -")));
+        }
+        let holds_blocks =
+            |record: &crate::library::Record| record.files.iter().any(|file| library.locate(file) == real);
+        if real.starts_with(library.root()) || library.inventory()?.records.values().any(holds_blocks) {
+            return Err(Kind::Usage.because(format!(
+                "{shown} is one of the library's files; choose another path, or `agent remove` it first"
+            )));
+        }
+        if !force {
+            return Err(Kind::Usage.because(format!("{shown} exists; give --force to overwrite it")));
+        }
+        if let Some(user) = OpenFiles::now().user_of(&real).filter(|_| kind.is_block_device()) {
+            return Err(Kind::Conflict.because(format!("{shown} is in use: {user} has it open")));
+        }
+        Ok(if kind.is_file() { Self::File(real) } else { Self::Device(real) })
+    }
+
+    pub(crate) fn write(&self, image: &CheckedImage) -> Result<()> {
+        match self {
+            Self::Stream => write_stream(image, &mut io::stdout().lock(), Path::new("standard output")),
+            Self::File(path) => write_file(image, path),
+            Self::Device(path) => device::write(image, path),
+        }
+    }
+}
+
+/// Writes a sparse file, which gets its name only when it is whole.
+fn write_file(image: &CheckedImage, path: &Path) -> Result<()> {
+    let file = durable::temporary(durable::parent(path), 0o666)?;
+    file.as_file().set_len(image.size()).on("write", path)?;
+    image.for_each_span(|at, bytes| {
+        fault::point("export.write")
+            .and_then(|()| file.as_file().write_all_at(bytes, at.offset()))
+            .on("write", path)
+    })?;
+    durable::persist("export.name", file, path)
+}
+
+/// Writes every byte in order, with zeros for the holes.
+fn write_stream(image: &CheckedImage, output: &mut impl Write, name: &Path) -> Result<()> {
+    let (zeros, mut written) = (vec![0; 1 << 20], 0);
+    let mut emit = |offset: u64, bytes: &[u8]| {
+        while written < offset {
+            let hole = &zeros[..zeros.len().min((offset - written) as usize)];
+            output.write_all(hole)?;
+            written += hole.len() as u64;
+        }
+        written += bytes.len() as u64;
+        output.write_all(bytes)
+    };
+    image.for_each_span(|at, bytes| emit(at.offset(), bytes).on("write to", name))?;
+    emit(image.size(), &[]).on("write to", name)?;
+    output.flush().on("write to", name)
+}

@@ -1,0 +1,187 @@
+//! Reads blocks from the images of a library, whether each is a file or staged.
+
+use std::{
+    collections::HashMap,
+    fs::File,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use blockferry_common::{
+    block::{BLOCK, Extent, Position},
+    failure::{Kind, OnFile, Result},
+    holding::Holding,
+    ids::ImageId,
+    runs::{Place, Run, Runs},
+};
+use uuid::Uuid;
+
+use super::{Folder, Library, Lock, Purpose, Record, Stored, stored};
+use crate::disk::{self, Disk, RawDisk, Stamp};
+
+/// Says in which file, and where, each block of an image lies.
+pub(crate) type Recipe = Runs<Place<Stored>>;
+
+/// Open holders. None of them can be removed while this, or a clone of it, lives.
+#[derive(Clone, Default)]
+pub(crate) struct Holders {
+    files: HashMap<Stored, Arc<OpenFile>>,
+    recipes: HashMap<ImageId, (Uuid, Arc<Recipe>)>,
+    leases: Vec<Arc<Lock>>,
+}
+
+struct OpenFile {
+    disk: Box<dyn Disk>,
+    path: PathBuf,
+    /// The stamp that its record vouches for. A cluster image has none.
+    stamp: Option<Stamp>,
+}
+
+impl Holders {
+    pub(crate) fn open(library: &Library, images: impl IntoIterator<Item = ImageId>) -> Result<Self> {
+        let (mut holders, removal) = (Self::default(), library.lock_shared(Purpose::Removal)?);
+        images.into_iter().try_for_each(|image| holders.add(library, image, &removal))?;
+        Ok(holders)
+    }
+
+    pub(crate) fn add(&mut self, library: &Library, image: ImageId, removal: &Lock) -> Result<()> {
+        if self.has(image) {
+            return Ok(());
+        }
+        let record = library.record(image)?.ok_or_else(|| library.not_held(image))?;
+        let available = matches!(library.holding_of(&record)?, Holding::Available { .. });
+        let Some(staging) = record.staging.as_ref().filter(|_| !available) else {
+            return self.add_file(library, image, &record, removal);
+        };
+        for &needed in &staging.needs {
+            match needed {
+                _ if self.files.contains_key(&needed) => {}
+                Stored::Image(other) => {
+                    let record = library.record(other)?.ok_or_else(|| library.not_held(other))?;
+                    self.add_file(library, other, &record, removal)?;
+                }
+                Stored::ClusterImage(id) => {
+                    self.add_cluster_image(needed, library.path(Folder::Clusters, id))?
+                }
+            }
+        }
+        let path = library.path(Folder::Recipes, staging.recipe);
+        let recipe = stored::read_packed(&path)?.ok_or(std::io::ErrorKind::NotFound).on("read", &path)?;
+        self.leases.push(library.lease_under(image, removal)?.into());
+        self.recipes.insert(image, (staging.recipe, Arc::new(recipe)));
+        Ok(())
+    }
+
+    fn add_file(&mut self, library: &Library, image: ImageId, record: &Record, removal: &Lock) -> Result<()> {
+        let file =
+            library.sound_file(record).or(record.files.first()).ok_or_else(|| library.not_held(image))?;
+        let path = library.locate(file);
+        self.leases.push(library.lease_under(image, removal)?.into());
+        self.files.insert(
+            Stored::Image(image),
+            OpenFile { disk: disk::open(&path)?, path, stamp: file.stamp }.into(),
+        );
+        Ok(())
+    }
+
+    fn add_cluster_image(&mut self, name: Stored, path: PathBuf) -> Result<()> {
+        self.leases.push(Lock::shared(File::open(&path).on("read", &path)?, &path)?.into());
+        self.files.insert(name, OpenFile { disk: Box::new(RawDisk::open(&path)?), path, stamp: None }.into());
+        Ok(())
+    }
+
+    pub(crate) fn has(&self, image: ImageId) -> bool {
+        self.recipes.contains_key(&image) || self.files.contains_key(&Stored::Image(image))
+    }
+
+    /// Follows runs of images, through the recipes of those that are staged, to runs of files.
+    pub(crate) fn resolve(&self, runs: impl IntoIterator<Item = Run<Place>>) -> Result<Recipe> {
+        let mut resolved = Recipe::default();
+        for run in runs {
+            let Place { file: image, position } = run.from;
+            let extent = position.extent(run.distinct());
+            match self.recipes.get(&image) {
+                None if self.has(image) => {
+                    resolved.push(run.with_origin(Place { file: Stored::Image(image), position }))
+                }
+                Some((_, recipe)) if recipe.covers(extent) => {
+                    for part in recipe.within(extent) {
+                        let next = run.redirected(part.at - position, part.blocks, part.from);
+                        resolved.push(Run { repeats: run.repeats || part.repeats, ..next });
+                    }
+                }
+                _ => {
+                    return Err(Kind::Denied
+                        .because(format!("blocks of {image} were asked for that are not on offer")));
+                }
+            }
+        }
+        Ok(resolved)
+    }
+
+    /// The recipe that reads these parts of one image.
+    pub(crate) fn recipe(&self, image: ImageId, extents: impl IntoIterator<Item = Extent>) -> Result<Recipe> {
+        self.resolve(
+            extents.into_iter().map(|extent| Run::new(extent, Place { file: image, position: extent.start })),
+        )
+    }
+
+    pub(crate) fn staged_recipe(&self, image: ImageId) -> Option<Arc<Recipe>> {
+        self.recipes.get(&image).map(|recipe| recipe.1.clone())
+    }
+
+    /// Fills in the blocks of `extent` that `recipe` has. The buffer begins where the extent does.
+    pub(crate) fn read(&self, recipe: &Recipe, extent: Extent, buffer: &mut [u8]) -> Result<()> {
+        recipe.within(extent).try_for_each(|run| {
+            let disk = &self.files[&run.from.file].disk;
+            fill(&run, extent.start, buffer, |part| disk.read(run.from.position, part))
+        })
+    }
+
+    pub(crate) fn read_new(&self, recipe: &Recipe, extent: Extent) -> Result<Vec<u8>> {
+        let mut buffer = vec![0; extent.buffer_len()];
+        self.read(recipe, extent, &mut buffer)?;
+        Ok(buffer)
+    }
+
+    pub(crate) fn raw_file(&self, file: Stored) -> Option<&File> {
+        self.files.get(&file)?.disk.raw_file()
+    }
+
+    pub(crate) fn path(&self, file: Stored) -> Option<&Path> {
+        self.files.get(&file).map(|file| file.path.as_path())
+    }
+
+    /// Which of a staged image's recipes is being read.
+    pub(super) fn recipe_id(&self, image: ImageId) -> Option<Uuid> {
+        self.recipes.get(&image).map(|recipe| recipe.0)
+    }
+
+    /// Fails if a file that `recipe` reads for `extent` is not as its record has it.
+    pub(crate) fn ensure_unchanged(&self, recipe: &Recipe, extent: Extent) -> Result<()> {
+        for name in recipe.within(extent).collect::<Recipe>().files() {
+            let file = &self.files[&name];
+            if file.stamp.is_some() && file.stamp != Some(file.disk.stamp()?) {
+                let path = file.path.display();
+                return Err(Kind::Verification.because(format!(
+                    "{path} changed while it was being sent; push it again once nothing writes to it"
+                )));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Has `read` fill a run's part of a buffer that begins at `origin`, reading a repeated block once.
+pub(super) fn fill<O: blockferry_common::runs::Origin>(
+    run: &Run<O>,
+    origin: Position,
+    buffer: &mut [u8],
+    read: impl FnOnce(&mut [u8]) -> Result<()>,
+) -> Result<()> {
+    let (distinct, copies) =
+        buffer[run.extent().in_buffer(origin)].split_at_mut(run.distinct() as usize * BLOCK);
+    read(distinct)?;
+    copies.chunks_exact_mut(BLOCK).for_each(|copy| copy.copy_from_slice(distinct));
+    Ok(())
+}

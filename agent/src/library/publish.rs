@@ -1,0 +1,112 @@
+//! Makes verified data part of the library.
+
+use std::{fs::File, os::unix::fs::PermissionsExt, path::Path};
+
+use blockferry_common::{
+    durable,
+    failure::{OnFile, Result},
+    fault,
+    ids::ImageId,
+    image::Description,
+    time::Timestamp,
+};
+use uuid::Uuid;
+
+use super::{
+    Folder, Library, Recipe, Target,
+    record::{ImageFile, Staging},
+    records::Records,
+    stored,
+};
+use crate::{disk::Stamp, manifest::NewManifest};
+
+impl Library {
+    /// Gives a verified image file its final name, read-only.
+    pub(crate) fn publish_image(
+        &self,
+        target: &Target,
+        size: u64,
+        manifest: NewManifest,
+        description: Description,
+    ) -> Result<()> {
+        target.file.set_len(size).on("write", &target.path)?;
+        self.adopt(&target.file, &target.path, manifest, description)
+    }
+
+    pub(super) fn adopt(
+        &self,
+        file: &File,
+        from: &Path,
+        manifest: NewManifest,
+        description: Description,
+    ) -> Result<()> {
+        freeze(file, from)?;
+        let (image, records) = (manifest.image, self.records()?);
+        let mut record = records.get_or_new(image)?;
+        records.keep_manifest(manifest)?;
+        record.description.merge(description)?;
+        (record.added, record.handed_over) = (Timestamp::now(), false);
+
+        // Renaming changes the stamp, so the record is written twice. A crash in between leaves a suspect
+        // file, which one reading clears, rather than a file that nothing names.
+        let path = self.image_path(image);
+        let relative = path.strip_prefix(&self.root).unwrap_or(&path).into();
+        record.files.retain(|file| !file.is_owned());
+        record.files.insert(0, ImageFile { path: relative, stamp: None, spoiled: false });
+        records.put("publish.intent", image, &record)?;
+        durable::rename("publish.rename", from, &path)?;
+        let stamp = Stamp::from(&file.metadata().on("read", &path)?);
+        stamp.settle();
+        (record.files[0].stamp, record.staging) = (Some(stamp), None);
+        records.put("publish.record", image, &record)
+    }
+
+    /// Records that a verified recipe gives the image.
+    pub(crate) fn publish_staged(
+        &self,
+        target: &Target,
+        recipe: &Recipe,
+        manifest: NewManifest,
+        description: Description,
+    ) -> Result<()> {
+        freeze(&target.file, &target.path)?;
+        let (image, records) = (manifest.image, self.records()?);
+        let mut record = records.get_or_new(image)?;
+        records.keep_manifest(manifest)?;
+        record.description.merge(description)?;
+        (record.added, record.staging) = (Timestamp::now(), Some(self.keep_recipe(recipe, &records)?));
+        records.put("stage.record", image, &record)
+    }
+
+    /// Gives a staged image another verified recipe.
+    pub(crate) fn restage(&self, image: ImageId, target: &Target, recipe: &Recipe) -> Result<()> {
+        freeze(&target.file, &target.path)?;
+        durable::sync_directory(durable::parent(&target.path))?;
+        let records = self.records()?;
+        let Some(mut record) = self.record(image)?.filter(|record| record.staging.is_some()) else {
+            return Ok(());
+        };
+        record.staging = Some(self.keep_recipe(recipe, &records)?);
+        records.put("rescue.record", image, &record)
+    }
+
+    pub(crate) fn unstage(&self, image: ImageId) -> Result<()> {
+        self.update(image, |record| {
+            record.staging = None;
+            Ok(())
+        })
+    }
+
+    fn keep_recipe(&self, recipe: &Recipe, _records: &Records) -> Result<Staging> {
+        let id = Uuid::new_v4();
+        stored::write_packed("stage.recipe", &self.path(Folder::Recipes, id), recipe)?;
+        Ok(Staging { recipe: id, needs: recipe.files(), spoiled: false })
+    }
+}
+
+/// Makes a file read-only and durable.
+fn freeze(file: &File, path: &Path) -> Result<()> {
+    let mode = file.metadata().on("read", path)?.permissions().mode();
+    file.set_permissions(PermissionsExt::from_mode(mode & !0o222)).on("write", path)?;
+    fault::point("publish.sync").and_then(|()| file.sync_all()).on("sync", path)
+}

@@ -1,0 +1,145 @@
+//! What the library knows about each image, and the holdings that follow from it.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    path::PathBuf,
+};
+
+use blockferry_common::{
+    failure::Result,
+    holding::{Holding, Holdings},
+    ids::ImageId,
+    image::Description,
+    time::Timestamp,
+};
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::{Folder, Library, stored};
+use crate::disk::Stamp;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Record {
+    #[serde(flatten)]
+    pub(crate) description: Description,
+    /// When it was last added or delivered.
+    pub(crate) added: Timestamp,
+    pub(crate) files: Vec<ImageFile>,
+    pub(crate) staging: Option<Staging>,
+    pub(crate) pinned: bool,
+    /// The site's `--on-available` command has accepted it.
+    pub(crate) handed_over: bool,
+    /// It is removed, but its files may not all be gone yet.
+    pub(super) leaving: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct ImageFile {
+    /// Relative to the library if the library made the file, and only then may it delete it.
+    pub(super) path: PathBuf,
+    /// As it was when its content was last proved. None while it is being given its name.
+    pub(super) stamp: Option<Stamp>,
+    /// Reading it has shown that it no longer is the image.
+    pub(super) spoiled: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Staging {
+    pub(super) recipe: Uuid,
+    /// The files that the recipe reads.
+    pub(crate) needs: BTreeSet<Stored>,
+    pub(super) spoiled: bool,
+}
+
+/// A file that holds blocks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Stored {
+    Image(ImageId),
+    ClusterImage(Uuid),
+}
+
+impl ImageFile {
+    pub(super) fn is_owned(&self) -> bool {
+        self.path.is_relative()
+    }
+}
+
+impl Record {
+    pub(crate) fn needs(&self, file: Stored) -> bool {
+        self.staging.as_ref().is_some_and(|staging| staging.needs.contains(&file))
+    }
+}
+
+/// Every record, and what each amounts to with the files as they are now.
+pub(crate) struct Inventory {
+    pub(crate) records: BTreeMap<ImageId, Record>,
+    pub(crate) holdings: Holdings,
+}
+
+impl Library {
+    pub(crate) fn record(&self, image: ImageId) -> Result<Option<Record>> {
+        Ok(self.record_even_if_leaving(image)?.filter(|record| !record.leaving))
+    }
+
+    pub(super) fn record_even_if_leaving(&self, image: ImageId) -> Result<Option<Record>> {
+        stored::read_json(&self.record_path(image))
+    }
+
+    /// Whether there is anything of the image to remove, be it only part of a transfer.
+    pub(crate) fn has_trace_of(&self, image: ImageId) -> Result<bool> {
+        Ok(self.record_even_if_leaving(image)?.is_some() || self.path(Folder::Incoming, image).exists())
+    }
+
+    pub(super) fn record_path(&self, image: ImageId) -> PathBuf {
+        self.path(Folder::Records, format!("{image}.json"))
+    }
+
+    pub(crate) fn inventory(&self) -> Result<Inventory> {
+        let mut inventory = Inventory { records: BTreeMap::new(), holdings: Holdings::new() };
+        for image in self.list(Folder::Records, ".json")? {
+            if let Some(record) = self.record(image)? {
+                inventory.holdings.insert(image, self.holding_of(&record)?);
+                inventory.records.insert(image, record);
+            }
+        }
+        Ok(inventory)
+    }
+
+    pub(crate) fn holding(&self, image: ImageId) -> Result<Option<Holding>> {
+        self.record(image)?.map(|record| self.holding_of(&record)).transpose()
+    }
+
+    pub(crate) fn holding_of(&self, record: &Record) -> Result<Holding> {
+        if let Some(file) = self.sound_file(record) {
+            return Ok(Holding::Available { path: self.locate(file).display().to_string() });
+        }
+        let Some(staging) = record.staging.as_ref().filter(|staging| !staging.spoiled) else {
+            return Ok(Holding::Suspect);
+        };
+        for &needed in &staging.needs {
+            let sound = match needed {
+                Stored::Image(image) => {
+                    self.record(image)?.is_some_and(|record| self.sound_file(&record).is_some())
+                }
+                Stored::ClusterImage(id) => self.path(Folder::Clusters, id).exists(),
+            };
+            if !sound {
+                return Ok(Holding::Suspect);
+            }
+        }
+        Ok(Holding::Staged)
+    }
+
+    pub(super) fn sound_file<'a>(&self, record: &'a Record) -> Option<&'a ImageFile> {
+        record.files.iter().find(|file| self.is_sound(file))
+    }
+
+    pub(super) fn is_sound(&self, file: &ImageFile) -> bool {
+        !file.spoiled && file.stamp.is_some() && file.stamp == Stamp::of(&self.locate(file))
+    }
+
+    pub(crate) fn locate(&self, file: &ImageFile) -> PathBuf {
+        self.root.join(&file.path)
+    }
+}

@@ -1,0 +1,59 @@
+//! Opens a link from either end. Each has a connection of its own, so bulk data starves no control call.
+
+use blockferry_common::{
+    failure::{Failure, Kind, Result},
+    net::{Address, Expect, MAX_MESSAGE, Meter},
+};
+use blockferry_proto::site_client::SiteClient;
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Request, Response, Status, Streaming, metadata::MetadataValue, transport::Channel};
+
+use super::{CALLER_METADATA, DestinationEnd, Grant, LINK_METADATA, Link, LinkName, QUEUE, SourceEnd};
+use crate::agent::Agent;
+
+/// A source that is the transfer's `caller` counts the link on its own meter.
+pub(crate) async fn dial_destination(
+    agent: &Agent,
+    name: LinkName,
+    address: &Address,
+    caller: bool,
+) -> Result<SourceEnd> {
+    let meter = if caller { agent.meter.clone() } else { Meter::default() };
+    dial(agent, name, address, meter, true, |mut site, mut request| async move {
+        if caller {
+            request.metadata_mut().insert(CALLER_METADATA, MetadataValue::from_static("1"));
+        }
+        site.supply(request).await
+    })
+    .await
+}
+
+pub(crate) async fn dial_source(agent: &Agent, name: LinkName, address: &Address) -> Result<DestinationEnd> {
+    dial(agent, name, address, Meter::default(), false, |mut site, request| async move {
+        site.fetch(request).await
+    })
+    .await
+}
+
+async fn dial<Out, In, F: Future<Output = Result<Response<Streaming<In>>, Status>>>(
+    agent: &Agent,
+    name: LinkName,
+    address: &Address,
+    meter: Meter,
+    as_source: bool,
+    call: impl FnOnce(SiteClient<Channel>, Request<ReceiverStream<Out>>) -> F,
+) -> Result<Link<Out, In>> {
+    let connection = agent.dialer.connect(address, Expect::Site, &meter);
+    let (outgoing, queued) = mpsc::channel(QUEUE);
+    let mut request = Request::new(ReceiverStream::new(queued));
+    let link_name =
+        name.to_string().parse().map_err(|_| Kind::Other.because("a link's name is not ASCII"))?;
+    request.metadata_mut().insert(LINK_METADATA, link_name);
+    let site = SiteClient::new(connection.channel.clone()).max_decoding_message_size(MAX_MESSAGE);
+    let (response, grant) =
+        tokio::try_join!(async { call(site, request).await.map_err(Failure::from) }, async {
+            Grant::ask(agent, name, as_source, connection.peer().await).await
+        })?;
+    Ok(Link { outgoing, incoming: response.into_inner(), grant, meter: Some(meter) })
+}

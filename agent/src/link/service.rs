@@ -1,0 +1,84 @@
+//! Accepts links that other agents dial.
+
+use blockferry_common::{
+    failure::{Kind, Result, required},
+    net::{Caller, MAX_MESSAGE, Pacer, Role},
+};
+use blockferry_proto::{
+    FromDestination, FromSource,
+    site_server::{Site, SiteServer},
+};
+use futures::{StreamExt, stream::BoxStream};
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Request, Response, Status, Streaming};
+use tracing::Instrument;
+
+use super::{CALLER_METADATA, Grant, LINK_METADATA, Link, LinkName, QUEUE};
+use crate::{agent::Agent, send};
+
+type Replies<T> = Response<BoxStream<'static, Result<T, Status>>>;
+
+pub struct SiteService(Agent);
+
+impl SiteService {
+    pub(crate) fn server(agent: Agent) -> SiteServer<Self> {
+        SiteServer::new(Self(agent)).max_decoding_message_size(MAX_MESSAGE)
+    }
+
+    async fn accept<Out: Send + 'static, In>(
+        &self,
+        request: Request<Streaming<In>>,
+        as_source: bool,
+    ) -> Result<(LinkName, Link<Out, In>, Replies<Out>)> {
+        let caller = Caller::of(&request);
+        let peer = caller.identity()?;
+        let needed = if as_source { Role::Site } else { Role::Publisher };
+        peer.as_ref().map_or(Ok(()), |peer| peer.require(needed))?;
+        let (metadata, _, incoming) = request.into_parts();
+        let name: LinkName =
+            required(metadata.get(LINK_METADATA).and_then(|name| name.to_str().ok()))?.parse()?;
+        let library = self.0.library.name();
+        if library.id != if as_source { name.source } else { name.destination } {
+            return Err(
+                Kind::Unreachable.because(format!("that address leads to another site, {}", library.site))
+            );
+        }
+        let grant = Grant::ask(&self.0, name, as_source, peer).await?;
+        let meter = (!metadata.contains_key(CALLER_METADATA)).then_some(caller.meter);
+        let (outgoing, queued) = mpsc::channel(QUEUE);
+        Ok((
+            name,
+            Link { outgoing, incoming, grant, meter },
+            Response::new(ReceiverStream::new(queued).map(Ok).boxed()),
+        ))
+    }
+}
+
+#[tonic::async_trait]
+impl Site for SiteService {
+    type SupplyStream = BoxStream<'static, Result<FromDestination, Status>>;
+    type FetchStream = BoxStream<'static, Result<FromSource, Status>>;
+
+    async fn supply(
+        &self,
+        request: Request<Streaming<FromSource>>,
+    ) -> Result<Replies<FromDestination>, Status> {
+        let (name, link, replies) = self.accept(request, false).await?;
+        if let Some(inbox) = self.0.inbox.clone() {
+            inbox.put(name, link);
+        }
+        Ok(replies)
+    }
+
+    async fn fetch(
+        &self,
+        request: Request<Streaming<FromDestination>>,
+    ) -> Result<Replies<FromSource>, Status> {
+        let (name, link, replies) = self.accept(request, true).await?;
+        let agent = self.0.clone();
+        let supply = async move { drop(send::supply(&agent, link, &Pacer::default()).await) };
+        tokio::spawn(supply.instrument(tracing::info_span!("supply", transfer = %name.transfer)));
+        Ok(replies)
+    }
+}

@@ -1,0 +1,177 @@
+//! Puts an image together span by span, and holds each against its seal.
+//!
+//! Fingerprints, checksum and manifest are computed anew from the real bytes, so the result proves the
+//! image's uuid whatever the tracker or a source said.
+
+use std::path::Path;
+
+use blockferry_common::{
+    block::{BLOCK, Extent, Fingerprint, Position},
+    failure::{Kind, Result},
+    manifest::SpanNode,
+    runs::{Place, Run, Runs},
+};
+use parking_lot::Mutex;
+use rangemap::RangeSet;
+use rayon::prelude::*;
+
+use super::reflink;
+use crate::{
+    library::{Holders, Recipe, Stored, Target},
+    manifest::{NewManifest, Outline, Writer},
+};
+
+/// Where the blocks of an image are to come from.
+pub(super) struct Origins {
+    pub(super) holders: Holders,
+    pub(super) local: Recipe,
+    /// The other runs, each from the place where its blocks arrive.
+    pub(super) arriving: Runs,
+}
+
+pub(super) struct Assembly {
+    pub(super) outline: Outline,
+    pub(super) origins: Origins,
+    pub(super) target: Target,
+    /// Local runs that share their holder's storage. They are checked where they now lie.
+    shared: RangeSet<Position>,
+    /// For each span, how many blocks the spans before it have.
+    first_blocks: Vec<u64>,
+    manifest: Writer,
+    /// For a staged image, the runs of the spans that have held.
+    recipe: Mutex<Vec<Run<Place<Stored>>>>,
+}
+
+pub(super) struct Proven {
+    pub(super) target: Target,
+    pub(super) manifest: NewManifest,
+    pub(super) recipe: Recipe,
+    /// What the recipe reads stays leased until a record says that it is needed.
+    pub(super) _holders: Holders,
+}
+
+impl Assembly {
+    pub(super) fn new(outline: Outline, origins: Origins, target: Target, scratch: &Path) -> Result<Self> {
+        let first_blocks =
+            outline.spans.iter().scan(0, |sum, span| Some(std::mem::replace(sum, *sum + span.extent.blocks)));
+        Ok(Self {
+            shared: target
+                .image_file()
+                .map(|file| reflink::share(&origins, file, scratch))
+                .unwrap_or_default(),
+            first_blocks: first_blocks.collect(),
+            manifest: Writer::new(scratch, outline.size)?,
+            recipe: Mutex::default(),
+            outline,
+            origins,
+            target,
+        })
+    }
+
+    /// The blocks that must have arrived before a span can be checked.
+    pub(super) fn awaits(&self, span: usize) -> impl Iterator<Item = Extent> {
+        self.origins
+            .arriving
+            .within(self.outline.spans[span].extent)
+            .map(|run| run.from.position.extent(run.distinct()))
+    }
+
+    /// Checks spans on all cores, and puts those that hold in place. Returns those that do not.
+    pub(super) fn place(&self, spans: &[usize]) -> Result<Vec<usize>> {
+        self.each(spans, |span, buffer| {
+            let extent = self.outline.spans[span].extent;
+            self.place_span(span, &self.origins.local, self.origins.arriving.within(extent).collect(), buffer)
+        })
+    }
+
+    /// The same for spans that have been fetched again, whole.
+    pub(super) fn place_repaired(&self, spans: &[usize]) -> Result<Vec<usize>> {
+        self.each(spans, |span, buffer| {
+            self.place_span(span, &Recipe::default(), vec![self.whole(span)], buffer)
+        })
+    }
+
+    /// A span as a run of the image itself.
+    pub(super) fn whole(&self, span: usize) -> Run<Place> {
+        let extent = self.outline.spans[span].extent;
+        Run::new(extent, Place { file: self.outline.image, position: extent.start })
+    }
+
+    fn each(
+        &self,
+        spans: &[usize],
+        place: impl Fn(usize, &mut Vec<u8>) -> Result<bool> + Sync,
+    ) -> Result<Vec<usize>> {
+        let failed =
+            spans.par_iter().map_init(Vec::new, |buffer, &span| Ok((!place(span, buffer)?).then_some(span)));
+        failed.filter_map(Result::transpose).collect()
+    }
+
+    fn place_span(
+        &self,
+        index: usize,
+        local: &Recipe,
+        arriving: Vec<Run<Place>>,
+        buffer: &mut Vec<u8>,
+    ) -> Result<bool> {
+        let (span, size) = (self.outline.spans[index], self.outline.size);
+        let start = span.extent.start;
+        if buffer.len() < span.extent.buffer_len() {
+            buffer.resize(span.extent.buffer_len(), 0);
+        }
+        let buffer = &mut buffer[..span.extent.buffer_len()];
+        let mut unwritten = RangeSet::new();
+        for run in local.within(span.extent) {
+            let part = &mut buffer[run.extent().in_buffer(start)];
+            if self.shared.contains(&run.at) {
+                self.target.read(run.at, part)?;
+            } else if self.origins.holders.read(local, run.extent(), part).is_ok() {
+                unwritten.insert(run.extent().range());
+            } else {
+                // A holder that cannot be read costs no more than one that lies.
+                return Ok(false);
+            }
+        }
+        for run in &arriving {
+            self.target.read_run(run, start, buffer)?;
+            if run.repeats || run.from.position != run.at {
+                unwritten.insert(run.extent().range());
+            }
+        }
+        if !span.holds(buffer, size) {
+            return Ok(false);
+        }
+
+        let fingerprints = span.bytes(buffer, size).chunks(BLOCK).map(Fingerprint::of).collect();
+        self.manifest.put(
+            index as u64,
+            self.first_blocks[index],
+            start,
+            &SpanNode { seal: span.seal, fingerprints },
+        )?;
+        if self.target.image_file().is_some() {
+            for part in unwritten.into_iter().map(Extent::from) {
+                self.target.write(part.start, &buffer[part.in_buffer(start)])?;
+            }
+        } else {
+            let arrived = arriving.iter().flat_map(|run| self.target.stored_runs(run));
+            self.recipe.lock().extend(local.within(span.extent).chain(arrived));
+        }
+        Ok(true)
+    }
+
+    /// Once every span has held: proves the checksum and the uuid, and gives what is to be published.
+    pub(super) fn prove(self) -> Result<Proven> {
+        let (manifest, image) = (self.manifest.finish()?, self.outline.image);
+        if manifest.checksum != self.outline.checksum {
+            return Err(Kind::Verification
+                .because(format!("the blocks of {image} do not give the checksum that was announced")));
+        }
+        if manifest.image != image {
+            return Err(Kind::Verification
+                .because(format!("the spans that were planned for {image} make another image")));
+        }
+        let recipe = self.recipe.into_inner().into_iter().collect();
+        Ok(Proven { target: self.target, manifest, recipe, _holders: self.origins.holders })
+    }
+}

@@ -1,0 +1,186 @@
+//! The destination's end of a transfer. It drives everything: it gets the plan, asks the sources for their
+//! parts, checks every span, and publishes.
+
+mod arrivals;
+mod assembly;
+mod attempt;
+mod fetch;
+mod local;
+mod loss;
+mod prepare;
+mod reflink;
+mod report;
+
+use std::{sync::Arc, time::Duration};
+
+use attempt::Attempt;
+use blockferry_common::{
+    delivery::{Order, Progress, Receipt},
+    failure::{Kind, Result},
+    holding::Holding,
+    ids::{ImageId, TransferId},
+    image::Status,
+    net::{Meter, Pacer},
+    plan::Plan,
+};
+pub(crate) use local::{local_plan, reconstitute, rescue};
+use loss::Loss;
+use parking_lot::Mutex;
+pub(crate) use report::receive;
+use tokio::sync::watch;
+
+use crate::{
+    agent::Agent,
+    client::{Exclusions, Tracker},
+    library::{Holders, Incoming, Library, Purpose},
+};
+
+/// The running account of a transfer, over all its attempts.
+#[derive(Default)]
+struct Ledger {
+    progress: watch::Sender<Progress>,
+    receipt: Mutex<Receipt>,
+    meters: Mutex<Vec<Meter>>,
+}
+
+impl Ledger {
+    fn advance(&self, change: impl FnOnce(&mut Progress)) {
+        self.progress.send_modify(change);
+    }
+
+    fn set_status(&self, status: Status) {
+        self.advance(|progress| progress.status = status);
+    }
+
+    fn warn(&self, warning: String) {
+        tracing::info!("{warning}");
+        self.receipt.lock().warnings.push(warning);
+    }
+}
+
+/// Brings the image in, or finds it here, and hands it to the site.
+async fn fulfil(agent: &Agent, transfer: TransferId, order: Order, ledger: &Arc<Ledger>) -> Result<Receipt> {
+    let image = order.image;
+    let incoming = claim(agent, image).await?;
+    let holding = agent
+        .with_library(move |library| library.clear_suspicion(image).and_then(|()| library.holding(image)))
+        .await?;
+    let in_place = matches!(holding, Some(Holding::Available { .. }))
+        || (order.stage && holding == Some(Holding::Staged));
+    let mut result = Ok(());
+    if !in_place {
+        result = bring(agent, transfer, order, &incoming, ledger).await;
+    }
+    if result.is_ok() {
+        result = agent.tracker.announce(&agent.library, image, &Pacer::default()).await;
+    }
+    // Also after a failure, which may have cost a holder its status.
+    let synced = agent.sync().await;
+    if result.is_ok() && !order.stage {
+        result = hand_over(agent, image).await;
+    }
+    incoming.release();
+    result.and(synced)?;
+
+    let (holding, (size, data)) = agent
+        .with_library(move |library| {
+            library.sweep(None)?;
+            Ok((
+                library.holding(image)?.ok_or_else(|| library.not_held(image))?,
+                library.manifest(image)?.size_and_data()?,
+            ))
+        })
+        .await?;
+    let wire = ledger.meters.lock().iter().map(Meter::bytes).sum();
+    Ok(Receipt { presence: holding.presence(), size, data, wire, ..ledger.receipt.lock().clone() })
+}
+
+/// Waits until no other process or transfer is bringing the image into this library.
+async fn claim(agent: &Agent, image: ImageId) -> Result<Incoming> {
+    loop {
+        if let Some(incoming) = agent.with_library(move |library| library.incoming(image)).await? {
+            return Ok(incoming);
+        }
+        tokio::time::sleep(Duration::from_millis(50)).await;
+    }
+}
+
+/// Plans and tries, each time without the holders and sources that have failed, until none is left.
+async fn bring(
+    agent: &Agent,
+    transfer: TransferId,
+    order: Order,
+    incoming: &Incoming,
+    ledger: &Arc<Ledger>,
+) -> Result<()> {
+    // The plan has a connection of its own, so that it counts towards this transfer's wire.
+    let meter = Meter::default();
+    let tracker = Tracker::connect(&agent.dialer, &meter);
+    ledger.meters.lock().push(meter);
+    agent.sync().await?;
+    let (mut exclusions, mut losses) = (Exclusions::default(), Vec::<Loss>::new());
+    loop {
+        let plan = match tracker.plan(transfer, &exclusions).await {
+            Err(failure) if failure.kind == Kind::Unreachable => return Err(Loss::explain(losses, failure)),
+            other => Arc::new(other?),
+        };
+        let (shared, book) = (plan.clone(), ledger.clone());
+        let (holders, unusable) =
+            agent.with_library(move |library| open_holders(library, &shared, &book)).await?;
+        if !unusable.is_empty() {
+            exclusions.unusable.extend(unusable);
+            continue;
+        }
+        let first = losses.is_empty();
+        let attempt = Attempt { agent, transfer: Some(transfer), order, plan, ledger, first };
+        let lost = match attempt.run(holders, incoming).await {
+            // With no source left to repair from, what took the last one away is the better explanation.
+            Err(failure) if failure.kind == Kind::Verification && !first => {
+                return Err(Loss::explain(losses, failure));
+            }
+            other => other?,
+        };
+        if lost.is_empty() {
+            return Ok(());
+        }
+        for loss in lost {
+            tracing::info!("lost the source {}: {}", loss.site, loss.failure);
+            exclusions.lost.push(loss.library);
+            losses.push(loss);
+        }
+    }
+}
+
+/// Opens the holders that a plan reuses, and names those that cannot be.
+fn open_holders(library: &Library, plan: &Plan, ledger: &Ledger) -> Result<(Holders, Vec<ImageId>)> {
+    let (mut holders, mut unusable, removal) =
+        (Holders::default(), Vec::new(), library.lock_shared(Purpose::Removal)?);
+    for image in plan.reused.files() {
+        if let Err(failure) = holders.add(library, image, &removal) {
+            if library.record(image)?.is_some() {
+                ledger
+                    .warn(format!("image {image} has lost its status at {}: {failure}", library.name().site));
+            }
+            unusable.push(image);
+        }
+    }
+    Ok((holders, unusable))
+}
+
+async fn hand_over(agent: &Agent, image: ImageId) -> Result<()> {
+    let Some(hook) = &agent.hook else { return Ok(()) };
+    let (record, holding, _lease) = agent
+        .with_library(move |library| {
+            let lease = library.lease(image)?;
+            let record = library.record(image)?.ok_or_else(|| library.not_held(image))?;
+            Ok((record.clone(), library.holding_of(&record)?, lease))
+        })
+        .await?;
+    let (Holding::Available { path }, false) = (holding, record.handed_over) else { return Ok(()) };
+    hook.run(image, record.description.name(), &path).await?;
+    let accepted = |record: &mut crate::library::Record| {
+        record.handed_over = true;
+        Ok(())
+    };
+    agent.with_library(move |library| library.update(image, accepted)).await
+}

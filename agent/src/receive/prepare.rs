@@ -1,0 +1,50 @@
+//! Readies a plan's target before anything is sent.
+
+use blockferry_common::{
+    block::{Extent, Position},
+    cli::size,
+    durable,
+    failure::{Kind, OnFile, Result},
+    plan::Plan,
+};
+use rangemap::RangeSet;
+
+use super::assembly::{Assembly, Origins};
+use crate::{
+    library::{Holders, Incoming, Library},
+    manifest::Outline,
+};
+
+/// Opens the target, makes sure that the rest will fit, and says which blocks are still to come.
+pub(super) fn prepare(
+    library: &Library,
+    plan: &Plan,
+    stage: bool,
+    holders: Holders,
+    incoming: &Incoming,
+) -> Result<(Assembly, RangeSet<Position>)> {
+    let (outline, missing): (_, RangeSet<_>) =
+        (Outline::of(plan), plan.missing().map(Extent::range).collect());
+    let target = if stage { incoming.cluster_image(library, &missing)? } else { incoming.image(&outline)? };
+    let outstanding = target.outstanding(&missing)?;
+    let origins = Origins {
+        local: holders.resolve(plan.reused.iter().copied())?,
+        holders,
+        arriving: plan.arriving.clone(),
+    };
+    let assembly = Assembly::new(outline, origins, target, &library.scratch())?;
+
+    // Shared storage counts as allocated. The manifest and the file system's own records take about 1%.
+    let content = if stage { plan.missing_bytes() } else { plan.data() };
+    let needed = content.saturating_sub(assembly.target.allocated()?) + plan.data() / 100;
+    let directory = durable::parent(assembly.target.path());
+    let space = rustix::fs::statvfs(directory).on("read", directory)?;
+    let free = space.f_bavail.saturating_mul(space.f_frsize);
+    if needed > free {
+        let (site, root, needed, free) = (&plan.site, library.root().display(), size(needed), size(free));
+        return Err(Kind::NoSpace.because(format!(
+            "too little space at {site}: the image needs {needed} in {root}, and {free} is free; make room there, as with `agent prune`"
+        )));
+    }
+    Ok((assembly, outstanding))
+}

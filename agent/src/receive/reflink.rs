@@ -1,0 +1,48 @@
+//! Lets reused runs share their holders' storage, on file systems that can.
+
+use std::{fs::File, io::Write, os::unix::fs::MetadataExt, path::Path};
+
+use blockferry_common::block::{BLOCK, Position, bytes_in};
+use rangemap::RangeSet;
+use rustix::fs::{copy_file_range, ioctl_ficlone};
+
+use super::assembly::Origins;
+
+/// Sharing shorter runs would cost more in fragments than it saves.
+const SHORTEST_BLOCKS: u64 = 8;
+
+/// Shares what it can into `target`, and says which blocks that is. The rest is left to be copied.
+pub(super) fn share(origins: &Origins, target: &File, scratch: &Path) -> RangeSet<Position> {
+    if origins.local.is_empty() || !can_share(scratch) {
+        return RangeSet::new();
+    }
+    let device = |file: &File| file.metadata().ok().map(|metadata| metadata.dev());
+    let worthwhile = origins.local.iter().filter(|run| run.distinct() >= SHORTEST_BLOCKS);
+    let shared = worthwhile.filter(|run| {
+        // Across file systems the call would copy, and take space that nobody has counted.
+        let Some(holder) =
+            origins.holders.raw_file(run.from.file).filter(|holder| device(holder) == device(target))
+        else {
+            return false;
+        };
+        let (mut from, mut to, end) =
+            (run.from.position.offset(), run.at.offset(), run.at.offset() + bytes_in(run.blocks));
+        while to < end {
+            let left = (end - to) as usize;
+            if !matches!(copy_file_range(holder, Some(&mut from), target, Some(&mut to), left), Ok(1..)) {
+                return false;
+            }
+        }
+        true
+    });
+    shared.map(|run| run.extent().range()).collect()
+}
+
+fn can_share(directory: &Path) -> bool {
+    let probe = || {
+        let (mut from, to) = (tempfile::tempfile_in(directory)?, tempfile::tempfile_in(directory)?);
+        from.write_all(&[1; BLOCK])?;
+        std::io::Result::Ok(ioctl_ficlone(&to, &from)?)
+    };
+    probe().is_ok()
+}

@@ -1,0 +1,118 @@
+//! Takes images out of a library without breaking a transfer, a staged image or a running machine.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use blockferry_common::{
+    failure::{Kind, Result},
+    holding::Holding,
+    ids::ImageId,
+};
+
+use crate::{
+    agent::Agent,
+    client::Exclusions,
+    library::{Library, Lock, OpenFiles, Purpose, Stored},
+    receive::rescue,
+};
+
+/// Why each image that was spared stays.
+pub(crate) type Spared = BTreeMap<ImageId, String>;
+
+/// Of these images, those that are pinned or open.
+pub(crate) fn spared(library: &Library, images: &BTreeSet<ImageId>) -> Result<Spared> {
+    let (open, mut spared) = (OpenFiles::now(), Spared::new());
+    for &image in images {
+        let Some(record) = library.record(image)? else { continue };
+        if record.pinned {
+            spared.insert(image, format!("it is pinned; `agent unpin {}` releases it", image.short()));
+        } else if let Some(user) = record.files.iter().find_map(|file| open.user_of(&library.locate(file))) {
+            spared.insert(image, format!("{user} has its file open"));
+        }
+    }
+    Ok(spared)
+}
+
+/// Removes images, except those that it spares. It waits up to `patience` for transfers that use them.
+pub(crate) async fn remove(
+    agent: &Agent,
+    mut images: BTreeSet<ImageId>,
+    patience: Duration,
+) -> Result<Spared> {
+    agent.sync().await?;
+    let removal = Arc::new(wait_until_unleased(agent, &images, patience).await?);
+    let doomed = images.clone();
+    let (spared, inventory) =
+        agent.with_library(move |library| Ok((spared(library, &doomed)?, library.inventory()?))).await?;
+    images.retain(|image| !spared.contains_key(image));
+
+    let depends = |image: &ImageId| {
+        images.iter().any(|&leaving| inventory.records[image].needs(Stored::Image(leaving)))
+    };
+    let unsound = |image: &ImageId| inventory.holdings[image] == Holding::Suspect;
+    let staying = inventory.records.keys().copied().filter(|image| !images.contains(image));
+    let mut dependents: Vec<_> = staying.filter(|image| depends(image) && !unsound(image)).collect();
+    while let Some(&dependent) = dependents.last() {
+        let unusable = images
+            .iter()
+            .chain(&dependents)
+            .copied()
+            .chain(inventory.records.keys().copied().filter(unsound));
+        let exclusions = Exclusions { unusable: unusable.collect(), lost: Vec::new() };
+        let plan = agent.tracker.preview(dependent, &agent.route_here(), true, &exclusions).await?;
+        let (leaving, removal) = (images.clone(), removal.clone());
+        agent.with_library(move |library| rescue(library, &plan, &leaving, &removal)).await?;
+        dependents.pop();
+    }
+
+    let stagings = images.iter().filter_map(|image| inventory.records.get(image)?.staging.as_ref());
+    let needed: BTreeSet<Stored> = stagings.flat_map(|staging| staging.needs.iter().copied()).collect();
+    agent
+        .with_library(move |library| {
+            for &image in &images {
+                library.forget(image, &removal)?;
+                library.incoming(image)?.map_or(Ok(()), |partial| partial.discard())?;
+            }
+            library.sweep_under(None, &removal)?;
+            needed.into_iter().try_for_each(|file| match file {
+                Stored::ClusterImage(id) => library.trim(id, &removal),
+                Stored::Image(_) => Ok(()),
+            })
+        })
+        .await?;
+    agent.sync().await?;
+    Ok(spared)
+}
+
+/// Returns the removal lock, taken at a moment when nothing leases any of the images.
+async fn wait_until_unleased(agent: &Agent, images: &BTreeSet<ImageId>, patience: Duration) -> Result<Lock> {
+    let (began, mut told) = (Instant::now(), false);
+    loop {
+        let mut leased = false;
+        for &image in images {
+            leased = leased || agent.tracker.is_leased(agent.library.name(), image).await?;
+        }
+        let images = images.clone();
+        let lock_if_unleased = move |library: &Library| {
+            let removal = library.lock(Purpose::Removal)?;
+            let leases =
+                images.iter().map(|&image| library.is_leased(image, &removal)).collect::<Result<Vec<_>>>()?;
+            Ok((!leases.contains(&true)).then_some(removal))
+        };
+        if !leased && let Some(removal) = agent.with_library(lock_if_unleased).await? {
+            return Ok(removal);
+        }
+        if began.elapsed() >= patience {
+            return Err(
+                Kind::Interrupted.because("a running transfer uses the image; try again when it has ended")
+            );
+        }
+        if began.elapsed() > Duration::from_secs(1) && !std::mem::replace(&mut told, true) {
+            tracing::warn!("waiting for a running transfer that uses the image");
+        }
+        tokio::time::sleep(Duration::from_millis(50)).await;
+    }
+}

@@ -1,0 +1,133 @@
+//! Reads a disk's data once, on all cores, and writes its manifest.
+
+use std::{
+    path::Path,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+};
+
+use blockferry_common::{
+    block::{BLOCK, Extent, Fingerprint, MAX_SIZE, Position, bytes_in, is_zero},
+    cli::size,
+    failure::{Kind, Result},
+    manifest::{MAX_SPANS, Seal, SpanNode, ends_span},
+    task::cores,
+};
+use rayon::prelude::*;
+
+use crate::{
+    disk::Disk,
+    manifest::{NewManifest, Writer},
+};
+
+const BLOCKS_PER_READ: u64 = 64;
+/// Small enough that a batch is still in the processor's cache when it is sealed.
+const BLOCKS_PER_CORE: u64 = 1024;
+
+/// Counts the bytes that scans have read.
+#[derive(Default)]
+pub(crate) struct Scanned(AtomicU64);
+
+impl Scanned {
+    pub(crate) fn bytes(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+/// A block of a batch. One of zeros has no fingerprint.
+type Seen = (Position, Option<Fingerprint>);
+
+/// Scans `disk` into a temporary manifest in `directory`.
+pub(crate) fn scan(disk: &dyn Disk, directory: &Path, scanned: &Scanned) -> Result<NewManifest> {
+    if disk.size() > MAX_SIZE {
+        return Err(
+            Kind::Usage.because(format!("an image can be at most 256 TiB, not {}", size(disk.size())))
+        );
+    }
+    let writer = Writer::new(directory, disk.size())?;
+    let mut extents = Extents { disk, current: Extent::default() };
+    let capacity = BLOCKS_PER_CORE * cores().min(16) as u64;
+    let mut buffer = vec![0; bytes_in(capacity) as usize];
+    let (mut from, mut spans, mut blocks) = (Some(Position(0)), 0, 0);
+    while let Some(start) = from {
+        let reads = extents.batch(start, capacity)?;
+        let seen = fingerprint(disk, &reads, &mut buffer)?;
+        let (cuts, next) = cut(&seen, (seen.len() as u64) < capacity);
+        let mut numbered = Vec::with_capacity(cuts.len());
+        for cut in cuts {
+            let length = cut.len() as u64;
+            numbered.push((spans, blocks, cut));
+            (spans, blocks) = (spans + 1, blocks + length);
+        }
+        if spans > MAX_SPANS {
+            return Err(
+                Kind::Usage.because("an image can have at most about 8 TiB of data that is not zeros")
+            );
+        }
+        numbered.into_par_iter().try_for_each(|(index, first_block, cut)| {
+            let extent = seen[cut.start].0.extent(cut.len() as u64);
+            let bytes = &buffer[cut.start * BLOCK..][..extent.bytes_within(disk.size()) as usize];
+            let fingerprints = seen[cut].iter().filter_map(|block| block.1).collect();
+            writer.put(index, first_block, extent.start, &SpanNode { seal: Seal::of(bytes), fingerprints })
+        })?;
+        scanned.0.fetch_add(bytes_in(seen.len() as u64), Relaxed);
+        from = next;
+    }
+    writer.finish()
+}
+
+/// Walks a disk's data, asking for each extent once.
+struct Extents<'a> {
+    disk: &'a dyn Disk,
+    current: Extent,
+}
+
+impl Extents<'_> {
+    /// The next `capacity` blocks of data, or all that is left, as reads of a good size.
+    fn batch(&mut self, mut from: Position, mut capacity: u64) -> Result<Vec<Extent>> {
+        let mut reads = Vec::new();
+        while capacity > 0 {
+            if !self.current.range().contains(&from) {
+                let Some(next) = self.disk.next_data(from)? else { break };
+                (self.current, from) = (next, next.start);
+            }
+            let taken = from.extent(capacity.min(self.current.end() - from));
+            reads.extend(taken.split(BLOCKS_PER_READ));
+            (from, capacity) = (taken.end(), capacity - taken.blocks);
+        }
+        Ok(reads)
+    }
+}
+
+/// Reads a batch into `buffer`, end to end.
+fn fingerprint(disk: &dyn Disk, reads: &[Extent], mut buffer: &mut [u8]) -> Result<Vec<Seen>> {
+    let mut part =
+        |read: &Extent| buffer.split_off_mut(..read.buffer_len()).expect("a batch fits its buffer");
+    let parts: Vec<_> = reads.iter().map(|read| (*read, part(read))).collect();
+    let seen = parts.into_par_iter().with_max_len(1).map(|(read, part)| {
+        disk.read(read.start, part)?;
+        let blocks = part[..read.bytes_within(disk.size()) as usize].chunks(BLOCK).zip(0..);
+        Ok(blocks
+            .map(|(block, index)| (read.start + index, (!is_zero(block)).then(|| Fingerprint::of(block))))
+            .collect())
+    });
+    Ok(seen.collect::<Result<Vec<Vec<_>>>>()?.concat())
+}
+
+/// Finds a batch's spans, and where the next batch starts: at the span that this one leaves open, if any.
+fn cut(seen: &[Seen], is_last: bool) -> (Vec<std::ops::Range<usize>>, Option<Position>) {
+    let (mut spans, mut start) = (Vec::new(), 0);
+    for (index, &(position, fingerprint)) in seen.iter().enumerate() {
+        let Some(fingerprint) = fingerprint else {
+            start = index + 1;
+            continue;
+        };
+        let before_zeros =
+            seen.get(index + 1).map_or(is_last, |next| next.0 != position + 1 || next.1.is_none());
+        if before_zeros || ends_span(index + 1 - start, &fingerprint) {
+            spans.push(start..index + 1);
+            start = index + 1;
+        }
+    }
+    let next = seen.get(start).map(|open| open.0).or(seen.last().map(|last| last.0 + 1));
+    (spans, next.filter(|_| !is_last))
+}

@@ -1,0 +1,188 @@
+//! Answers one request: compresses frames on all cores, and puts them on the link in order.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use blockferry_common::{
+    block::{BLOCK, Extent, Position},
+    delivery::Level,
+    failure::{Kind, Malformed, Result, ensure},
+    fault,
+    ids::ImageId,
+    net::Pacer,
+    runs::Runs,
+    task::{blocking, cores},
+};
+use blockferry_proto::{self as proto, Chunk, FromSource, from_source::Message, request::Mode};
+use bytes::Bytes;
+use futures::{StreamExt, stream};
+use prost::Message as _;
+use tokio::sync::mpsc;
+
+use super::Gauge;
+use crate::{
+    agent::Agent,
+    delta::{self, Encoder, FRAME_BLOCKS, Gathered, Offered, Sketches},
+    library::Library,
+    link,
+};
+
+const CHUNK_BYTES: usize = 32 << 10;
+/// The first frames are short, so that the link starts early and its rate is soon known.
+const FIRST_FRAME_BLOCKS: u64 = 256;
+
+pub(super) struct Request {
+    wanted: Runs,
+    references: Runs,
+    mode: Mode,
+    compression: Option<Level>,
+}
+
+impl Request {
+    pub(super) fn new(wanted: Runs, references: Runs, message: proto::Request) -> Result<Self> {
+        ensure(
+            [&wanted, &references].iter().all(|runs| runs.blocks() == runs.end().0),
+            "a list of blocks has gaps",
+        )?;
+        let mode = Mode::try_from(message.mode).map_err(|_| Malformed("a request has an unknown mode"))?;
+        Ok(Self {
+            wanted,
+            references,
+            mode,
+            compression: message.compression.map(Level::try_from).transpose()?,
+        })
+    }
+
+    /// Opens the wanted blocks and the references. Without the references, frames are only larger.
+    fn open(&self, library: &Library) -> Result<(Gathered, Gathered)> {
+        let wanted = Gathered::open(library, &self.wanted)?;
+        if self.mode == Mode::Checked {
+            wanted.holders.ensure_unchanged(&wanted.recipe, wanted.extent())?;
+            if let Some(spoiled) =
+                library.blame(&wanted.holders, self.wanted.iter().copied().collect())?.pop()
+            {
+                return Err(Kind::Verification.because(spoiled));
+            }
+        }
+        Ok((wanted, Gathered::open(library, &self.references).unwrap_or_default()))
+    }
+}
+
+pub(super) struct Sender<'a> {
+    pub(super) agent: &'a Agent,
+    pub(super) outgoing: &'a mpsc::Sender<FromSource>,
+    pub(super) granted: &'a BTreeSet<ImageId>,
+    pub(super) gauge: &'a Gauge,
+    pub(super) pacer: &'a Pacer,
+}
+
+impl Sender<'_> {
+    pub(super) async fn answer_all(
+        &self,
+        mut requests: mpsc::Receiver<Request>,
+        mut offers: mpsc::Receiver<proto::Offer>,
+    ) -> Result<()> {
+        while let Some(request) = requests.recv().await {
+            if !(request.wanted.files().is_subset(self.granted)
+                && request.references.files().is_subset(self.granted))
+            {
+                return Err(Kind::Denied.because("blocks were asked for that the tracker did not grant"));
+            }
+            let (mode, compression) = (request.mode, request.compression);
+            let (wanted, references) = self.agent.with_library(move |library| request.open(library)).await?;
+            let wanted = Arc::new(wanted);
+            let mut offered = Offered::default();
+            if mode == Mode::SampleFirst {
+                let wanted = wanted.clone();
+                self.send(Message::Sample(blocking(move || delta::sample(&wanted)).await?)).await?;
+            }
+            let sketched = blocking(move || (Sketches::of(&references), references));
+            let mut offer_due = mode == Mode::SampleFirst;
+            while offer_due {
+                let offer = offers.recv().await.ok_or_else(link::closed)?;
+                offered.extend_from(&offer)?;
+                offer_due = !offer.last;
+            }
+            let (sketches, references) = sketched.await;
+            self.stream(wanted, Arc::new(Encoder { references, sketches, offered }), compression).await?;
+        }
+        Ok(())
+    }
+
+    async fn stream(
+        &self,
+        wanted: Arc<Gathered>,
+        encoder: Arc<Encoder>,
+        compression: Option<Level>,
+    ) -> Result<()> {
+        // The gauge bounds what waits here.
+        let (ready, mut queue) = mpsc::unbounded_channel::<Bytes>();
+        let compress = async move {
+            let encode = |extent| {
+                let (wanted, encoder) = (wanted.clone(), encoder.clone());
+                async move {
+                    let fitting = self.gauge.next_level().await;
+                    let level = compression.unwrap_or(fitting);
+                    let frame = blocking(move || encode(&wanted, extent, &encoder, level)).await?;
+                    tracing::debug!(
+                        level = level.0,
+                        blocks = extent.blocks,
+                        bytes = frame.len(),
+                        "compressed a frame"
+                    );
+                    Result::<_>::Ok(frame)
+                }
+            };
+            let mut frames = stream::iter(frames(wanted.extent())).map(encode).buffered(cores()).boxed();
+            while let Some(frame) = frames.next().await.transpose()? {
+                self.gauge.produced(frame.len());
+                ready.send(frame).map_err(|_| link::closed())?;
+            }
+            Result::<()>::Ok(())
+        };
+        let transmit = async {
+            while let Some(mut frame) = queue.recv().await {
+                while !frame.is_empty() {
+                    let data = frame.split_to(CHUNK_BYTES.min(frame.len()));
+                    self.gauge.admit(data.len()).await;
+                    self.pacer.admit(data.len()).await;
+                    self.send(Message::Chunk(Chunk { data, last: frame.is_empty() })).await?;
+                }
+            }
+            Ok(())
+        };
+        tokio::try_join!(compress, transmit).map(drop)
+    }
+
+    async fn send(&self, message: Message) -> Result<()> {
+        link::send(self.outgoing, FromSource { message: Some(message) }).await
+    }
+}
+
+/// Cuts the wanted blocks into frames that double in length up to the longest.
+fn frames(whole: Extent) -> impl Iterator<Item = Extent> + Send {
+    let frame = move |start: Position, blocks: u64| {
+        (start < whole.end()).then(|| start.extent(blocks.min(whole.end() - start)))
+    };
+    std::iter::successors(frame(whole.start, FIRST_FRAME_BLOCKS), move |last| {
+        frame(last.end(), FRAME_BLOCKS.min(2 * last.blocks))
+    })
+}
+
+fn encode(wanted: &Gathered, extent: Extent, encoder: &Encoder, level: Level) -> Result<Bytes> {
+    let mut blocks = wanted.read(extent)?;
+    wanted.holders.ensure_unchanged(&wanted.recipe, extent)?;
+    if let Some(damage) = fault::requested("send.blocks") {
+        inflict(&damage, &mut blocks);
+    }
+    Ok(encoder.encode(blocks, level)?.encode_to_vec().into())
+}
+
+/// Damages blocks as a test asks, where only the destination's checksum and seals can notice.
+fn inflict(damage: &str, blocks: &mut [u8]) {
+    let blocks = blocks.as_chunks_mut::<BLOCK>().0;
+    match (damage, blocks.len()) {
+        ("swap", 2..) => blocks.swap(0, 1),
+        ("drop", _) => blocks[0].fill(0),
+        _ => blocks[0][0] ^= 1,
+    }
+}
