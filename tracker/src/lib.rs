@@ -1,1 +1,11 @@
+//! The tracker: it knows which blocks every image shares with every other, and plans transfers.
+//!
+//! This crate serves the `tracker` program. Its commands and the gRPC contract are the stable interfaces.
 
+mod authority;
+mod catalog;
+pub mod cli;
+mod matrix;
+mod planner;
+mod service;
+mod store;

@@ -1,0 +1,225 @@
+//! The certificate authority: two files in the tracker's data directory, so it works with the tracker stopped.
+
+use std::{
+    fs,
+    os::unix::fs::DirBuilderExt,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use blockferry_common::{
+    durable,
+    failure::{Failure, Kind, OnFile, Result},
+    names::SiteName,
+    net::{Identity, Role, SITE_HOST, TRACKER_HOST},
+    time::Timestamp,
+};
+use rcgen::{
+    BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
+    KeyUsagePurpose, SanType,
+};
+use time::OffsetDateTime;
+
+const CERTIFICATE: &str = "ca.pem";
+const KEY: &str = "ca.key";
+const REVOKED: &str = "revoked";
+/// The life of the authority, and of credentials that are given none.
+pub(crate) const LONGEST_LIFE: Duration = Duration::from_secs(20 * 365 * 24 * 60 * 60);
+/// Certificates are valid from a little before they are made, for machines whose clocks are behind.
+const CLOCK_SKEW: Duration = Duration::from_secs(24 * 60 * 60);
+
+/// An authority of the operator's own, which the tracker takes in place of making one.
+#[derive(clap::Args)]
+pub(crate) struct OwnAuthority {
+    /// On first use, take this authority's certificate (PEM) instead of making one
+    #[arg(long, value_name = "FILE", requires = "ca_key")]
+    ca_cert: Option<PathBuf>,
+
+    /// Its private key (PEM, PKCS #8)
+    #[arg(long, value_name = "FILE", requires = "ca_cert")]
+    ca_key: Option<PathBuf>,
+}
+
+impl OwnAuthority {
+    pub(crate) fn is_given(&self) -> bool {
+        self.ca_cert.is_some()
+    }
+}
+
+pub(crate) struct Authority {
+    directory: PathBuf,
+    certificate: String,
+    issuer: Issuer<'static, KeyPair>,
+}
+
+fn unusable(error: rcgen::Error) -> Failure {
+    Kind::Usage.because(format!(
+        "the certificate authority cannot be used: {error}; it needs a PEM certificate and its PKCS #8 key"
+    ))
+}
+
+impl Authority {
+    pub(crate) fn directory(data: &Path) -> PathBuf {
+        data.join("authority")
+    }
+
+    /// The authority in a data directory, if it has one.
+    pub(crate) fn existing(data: &Path) -> Result<Option<Self>> {
+        let directory = Self::directory(data);
+        let (certificate, key) = (directory.join(CERTIFICATE), directory.join(KEY));
+        if !certificate.try_exists().on("read", &certificate)? {
+            return Ok(None);
+        }
+        Self::new(directory, &read(&certificate)?, &read(&key)?).map(Some)
+    }
+
+    /// The same, made or taken from the operator on first use.
+    pub(crate) fn open(data: &Path, own: &OwnAuthority) -> Result<Self> {
+        let directory = Self::directory(data);
+        fs::create_dir_all(data)
+            .and_then(|()| fs::DirBuilder::new().recursive(true).mode(0o700).create(&directory))
+            .on("create", &directory)?;
+        let creating = fs::File::open(&directory).on("open", &directory)?;
+        creating.lock().on("lock", &directory)?;
+        let given = own.ca_cert.as_deref().zip(own.ca_key.as_deref());
+        let given =
+            given.map(|(certificate, key)| Result::<_>::Ok((read(certificate)?, read(key)?))).transpose()?;
+        if let Some(existing) = Self::existing(data)? {
+            if given.is_some_and(|(certificate, _)| first_certificate(&certificate) != existing.certificate) {
+                let directory = directory.display();
+                return Err(Kind::Conflict.because(format!("{directory} holds another authority; to replace it, move it away and enroll everyone again")));
+            }
+            return Ok(existing);
+        }
+        let (certificate, key) = given.map_or_else(|| generate().map_err(unusable), Ok)?;
+        let authority = Self::new(directory, &certificate, &key)?;
+        durable::write("authority.key", &authority.directory.join(KEY), key.as_bytes(), 0o600)?;
+        durable::write(
+            "authority.certificate",
+            &authority.directory.join(CERTIFICATE),
+            authority.certificate.as_bytes(),
+            0o644,
+        )?;
+        durable::sync_directory(data)?;
+        Ok(authority)
+    }
+
+    fn new(directory: PathBuf, certificate: &str, key: &str) -> Result<Self> {
+        let (certificate, key) = (first_certificate(certificate), KeyPair::from_pem(key).map_err(unusable)?);
+        let parsed = x509_parser::pem::parse_x509_pem(certificate.as_bytes()).ok();
+        let fits = |pem: &x509_parser::pem::Pem| {
+            pem.parse_x509().is_ok_and(|x509| {
+                x509.is_ca() && x509.public_key().subject_public_key.data == key.public_key_raw()
+            })
+        };
+        if !parsed.is_some_and(|(_, pem)| fits(&pem)) {
+            return Err(
+                Kind::Usage.because("the authority's certificate is not a CA's, or is not that of its key")
+            );
+        }
+        Ok(Self {
+            issuer: Issuer::from_ca_cert_pem(&certificate, key).map_err(unusable)?,
+            directory,
+            certificate,
+        })
+    }
+
+    /// Writes credentials as PEM. Only the tracker's own can pass for a tracker.
+    pub(crate) fn issue(&self, identity: &Identity, tracker: bool) -> Result<String> {
+        let issue = || {
+            let hosts = [(TRACKER_HOST, tracker), (SITE_HOST, identity.role >= Role::Site)];
+            let mut params = CertificateParams::new(
+                hosts.iter().filter(|host| host.1).map(|host| host.0.to_owned()).collect::<Vec<_>>(),
+            )?;
+            params.subject_alt_names.push(SanType::URI(identity.to_string().try_into()?));
+            params.distinguished_name.push(DnType::CommonName, identity.name.as_str());
+            params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
+            params.extended_key_usages =
+                vec![ExtendedKeyUsagePurpose::ClientAuth, ExtendedKeyUsagePurpose::ServerAuth];
+            params.use_authority_key_identifier_extension = true;
+            (params.not_before, params.not_after) =
+                (date(identity.issued) - CLOCK_SKEW, date(identity.expires));
+            let key = KeyPair::generate()?;
+            Ok([params.signed_by(&key, &self.issuer)?.pem(), key.serialize_pem(), self.certificate.clone()]
+                .concat())
+        };
+        issue().map_err(unusable)
+    }
+
+    /// Notes a revocation beside the key, where it outlives the loss of the catalog.
+    pub(crate) fn note_revocation(&self, name: &SiteName, at: Timestamp) -> Result<()> {
+        let directory = self.directory.join(REVOKED);
+        fs::create_dir_all(&directory).on("create", &directory)?;
+        durable::write(
+            "authority.revoke",
+            &directory.join(name.as_str()),
+            format!("1 {}\n", at.0).as_bytes(),
+            0o644,
+        )?;
+        durable::sync_directory(&self.directory)
+    }
+
+    pub(crate) fn revocations(&self) -> Result<Vec<(SiteName, Timestamp)>> {
+        let directory = self.directory.join(REVOKED);
+        let entries = durable::absent_is_none(fs::read_dir(&directory))
+            .on("read", &directory)?
+            .into_iter()
+            .flatten()
+            .flatten();
+        let named =
+            entries.filter_map(|entry| Some((entry.file_name().to_str()?.parse().ok()?, entry.path())));
+        let parse = |(name, path): (SiteName, PathBuf)| match read(&path)?
+            .trim()
+            .strip_prefix("1 ")
+            .and_then(|at| at.parse().ok())
+        {
+            Some(at) => Ok((name, Timestamp(at))),
+            None => {
+                Err(Kind::Other.because(format!("{} is damaged, or from a newer Blockferry", path.display())))
+            }
+        };
+        named.map(parse).collect()
+    }
+
+    /// Copies the authority into another data directory.
+    pub(crate) fn copy_to(&self, data: &Path) -> Result<()> {
+        let [ca_cert, ca_key] = [CERTIFICATE, KEY].map(|name| Some(self.directory.join(name)));
+        let copy = Self::open(data, &OwnAuthority { ca_cert, ca_key })?;
+        self.revocations()?.iter().try_for_each(|(name, at)| copy.note_revocation(name, *at))
+    }
+}
+
+/// An identity with no narrowing, valid from now.
+pub(crate) fn identity(name: SiteName, role: Role, life: Duration) -> Identity {
+    let issued = Timestamp::now();
+    Identity { name, role, issued, expires: issued + life, tags: Vec::new(), sites: Vec::new() }
+}
+
+fn generate() -> Result<(String, String), rcgen::Error> {
+    let (mut params, key, now) = (CertificateParams::default(), KeyPair::generate()?, Timestamp::now());
+    params
+        .distinguished_name
+        .push(DnType::CommonName, format!("Blockferry authority {}", uuid::Uuid::new_v4()));
+    params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+    params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
+    (params.not_before, params.not_after) = (date(now) - CLOCK_SKEW, date(now + LONGEST_LIFE));
+    Ok((params.self_signed(&key)?.pem(), key.serialize_pem()))
+}
+
+/// Of a chain, the authority that signs. It is the one that everyone trusts.
+fn first_certificate(text: &str) -> String {
+    const MARKS: [&str; 2] = ["-----BEGIN CERTIFICATE-----", "-----END CERTIFICATE-----"];
+    let body = text
+        .split_once(MARKS[0])
+        .and_then(|(_, rest)| rest.split_once(MARKS[1]))
+        .map_or("", |(body, _)| body);
+    format!("{}\n{}\n{}\n", MARKS[0], body.split_whitespace().collect::<Vec<_>>().join("\n"), MARKS[1])
+}
+
+fn date(time: Timestamp) -> OffsetDateTime {
+    OffsetDateTime::UNIX_EPOCH + Duration::from_millis(time.0)
+}
+
+fn read(path: &Path) -> Result<String> {
+    fs::read_to_string(path).on("read", path)
+}

@@ -1,0 +1,124 @@
+//! The images in the catalog: one is here for as long as some library holds it.
+
+use std::collections::BTreeSet;
+
+use blockferry_common::{
+    block::{Checksum, blocks_in, bytes_in},
+    failure::{Failure, Kind, Result, ensure},
+    ids::{ImageId, LibraryId},
+    image::Description,
+    manifest::Root,
+    runs::Run,
+    time::Timestamp,
+};
+use serde::{Deserialize, Serialize};
+
+use super::{Counters, Transaction, row, tags::TagRow};
+use crate::matrix::{BlockId, BlockSet, ImageNumber, Layout};
+
+const RUNS_PER_ROW: usize = 16_384;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct ImageRow {
+    pub(crate) number: ImageNumber,
+    pub(crate) root: Root,
+    /// The bytes that are not zeros.
+    pub(crate) data: u64,
+    pub(super) checksum: Checksum,
+    pub(crate) description: Description,
+    pub(crate) added: Timestamp,
+    pub(super) holders: BTreeSet<LibraryId>,
+}
+row!(ImageRow, Images, by ImageId);
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Numbered(pub(crate) ImageId);
+row!(Numbered, ImageNumbers, by ImageNumber);
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct LayoutPart(Vec<Run<BlockId>>);
+row!(LayoutPart, Layouts, by(ImageNumber, u64));
+
+fn unknown(reference: impl std::fmt::Display) -> Failure {
+    Kind::NotFound.because(format!("no such file or image: {reference}; `agent list` shows the images"))
+}
+
+impl Transaction<'_> {
+    pub(crate) fn image(&mut self, image: ImageId) -> Result<ImageRow> {
+        self.get(&image)?.ok_or_else(|| unknown(image))
+    }
+
+    pub(crate) fn layout(&self, image: ImageNumber) -> Result<Layout> {
+        Ok(self.all_under::<LayoutPart>(&image)?.into_iter().flat_map(|(_, part)| part.0).collect())
+    }
+
+    /// Reads `reference` as a uuid, a tag, a name or a prefix, in that order.
+    pub(crate) fn resolve(&mut self, reference: &str) -> Result<ImageId> {
+        if let Ok(image) = reference.parse() {
+            return Ok(image);
+        }
+        if let Ok(tag) = reference.parse()
+            && let Some(tag) = self.get::<TagRow>(&tag)?
+        {
+            return Ok(tag.image);
+        }
+        let (mut named, mut prefixed, prefix) = (Vec::new(), Vec::new(), reference.to_lowercase());
+        self.for_each(|image: ImageId, row: ImageRow| {
+            if row.description.answers_to(reference) {
+                named.push((row.added, image));
+            } else if !prefix.is_empty() && image.to_string().starts_with(&prefix) {
+                prefixed.push((row.added, image));
+            }
+            Ok(())
+        })?;
+        let mut found = if named.is_empty() { prefixed } else { named };
+        found.sort_unstable();
+        match found[..] {
+            [] => Err(unknown(reference.chars().take(300).collect::<String>())),
+            [(_, image)] => Ok(image),
+            _ => {
+                let newest: Vec<_> =
+                    found.iter().rev().take(5).map(|(added, image)| format!("{image} ({added})")).collect();
+                let (count, newest) = (found.len(), newest.join(", "));
+                Err(Kind::Usage.because(format!(
+                    "{reference} is ambiguous: it fits {count} images; give the uuid, such as {newest}"
+                )))
+            }
+        }
+    }
+
+    /// Makes a column for an image whose manifest is stored. The caller gives it a holder and writes its row.
+    pub(super) fn admit_image(&mut self, counters: &mut Counters, root: Root) -> Result<ImageRow> {
+        let summary =
+            self.use_nodes(root.top.map(|top| top.name), 1)?.into_values().next().unwrap_or_default();
+        let end = root.start() + summary.reach;
+        ensure(end.0 <= blocks_in(root.size), "a manifest's spans lie past the end of its image")?;
+        let (number, (_, layout)) = (counters.next_image, self.walk(&root)?);
+        counters.next_image.0 += 1;
+        self.clusterize(counters, number, &BlockSet::of(&layout))?;
+        for (part, runs) in (0..).zip(layout.iter().as_slice().chunks(RUNS_PER_ROW)) {
+            self.put(&(number, part), &LayoutPart(runs.into()));
+        }
+        self.put(&number, &Numbered(root.image()));
+        Ok(ImageRow {
+            number,
+            root,
+            data: bytes_in(summary.blocks) - end.offset().saturating_sub(root.size),
+            checksum: summary.checksum,
+            description: Description::default(),
+            added: Timestamp::now(),
+            holders: BTreeSet::new(),
+        })
+    }
+
+    /// Takes out an image that has left its last library. Its nodes and ids are reclaimed later.
+    pub(super) fn retire_image(&mut self, image: ImageId, row: &ImageRow) -> Result<()> {
+        let layout = self.layout(row.number)?;
+        self.declusterize(row.number, &BlockSet::of(&layout))?;
+        (0..layout.len().div_ceil(RUNS_PER_ROW) as u64)
+            .for_each(|part| self.delete::<LayoutPart>(&(row.number, part)));
+        self.delete::<Numbered>(&row.number);
+        self.delete::<ImageRow>(&image);
+        self.use_nodes(row.root.top.map(|top| top.name), -1).map(drop)
+    }
+}

@@ -1,0 +1,150 @@
+//! All that the tracker knows, as typed rows in a store, and the steps that change them.
+//!
+//! No decision rests on this process's memory: every step reads what it needs, and commits only if that is unchanged.
+
+mod check;
+mod clusters;
+mod fingerprints;
+mod images;
+mod libraries;
+mod nodes;
+mod plans;
+mod presence;
+mod reclaim;
+mod revocations;
+mod rows;
+mod tags;
+mod transaction;
+mod transfers;
+
+use std::{path::Path, time::Duration};
+
+use blockferry_common::failure::{Kind, Result};
+pub(crate) use images::{ImageRow, Numbered};
+pub(crate) use libraries::{Access, DaemonRow, LibraryRow, Shelf};
+use parking_lot::Mutex;
+pub(crate) use plans::Exclusions;
+use rows::row;
+use serde::{Deserialize, Serialize};
+pub(crate) use tags::TagRequest;
+use tokio::sync::watch;
+pub(crate) use transaction::Transaction;
+pub(crate) use transfers::{LEASE, State, Transfer};
+
+use crate::{
+    matrix::{BlockId, ClusterNumber, ImageNumber},
+    store::{RocksStore, Store, Table},
+};
+
+const FORMAT: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+struct Format(u32);
+row!(Format, Meta, named "format");
+
+/// Every step that changes the manifests or the matrix changes this row, so it guards all of their tables.
+#[derive(Default, Serialize, Deserialize)]
+struct Counters {
+    revision: u64,
+    next_block: BlockId,
+    next_image: ImageNumber,
+    next_cluster: ClusterNumber,
+}
+row!(Counters, Meta, named "counters");
+
+pub(crate) struct Catalog {
+    store: Box<dyn Store>,
+    /// Spares this process's own changes to the matrix from undoing each other's work.
+    turn: Mutex<()>,
+    /// Wake those who watch for jobs and for progress sooner than their next look would.
+    pub(crate) jobs_changed: watch::Sender<()>,
+    pub(crate) progress_changed: watch::Sender<()>,
+}
+
+impl Catalog {
+    /// Opens the RocksDB catalog in `directory`, or makes one.
+    pub(crate) fn open(directory: &Path) -> Result<Self> {
+        // Opening for writing rewrites files, which must not happen to a format that we do not know.
+        // This look can fail beside a running tracker, which the opening then reports.
+        if let Ok(Some(store)) = RocksStore::read_only(directory) {
+            known_format(&mut Transaction::new(store.view()?))?;
+        }
+        Self::new(Box::new(RocksStore::open(directory)?))
+    }
+
+    pub(crate) fn new(store: Box<dyn Store>) -> Result<Self> {
+        let catalog = Self {
+            store,
+            turn: Mutex::default(),
+            jobs_changed: watch::Sender::new(()),
+            progress_changed: watch::Sender::new(()),
+        };
+        catalog.write(|txn| {
+            if !known_format(txn)? {
+                txn.put(&(), &Format(FORMAT));
+            }
+            Ok(())
+        })?;
+        Ok(catalog)
+    }
+
+    pub(crate) fn store(&self) -> &dyn Store {
+        &*self.store
+    }
+
+    /// Reads the catalog as of one moment.
+    pub(crate) fn read<T>(&self, read: impl FnOnce(&mut Transaction) -> Result<T>) -> Result<T> {
+        read(&mut Transaction::new(self.store.view()?))
+    }
+
+    /// Runs `step` until what it read is still so when it commits.
+    pub(crate) fn write<T>(&self, mut step: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
+        for conflicts in 0..200 {
+            let mut txn = Transaction::new(self.store.view()?);
+            let result = step(&mut txn)?;
+            let change = txn.into_change();
+            if change.writes.is_empty() || self.store.commit(&change)? {
+                let wrote = |table| change.writes.keys().any(|(written, _)| *written == table);
+                if wrote(Table::Transfers) {
+                    self.progress_changed.send_replace(());
+                }
+                if wrote(Table::Tags) || (wrote(Table::Transfers) && !change.volatile) {
+                    self.jobs_changed.send_replace(());
+                }
+                return Ok(result);
+            }
+            // A random wait, so that rivals do not meet again.
+            let fraction = f64::from(uuid::Uuid::new_v4().as_bytes()[0]) / 255.0;
+            std::thread::sleep(Duration::from_millis(conflicts).mul_f64(fraction));
+        }
+        Err(Kind::Interrupted.because("the catalog is too busy"))
+    }
+
+    /// The same, for a step that changes manifests or the matrix.
+    fn write_matrix<T>(
+        &self,
+        mut step: impl FnMut(&mut Transaction, &mut Counters) -> Result<T>,
+    ) -> Result<T> {
+        let _turn = self.turn.lock();
+        self.write(|txn| {
+            let mut counters: Counters = txn.get(&())?.unwrap_or_default();
+            let result = step(txn, &mut counters)?;
+            if txn.has_writes() {
+                counters.revision += 1;
+                txn.put(&(), &counters);
+            }
+            Ok(result)
+        })
+    }
+}
+
+/// Whether the store has a format yet. One that we do not know is an error.
+fn known_format(txn: &mut Transaction) -> Result<bool> {
+    match txn.get(&())? {
+        None => Ok(false),
+        Some(Format(FORMAT)) => Ok(true),
+        Some(Format(other)) => Err(Kind::Other.because(format!(
+            "the catalog has format {other}, and this tracker knows {FORMAT}; upgrade Blockferry"
+        ))),
+    }
+}

@@ -1,0 +1,182 @@
+//! The nodes of all manifests, each stored once. Children are stored before their parents, so a node that
+//! is here has all that lies under it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use blockferry_common::{
+    block::{Checksum, Extent, MAX_BLOCKS, Position},
+    failure::{Failure, Kind, Result, ensure},
+    manifest::{Branch, MAX_HEIGHT, NodeName, Root, Seal, Span, SpanNode},
+    runs::{MAX_RUNS, Run},
+};
+use serde::{Deserialize, Serialize};
+
+use super::{Catalog, Transaction, row};
+use crate::matrix::Layout;
+
+const NODES_PER_READ: usize = 2048;
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Node {
+    /// How many times branches and images name it.
+    pub(super) uses: u64,
+    pub(super) summary: Summary,
+    pub(super) body: Body,
+}
+row!(Node, Nodes, by NodeName);
+
+/// A node that nothing names: it is being announced, or is to be reclaimed.
+#[derive(Serialize, Deserialize)]
+pub(super) struct UnusedNode;
+row!(UnusedNode, UnusedNodes, by NodeName);
+
+#[derive(Serialize, Deserialize)]
+pub(super) enum Body {
+    Span { seal: Seal, layout: Layout },
+    Branch(Branch),
+}
+
+/// What lies under a node, so that limits are checked without walking there.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub(super) struct Summary {
+    height: u8,
+    /// From its first block to its last.
+    pub(super) reach: u64,
+    pub(super) blocks: u64,
+    runs: u64,
+    pub(super) checksum: Checksum,
+}
+
+/// Nodes can be reclaimed under an announcement whose lease has run out. Starting again mends that.
+pub(super) fn vanished() -> Failure {
+    Kind::Interrupted.because("part of the manifest is missing; announce the image again")
+}
+
+impl Catalog {
+    /// For each child of these branches, whether the catalog lacks it.
+    pub(crate) fn lacking(&self, branches: &[Branch]) -> Result<Vec<bool>> {
+        let names = branches.iter().flat_map(|branch| &branch.children).map(|child| &child.name);
+        self.read(|txn| Ok(txn.get_many::<Node>(names)?.iter().map(Option::is_none).collect()))
+    }
+
+    /// Stores spans under the names that their content gives them.
+    pub(crate) fn store_spans(&self, spans: &[SpanNode]) -> Result<()> {
+        let names: Vec<_> = spans.iter().map(SpanNode::name).collect();
+        self.write_matrix(|txn, counters| {
+            txn.volatile();
+            let known = txn.get_many::<Node>(&names)?;
+            let new: Vec<_> = names
+                .iter()
+                .zip(spans)
+                .zip(known)
+                .filter_map(|(span, known)| known.is_none().then_some(span))
+                .collect();
+            let fingerprints: Vec<_> = new.iter().flat_map(|(_, span)| &span.fingerprints).copied().collect();
+            let mut ids = txn.block_ids(counters, &fingerprints)?.into_iter();
+            for (name, span) in new {
+                let (mut layout, blocks) = (Layout::default(), span.fingerprints.len() as u64);
+                ids.by_ref().take(blocks as usize).for_each(|id| _ = layout.append(id, 1));
+                let (runs, checksum) = (layout.len() as u64, Checksum::of(&span.fingerprints));
+                let summary = Summary { height: 0, reach: blocks, blocks, runs, checksum };
+                txn.put_unused(name, summary, Body::Span { seal: span.seal, layout });
+            }
+            Ok(())
+        })
+    }
+
+    pub(crate) fn store_branches(&self, branches: &[Branch]) -> Result<()> {
+        let branches: BTreeMap<_, _> = branches.iter().map(|branch| (branch.name(), branch)).collect();
+        self.write_matrix(|txn, _| {
+            txn.volatile();
+            let known = txn.get_many::<Node>(branches.keys())?;
+            let new: Vec<_> = branches
+                .iter()
+                .zip(known)
+                .filter_map(|(branch, known)| known.is_none().then_some(branch))
+                .collect();
+            let children = txn
+                .use_nodes(new.iter().flat_map(|(_, branch)| &branch.children).map(|child| child.name), 1)?;
+            for (name, &branch) in new {
+                txn.put_unused(name, summarize(branch, &children)?, Body::Branch(branch.clone()));
+            }
+            Ok(())
+        })
+    }
+}
+
+fn summarize(branch: &Branch, children: &BTreeMap<NodeName, Summary>) -> Result<Summary> {
+    let mut sum = Summary { height: children[&branch.children[0].name].height + 1, ..Summary::default() };
+    for (offset, child) in branch.children.iter().map(|child| (child.offset, children[&child.name])) {
+        ensure(child.height + 1 == sum.height, "a manifest's branches are uneven")?;
+        ensure(offset >= sum.reach, "a manifest's spans overlap")?;
+        (sum.reach, sum.blocks, sum.runs) =
+            (offset + child.reach, sum.blocks + child.blocks, sum.runs + child.runs);
+        sum.checksum ^= child.checksum;
+    }
+    ensure(sum.height <= MAX_HEIGHT, "a manifest is too deep")?;
+    ensure(sum.reach <= MAX_BLOCKS, "the image is larger than 256 TiB")?;
+    ensure(sum.runs <= MAX_RUNS as u64, "the image has more than 2^26 runs of blocks")?;
+    Ok(sum)
+}
+
+impl Transaction<'_> {
+    fn put_unused(&mut self, name: &NodeName, summary: Summary, body: Body) {
+        self.put(name, &Node { uses: 0, summary, body });
+        self.put(name, &UnusedNode);
+    }
+
+    /// Counts one use more, or fewer, for each time that a node is named.
+    pub(super) fn use_nodes(
+        &mut self,
+        names: impl IntoIterator<Item = NodeName>,
+        step: i64,
+    ) -> Result<BTreeMap<NodeName, Summary>> {
+        let mut steps = BTreeMap::new();
+        names.into_iter().for_each(|name| *steps.entry(name).or_default() += step);
+        let nodes = self.get_many::<Node>(steps.keys())?;
+        let count = |((name, step), node): ((NodeName, i64), Option<Node>)| {
+            let mut node = node.ok_or_else(vanished)?;
+            if node.uses == 0 {
+                self.delete::<UnusedNode>(&name);
+            }
+            node.uses = node.uses.saturating_add_signed(step);
+            if node.uses == 0 {
+                self.put(&name, &UnusedNode);
+            }
+            self.put(&name, &node);
+            Ok((name, node.summary))
+        };
+        steps.into_iter().zip(nodes).map(count).collect()
+    }
+
+    /// An image's spans and its layout, from its manifest.
+    pub(super) fn walk(&mut self, root: &Root) -> Result<(Vec<Span>, Layout)> {
+        let mut walked = (Vec::new(), Layout::default());
+        self.descend(&Vec::from_iter(root.top.map(|top| (root.start(), top.name))), &mut walked)?;
+        Ok(walked)
+    }
+
+    fn descend(&mut self, level: &[(Position, NodeName)], walked: &mut (Vec<Span>, Layout)) -> Result<()> {
+        for batch in level.chunks(NODES_PER_READ) {
+            let names: BTreeSet<_> = batch.iter().map(|(_, name)| *name).collect();
+            let nodes: BTreeMap<_, Node> = names.iter().zip(self.require_many(&names)?).collect();
+            let mut below = Vec::new();
+            for (start, name) in batch {
+                match &nodes[name].body {
+                    Body::Branch(branch) => {
+                        below.extend(branch.children.iter().map(|child| (*start + child.offset, child.name)))
+                    }
+                    Body::Span { seal, layout } => {
+                        walked.0.push(Span {
+                            extent: Extent { start: *start, blocks: layout.end().0 },
+                            seal: *seal,
+                        });
+                        layout.iter().for_each(|run| walked.1.push(Run { at: *start + run.at.0, ..*run }));
+                    }
+                }
+            }
+            self.descend(&below, walked)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,224 @@
+//! Gathers what the planner needs, chooses the sources, and leases what a plan names.
+
+use std::collections::BTreeSet;
+
+use blockferry_common::{
+    block::bytes_in,
+    cli::size,
+    delivery::{Order, Route},
+    failure::{Failure, Kind, Result},
+    ids::{ImageId, LibraryId, TransferId, texts},
+    names::SiteName,
+    net::Address,
+    plan::{Plan, Source},
+};
+
+use super::{Access, Catalog, ImageRow, LibraryRow, Numbered, Transaction, Transfer};
+use crate::{
+    matrix::{BlockSet, ImageNumber, Layout},
+    planner::{self, Layouts, Situation},
+};
+
+/// What a plan is to do without.
+#[derive(Default)]
+pub(crate) struct Exclusions {
+    pub(crate) unusable: Vec<ImageId>,
+    pub(crate) lost: Vec<LibraryId>,
+}
+
+impl Layouts for Transaction<'_> {
+    fn load(&mut self, image: ImageNumber) -> Result<(ImageId, Layout)> {
+        Ok((self.require::<Numbered>(&image)?.0, self.layout(image)?))
+    }
+}
+
+impl Catalog {
+    /// Plans a transfer's next attempt, and tells its sources.
+    pub(crate) fn plan_transfer(
+        &self,
+        access: &Access,
+        id: TransferId,
+        exclusions: &Exclusions,
+    ) -> Result<Plan> {
+        let mut plan = self.read(|txn| {
+            let transfer = txn.transfer_to(access, id)?;
+            txn.plan(&transfer, exclusions, true)
+        })?;
+        plan.attempt = self.write(|txn| {
+            let mut transfer = txn.transfer_to(access, id)?;
+            transfer.attempt += 1;
+            transfer.sources = plan.sources.iter().map(|source| source.library).collect();
+            transfer.leases.entry(transfer.destination.id).or_default().extend(plan.reused.files());
+            for source in &plan.sources {
+                let holders = source.sends.files().into_iter().chain(source.references.files());
+                transfer
+                    .leases
+                    .entry(source.library)
+                    .or_default()
+                    .extend(holders.chain(source.holds_image.then_some(plan.image)));
+            }
+            txn.put(&id, &transfer);
+            Ok(transfer.attempt)
+        })?;
+        Ok(plan)
+    }
+
+    /// The plan that a transfer would have. A `local` one names no sources.
+    pub(crate) fn preview(
+        &self,
+        access: &Access,
+        image: ImageId,
+        route: &Route,
+        default_site: &SiteName,
+        local: bool,
+        exclusions: &Exclusions,
+    ) -> Result<Plan> {
+        self.read(|txn| {
+            let order = Order { image, stage: false, limit: None, compression: None };
+            let transfer = txn.new_transfer(access, order, route, default_site)?;
+            txn.plan(&transfer, exclusions, !local)
+        })
+    }
+}
+
+impl Transaction<'_> {
+    fn plan(&mut self, transfer: &Transfer, exclusions: &Exclusions, with_sources: bool) -> Result<Plan> {
+        let (image, row) = (transfer.order.image, self.image(transfer.order.image)?);
+        let (spans, layout) = self.walk(&row.root)?;
+        let clusters: Vec<_> = self.clusters_touching(&BlockSet::of(&layout))?.into_values().collect();
+        let mut here = self.shelf(transfer.destination.id)?;
+        for unusable in self.get_many::<ImageRow>(&exclusions.unusable)?.into_iter().flatten() {
+            here.sound.remove(unusable.number.0);
+            here.suspect.remove(unusable.number.0);
+        }
+        // A staged image goes on resting on its holders, and a local plan has nobody to repair from.
+        if transfer.order.stage || !with_sources {
+            here.suspect.clear();
+        }
+        let libraries =
+            if with_sources { self.sources(transfer, row.number, exclusions)? } else { Vec::new() };
+        let shelves = libraries
+            .iter()
+            .map(|library| Ok(self.shelf(library.name.id)?.sound))
+            .collect::<Result<Vec<_>>>()?;
+        let situation = Situation {
+            image: (row.number, image),
+            layout: &layout,
+            clusters: &clusters,
+            here: &here,
+            sources: &shelves,
+        };
+        let steps = planner::plan(&situation, self)?;
+        if with_sources && steps.unsupplied > 0 {
+            return Err(self.explain_shortfall(transfer, &row, steps.unsupplied, exclusions)?);
+        }
+        let sources = steps.parts.into_iter().map(|part| {
+            let library = &libraries[part.source];
+            Source {
+                library: library.name.id,
+                site: library.name.site.clone(),
+                address: library.address(),
+                holds_image: shelves[part.source].contains(row.number.0),
+                sends: part.sends,
+                references: part.references,
+                dropped: part.dropped,
+            }
+        });
+        Ok(Plan {
+            image,
+            size: row.root.size,
+            checksum: row.checksum,
+            description: row.description,
+            site: transfer.destination.site.clone(),
+            attempt: 0,
+            spans,
+            reused: steps.reused,
+            arriving: steps.arriving,
+            sources: sources.collect(),
+        })
+    }
+
+    /// The command that offers the image, if there is one. Otherwise every live site that either end can dial.
+    fn sources(
+        &mut self,
+        transfer: &Transfer,
+        image: ImageNumber,
+        exclusions: &Exclusions,
+    ) -> Result<Vec<LibraryRow>> {
+        let usable = |library: &LibraryRow| {
+            let id = library.name.id;
+            id != transfer.destination.id
+                && !exclusions.lost.contains(&id)
+                && (transfer.address.is_some() || library.address().is_some())
+        };
+        for pusher in
+            self.get_many::<LibraryRow>(transfer.pushers.iter().rev())?.into_iter().flatten().filter(usable)
+        {
+            if self.shelf(pusher.name.id)?.sound.contains(image.0) {
+                return Ok(vec![pusher]);
+            }
+        }
+        Ok(self
+            .sites()?
+            .into_iter()
+            .filter(|library| library.live_daemon().is_some() && usable(library))
+            .collect())
+    }
+
+    fn explain_shortfall(
+        &mut self,
+        transfer: &Transfer,
+        row: &ImageRow,
+        blocks: u64,
+        exclusions: &Exclusions,
+    ) -> Result<Failure> {
+        let (image, to) = (transfer.order.image, &transfer.destination.site);
+        let mut holders = Vec::new();
+        for library in self.require_many::<LibraryRow>(&row.holders)? {
+            if self.shelf(library.name.id)?.sound.contains(row.number.0) {
+                holders.push(library);
+            }
+        }
+        let names = |libraries: &[&LibraryRow]| {
+            texts(libraries.iter().map(|library| &library.name.site).collect::<BTreeSet<_>>()).join(", ")
+        };
+        let willing: Vec<_> = holders
+            .iter()
+            .filter(|library| library.live_daemon().is_some() || transfer.pushers.contains(&library.name.id))
+            .collect();
+        if willing.is_empty() {
+            let advice = match names(&Vec::from_iter(&holders)) {
+                none if none.is_empty() => {
+                    "its files have changed or vanished everywhere; add it again".into()
+                }
+                sites => format!("run `agent serve` at {sites}, or push it from there"),
+            };
+            return Ok(Kind::Unreachable.because(format!(
+                "no live site holds {} of {image} that {to} lacks; {advice}",
+                size(bytes_in(blocks))
+            )));
+        }
+        let mut relays = self.sites()?;
+        relays.retain(|relay| {
+            let id = relay.name.id;
+            relay.address().is_some()
+                && id != transfer.destination.id
+                && !exclusions.lost.contains(&id)
+                && !row.holders.contains(&id)
+        });
+        // Everyone reaches the site on the tracker's port.
+        let relay = relays.iter().min_by_key(|relay| relay.address() != Some(Address::Tracker));
+        let advice = relay.map_or(
+            "give one of them an address that the other can reach, with `agent serve --advertise`".into(),
+            |relay| {
+                format!(
+                    "stage it through {0} first: `agent push {1} --stage --to {0}`",
+                    relay.name.site,
+                    image.short()
+                )
+            },
+        );
+        Ok(Kind::Unreachable
+            .because(format!("neither {} nor {to} can reach the other; {advice}", names(&willing))))
+    }
+}

@@ -1,0 +1,46 @@
+//! Credentials that are no longer good.
+
+use blockferry_common::{
+    failure::{Kind, Result},
+    names::SiteName,
+    net::Identity,
+    time::Timestamp,
+};
+use serde::{Deserialize, Serialize};
+
+use super::{Catalog, Transaction, row};
+
+/// All that was issued to a name up to this time. The name can be enrolled again.
+#[derive(Serialize, Deserialize)]
+struct Revocation(Timestamp);
+row!(Revocation, Revocations, by SiteName);
+
+impl Catalog {
+    pub(crate) fn revoke(&self, name: &SiteName, at: Timestamp) -> Result<()> {
+        self.write(|txn| {
+            if txn.get::<Revocation>(name)?.is_none_or(|earlier| earlier.0 < at) {
+                txn.put(name, &Revocation(at));
+            }
+            Ok(())
+        })
+    }
+}
+
+impl Transaction<'_> {
+    /// Fails if the credentials have expired or been revoked, which a connection that is open does not notice.
+    pub(crate) fn check_standing(&mut self, identity: &Identity) -> Result<()> {
+        let name = &identity.name;
+        if identity.expires.has_passed() {
+            return Err(Kind::Denied.because(format!(
+                "the credentials of {name} expired at {}; enroll again",
+                identity.expires
+            )));
+        }
+        match self.get::<Revocation>(name)? {
+            Some(Revocation(at)) if identity.issued <= at => {
+                Err(Kind::Denied.because(format!("the credentials of {name} were revoked at {at}")))
+            }
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,141 @@
+//! Tags, which move atomically and remember every move.
+
+use std::collections::BTreeMap;
+
+use blockferry_common::{
+    failure::{Kind, Result},
+    ids::{ImageId, LibraryId},
+    names::TagName,
+    tag::{Tag, TagMove},
+    time::Timestamp,
+};
+use serde::{Deserialize, Serialize};
+
+use super::{Catalog, Transaction, images::ImageRow, row};
+
+/// How many rollbacks in a row are possible.
+const DEPTH: usize = 256;
+/// How many of a tag's latest requests are recognised when they come again.
+const REMEMBERED: usize = 16;
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct TagRow {
+    pub(super) image: ImageId,
+    /// What it named before, latest last. A rollback takes one off.
+    earlier: Vec<ImageId>,
+    moves: u64,
+    /// The requests that made the latest moves, latest first.
+    requests: Vec<String>,
+}
+row!(TagRow, Tags, by TagName);
+row!(TagMove, TagMoves, by(TagName, u64));
+
+#[derive(Default, Serialize, Deserialize)]
+struct TagsRevision(u64);
+row!(TagsRevision, Meta, named "tags");
+
+pub(crate) struct TagRequest {
+    pub(crate) tag: TagName,
+    /// None rolls back.
+    pub(crate) image: Option<ImageId>,
+    /// What the tag must name now, if that matters.
+    pub(crate) expect: Option<Option<ImageId>>,
+    pub(crate) by: String,
+    pub(crate) id: String,
+}
+
+impl Catalog {
+    pub(crate) fn move_tag(&self, request: &TagRequest) -> Result<TagMove> {
+        let tag = &request.tag;
+        self.write(|txn| {
+            let before = txn.get::<TagRow>(tag)?;
+            let from = before.as_ref().map(|row| row.image);
+            let (mut earlier, moves, mut requests) =
+                before.map_or_else(Default::default, |row| (row.earlier, row.moves, row.requests));
+            if let Some(age) = requests.iter().position(|id| !id.is_empty() && *id == request.id) {
+                return txn.require(&(tag.clone(), moves - 1 - age as u64));
+            }
+            if let Some(expected) = request.expect.filter(|&expected| expected != from) {
+                let [now, expected] =
+                    [from, expected].map(|image| image.map_or("nothing".into(), |image| image.to_string()));
+                return Err(
+                    Kind::Conflict.because(format!("{tag} names {now}, not {expected}, so it was not moved"))
+                );
+            }
+            let to = request.image.or_else(|| earlier.pop());
+            let to = to.ok_or_else(|| {
+                Kind::NotFound.because(format!("{tag} has named no earlier image to roll back to"))
+            })?;
+            if txn.get::<ImageRow>(&to)?.is_none() {
+                return Err(Kind::NotFound
+                    .because(format!("no site holds {to}, so {tag} was not moved; add or push it first")));
+            }
+            let moved = TagMove {
+                tag: tag.clone(),
+                from,
+                to,
+                by: request.by.clone(),
+                at: Timestamp::now(),
+                rollback: request.image.is_none(),
+            };
+            if from == Some(to) {
+                return Ok(moved);
+            }
+            earlier.extend(from.filter(|_| !moved.rollback));
+            earlier.drain(..earlier.len().saturating_sub(DEPTH));
+            requests.insert(0, request.id.clone());
+            requests.truncate(REMEMBERED);
+            txn.put(tag, &TagRow { image: to, earlier, moves: moves + 1, requests });
+            txn.put(&(tag.clone(), moves), &moved);
+            let revision = txn.tags_revision()?;
+            txn.put(&(), &TagsRevision(revision + 1));
+            Ok(moved)
+        })
+    }
+}
+
+impl Transaction<'_> {
+    pub(crate) fn tags_revision(&mut self) -> Result<u64> {
+        Ok(self.get::<TagsRevision>(&())?.unwrap_or_default().0)
+    }
+
+    /// One tag or all, with their histories.
+    pub(crate) fn tags(&mut self, only: Option<&TagName>) -> Result<Vec<Tag>> {
+        let rows = match only {
+            None => self.all::<TagRow>()?,
+            Some(name) => vec![(
+                name.clone(),
+                self.get(name)?.ok_or_else(|| Kind::NotFound.because(format!("there is no tag {name}")))?,
+            )],
+        };
+        let with_history = |(name, row): (TagName, TagRow)| {
+            let history = self.all_under::<TagMove>(&name)?.into_iter().map(|(_, moved)| moved).collect();
+            Ok(Tag { name, image: row.image, rollback: row.earlier.last().copied(), history })
+        };
+        rows.into_iter().map(with_history).collect()
+    }
+
+    /// The tags that were `asked` for, and those that name an image of the library.
+    pub(crate) fn tags_for(
+        &mut self,
+        library: LibraryId,
+        asked: &[TagName],
+    ) -> Result<BTreeMap<TagName, ImageId>> {
+        let (holdings, tags) = (self.holdings(library)?, self.all::<TagRow>()?.into_iter());
+        Ok(tags
+            .map(|(name, tag)| (name, tag.image))
+            .filter(|(name, image)| holdings.contains_key(image) || asked.contains(name))
+            .collect())
+    }
+
+    /// Whether every live daemon that holds either image of a move has updated its tag paths to `revision`.
+    pub(crate) fn tag_paths_follow(&mut self, moved: &TagMove, revision: u64) -> Result<bool> {
+        let images = self.get_many::<ImageRow>(moved.from.iter().chain([&moved.to]))?;
+        let libraries =
+            self.require_many::<super::LibraryRow>(images.iter().flatten().flat_map(|image| &image.holders))?;
+        Ok(libraries
+            .iter()
+            .filter_map(super::LibraryRow::live_daemon)
+            .all(|daemon| daemon.tags_revision >= revision))
+    }
+}

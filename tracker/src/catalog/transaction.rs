@@ -1,0 +1,134 @@
+//! One step's reads and writes.
+
+use blockferry_common::failure::{Failure, Kind, Result};
+
+use super::rows::{Row, RowKey};
+use crate::store::{self, Change, Key, Table, Value, View};
+
+/// Reads by key see the step's own writes, and must still hold when it commits. Scans see neither.
+pub(crate) struct Transaction<'a> {
+    view: Box<dyn View + 'a>,
+    change: Change,
+}
+
+/// Reads of these need no checking one by one, since whoever changes them changes the counters too.
+fn is_guarded(table: Table) -> bool {
+    (Table::FingerprintIndex..=Table::ImageNumbers).contains(&table)
+}
+
+fn key<R: Row>(key: &R::Key) -> Key {
+    [R::PREFIX.as_bytes(), &key.encode()].concat()
+}
+
+pub(super) fn damaged(table: Table) -> Failure {
+    Kind::Other.because(format!(
+        "the catalog's table {} is damaged; run `tracker check`, and start from a backup",
+        table.name()
+    ))
+}
+
+fn decode<R: Row>(value: &[u8]) -> Result<R> {
+    postcard::from_bytes(value).map_err(|_| damaged(R::TABLE))
+}
+
+fn decode_row<R: Row>((key, value): (Key, Value)) -> Result<(R::Key, R)> {
+    Ok((R::Key::decode(&key).ok_or_else(|| damaged(R::TABLE))?, decode(&value)?))
+}
+
+impl<'a> Transaction<'a> {
+    pub(super) fn new(view: Box<dyn View + 'a>) -> Self {
+        Self { view, change: Change::default() }
+    }
+
+    pub(crate) fn get<R: Row>(&mut self, key: &R::Key) -> Result<Option<R>> {
+        Ok(self.get_many([key])?.pop().flatten())
+    }
+
+    /// A row that the catalog's invariants say is there.
+    pub(crate) fn require<R: Row>(&mut self, key: &R::Key) -> Result<R> {
+        self.get(key)?.ok_or_else(|| damaged(R::TABLE))
+    }
+
+    pub(crate) fn get_many<'k, R: Row<Key: 'k>>(
+        &mut self,
+        keys: impl IntoIterator<Item = &'k R::Key>,
+    ) -> Result<Vec<Option<R>>> {
+        let keys: Vec<_> = keys.into_iter().map(key::<R>).collect();
+        let values = self.view.get(R::TABLE, &keys)?;
+        let read = |(key, stored): (Key, Option<Value>)| {
+            let cell = (R::TABLE, key);
+            let row = self.change.writes.get(&cell).unwrap_or(&stored).as_deref().map(decode).transpose();
+            if !is_guarded(R::TABLE) {
+                self.change.expected.insert(cell, stored);
+            }
+            row
+        };
+        keys.into_iter().zip(values).map(read).collect()
+    }
+
+    pub(crate) fn require_many<'k, R: Row<Key: 'k>>(
+        &mut self,
+        keys: impl IntoIterator<Item = &'k R::Key>,
+    ) -> Result<Vec<R>> {
+        self.get_many(keys)?.into_iter().map(|row| row.ok_or_else(|| damaged(R::TABLE))).collect()
+    }
+
+    /// Gives `take` every row of a table, in bounded memory.
+    pub(crate) fn for_each<R: Row>(&self, take: impl FnMut(R::Key, R) -> Result<()>) -> Result<()> {
+        self.for_each_under(&(), take)
+    }
+
+    /// The same for the rows whose keys begin with `parent`.
+    pub(crate) fn for_each_under<R: Row>(
+        &self,
+        parent: &impl RowKey,
+        mut take: impl FnMut(R::Key, R) -> Result<()>,
+    ) -> Result<()> {
+        store::pages(&*self.view, R::TABLE, &parent.encode(), |page| {
+            page.into_iter().try_for_each(|row| decode_row(row).and_then(|(key, row)| take(key, row)))
+        })
+    }
+
+    pub(crate) fn all<R: Row>(&self) -> Result<Vec<(R::Key, R)>> {
+        self.all_under(&())
+    }
+
+    pub(crate) fn all_under<R: Row>(&self, parent: &impl RowKey) -> Result<Vec<(R::Key, R)>> {
+        let mut rows = Vec::new();
+        self.for_each_under(parent, |key, row| {
+            rows.push((key, row));
+            Ok(())
+        })?;
+        Ok(rows)
+    }
+
+    pub(crate) fn first<R: Row>(&self, limit: usize) -> Result<Vec<(R::Key, R)>> {
+        self.view.scan(R::TABLE, &[], &[], limit)?.into_iter().map(decode_row).collect()
+    }
+
+    pub(crate) fn put<R: Row>(&mut self, key: &R::Key, row: &R) {
+        let value = postcard::to_stdvec(row).expect("rows are plain data");
+        self.change.writes.insert((R::TABLE, self::key::<R>(key)), Some(value));
+    }
+
+    pub(crate) fn delete<R: Row>(&mut self, key: &R::Key) {
+        self.change.writes.insert((R::TABLE, self::key::<R>(key)), None);
+    }
+
+    /// Lets the step commit without waiting for the disk.
+    pub(crate) fn volatile(&mut self) {
+        self.change.volatile = true;
+    }
+
+    pub(super) fn view(&self) -> &dyn View {
+        &*self.view
+    }
+
+    pub(super) fn has_writes(&self) -> bool {
+        !self.change.writes.is_empty()
+    }
+
+    pub(super) fn into_change(self) -> Change {
+        self.change
+    }
+}

@@ -1,0 +1,142 @@
+//! `tracker matrix`, `tracker sites` and `tracker history`.
+
+use std::cmp::Reverse;
+
+use blockferry_agent::client::collect;
+use blockferry_common::{
+    block::bytes_in,
+    cli::{size, table},
+    failure::Result,
+    names::TagName,
+    time::Timestamp,
+};
+use blockferry_proto::{Cluster, GetMatrixRequest, ListSitesRequest, SiteSummary};
+use serde_json::json;
+
+use super::Session;
+
+/// Show which blocks the images share: images across, clusters down
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  tracker matrix --json")]
+pub(super) struct Matrix {}
+
+/// List the sites, whether each is live, and how much each holds
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  tracker sites")]
+pub(super) struct Sites {}
+
+/// Show who moved which tag, and when
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  tracker history web:stable")]
+pub(super) struct History {
+    /// [default: all tags]
+    tag: Option<TagName>,
+}
+
+impl Matrix {
+    pub(super) async fn run(self, session: &Session) -> Result<()> {
+        let tracker = session.tracker()?;
+        let mut clusters: Vec<Cluster> =
+            collect(tracker.calls().get_matrix(GetMatrixRequest {}).await?).await?;
+        clusters.sort_by_key(|cluster| Reverse(cluster.blocks));
+        let document = json!({"clusters": clusters.iter().map(|cluster| json!({"images": cluster.images, "blocks": cluster.blocks})).collect::<Vec<_>>()});
+        if session.output.is_json() {
+            return session.output.print(&document, "");
+        }
+        let images = tracker.images().await?;
+        let mut headings = vec![">SIZE".to_owned(), ">BLOCKS".into()];
+        headings.extend(images.iter().map(|image| image.id.short()));
+        let rows = clusters.iter().map(|cluster| {
+            let marks = images.iter().map(|image| {
+                if cluster.images.contains(&image.id.to_string()) { "x" } else { "." }.to_owned()
+            });
+            [size(bytes_in(cluster.blocks)), cluster.blocks.to_string()].into_iter().chain(marks).collect()
+        });
+        let legend = images.iter().map(|image| {
+            vec![
+                image.id.short(),
+                image.description.name().map_or(String::new(), ToString::to_string),
+                size(image.data),
+            ]
+        });
+        let text = format!("{}\n\n{}", table(&headings, rows), table(&["IMAGE", "NAME", ">DATA"], legend));
+        session
+            .output
+            .print(&document, if images.is_empty() { "No images. `agent add FILE` adds one." } else { &text })
+    }
+}
+
+impl Sites {
+    pub(super) async fn run(self, session: &Session) -> Result<()> {
+        let sites: Vec<SiteSummary> =
+            collect(session.tracker()?.calls().list_sites(ListSitesRequest {}).await?).await?;
+        let seen = |site: &SiteSummary| Timestamp(site.last_seen).to_string();
+        let rows = sites.iter().map(|site| {
+            let state = if site.live {
+                "live"
+            } else if site.daemon {
+                "offline"
+            } else {
+                "no daemon"
+            };
+            let address = site.url.clone().unwrap_or(if site.is_default {
+                "(the tracker's)".into()
+            } else {
+                String::new()
+            });
+            vec![
+                site.name.clone(),
+                state.into(),
+                site.images.to_string(),
+                size(site.data),
+                seen(site),
+                address,
+            ]
+        });
+        let documents = sites.iter().map(|site| {
+            json!({
+                "site": site.name, "live": site.live, "daemon": site.daemon, "url": site.url,
+                "images": site.images, "data": site.data, "last_seen": seen(site),
+            })
+        });
+        let text = table(&["SITE", "STATE", ">IMAGES", ">DATA", "LAST SEEN", "ADDRESS"], rows);
+        session.output.print(&json!({"sites": documents.collect::<Vec<_>>()}), &text)
+    }
+}
+
+impl History {
+    pub(super) async fn run(self, session: &Session) -> Result<()> {
+        let mut moves: Vec<_> = session
+            .tracker()?
+            .tags(self.tag.as_ref())
+            .await?
+            .into_iter()
+            .flat_map(|tag| tag.history)
+            .collect();
+        moves.sort_by_key(|moved| moved.at);
+        let rows = moves.iter().map(|moved| {
+            let from = moved.from.map_or("-".into(), |from| from.short());
+            let note = if moved.rollback { "rollback" } else { "" };
+            vec![
+                moved.at.to_string(),
+                moved.tag.to_string(),
+                from,
+                moved.to.to_string(),
+                moved.by.clone(),
+                note.into(),
+            ]
+        });
+        let documents = moves.iter().map(|moved| {
+            json!({
+                "time": moved.at.to_string(), "tag": moved.tag, "previous": moved.from, "image": moved.to,
+                "by": moved.by, "rollback": moved.rollback,
+            })
+        });
+        let text = if moves.is_empty() {
+            "No tag has been moved.".into()
+        } else {
+            table(&["TIME", "TAG", "FROM", "TO", "BY", ""], rows)
+        };
+        session.output.print(&json!({"history": documents.collect::<Vec<_>>()}), &text)
+    }
+}

@@ -1,0 +1,72 @@
+//! The `tracker` command.
+
+mod access;
+mod inspect;
+mod maintain;
+mod serve;
+mod session;
+
+use std::{path::PathBuf, process::ExitCode};
+
+use blockferry_common::{
+    cli::{self, CommonOptions},
+    failure::{Kind, Result},
+};
+use clap::{Parser, Subcommand};
+use session::Session;
+
+/// Knows which blocks every image shares with every other, plans transfers, and runs the production site.
+#[derive(Parser)]
+#[command(name = "tracker", version, after_help = "Example:\n  tracker serve --data /var/lib/blockferry")]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+
+    #[command(flatten)]
+    common: CommonOptions,
+
+    /// The tracker's directory. Given to any other command than `serve`, it stands for the tracker's address
+    /// and an admin's credentials [default: blockferry-tracker in the user's data directory]
+    #[arg(long, global = true, env = "FERRY_DATA", value_name = "DIR", help_heading = "Common options")]
+    data: Option<PathBuf>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Serve(serve::Serve),
+    Matrix(inspect::Matrix),
+    Sites(inspect::Sites),
+    History(inspect::History),
+    Enroll(access::Enroll),
+    Revoke(access::Revoke),
+    Backup(maintain::Backup),
+    Check(maintain::Check),
+}
+
+pub fn main() -> ExitCode {
+    let Arguments { command, common, data } = Arguments::parse();
+    let daemon = matches!(command, Command::Serve(_));
+    let session = Session::new(common, data);
+    cli::run(session.output, daemon, async {
+        let stop = cli::stop_requested()?;
+        tokio::select! {
+            result = command.run(&session) => result,
+            () = stop => if daemon { Ok(()) } else { Err(Kind::Interrupted.because("interrupted")) },
+        }
+    })
+}
+
+impl Command {
+    async fn run(self, session: &Session) -> Result<()> {
+        match self {
+            Self::Serve(command) => command.run(session).await,
+            Self::Matrix(command) => command.run(session).await,
+            Self::Sites(command) => command.run(session).await,
+            Self::History(command) => command.run(session).await,
+            Self::Enroll(command) => command.run(session),
+            Self::Revoke(command) => command.run(session).await,
+            Self::Backup(command) => command.run(session).await,
+            Self::Check(command) => command.run(session).await,
+        }
+    }
+}

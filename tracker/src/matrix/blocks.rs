@@ -1,0 +1,90 @@
+//! Block ids, and an image in terms of them.
+
+use std::ops::Range;
+
+use blockferry_common::runs::{Origin, Run, Runs};
+use roaring::RoaringTreemap;
+use serde::{Deserialize, Serialize};
+
+/// The number that a fingerprint gets when it is first seen. Ids are never reused, and never leave the tracker.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct BlockId(pub(crate) u64);
+
+impl Origin for BlockId {
+    fn advanced(self, blocks: u64) -> Self {
+        Self(self.0 + blocks)
+    }
+}
+
+pub(crate) type Layout = Runs<BlockId>;
+
+/// The distinct ids of a run.
+pub(crate) fn ids_of(run: &Run<BlockId>) -> Range<u64> {
+    run.from.0..run.from.0 + run.distinct()
+}
+
+/// A bitmap of block ids.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct BlockSet(RoaringTreemap);
+
+impl BlockSet {
+    pub(crate) fn of(layout: &Layout) -> Self {
+        layout.iter().map(ids_of).collect()
+    }
+
+    pub(crate) fn len(&self) -> u64 {
+        self.0.len()
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(super) fn optimize(&mut self) {
+        self.0.optimize();
+    }
+
+    /// Its ids in order, as ranges.
+    pub(crate) fn ranges(&self) -> impl Iterator<Item = Range<u64>> {
+        self.0.bitmaps().flat_map(|(high, bitmap)| {
+            let (base, mut low) = (u64::from(high) << 32, bitmap.iter());
+            std::iter::from_fn(move || low.next_range())
+                .map(move |run| base + u64::from(*run.start())..base + u64::from(*run.end()) + 1)
+        })
+    }
+}
+
+impl FromIterator<Range<u64>> for BlockSet {
+    fn from_iter<I: IntoIterator<Item = Range<u64>>>(ranges: I) -> Self {
+        let mut set = RoaringTreemap::new();
+        ranges.into_iter().for_each(|range| _ = set.insert_range(range));
+        set.optimize();
+        Self(set)
+    }
+}
+
+impl std::ops::BitAnd for &BlockSet {
+    type Output = BlockSet;
+    fn bitand(self, other: Self) -> BlockSet {
+        BlockSet(&self.0 & &other.0)
+    }
+}
+
+impl std::ops::Sub for &BlockSet {
+    type Output = BlockSet;
+    fn sub(self, other: Self) -> BlockSet {
+        BlockSet(&self.0 - &other.0)
+    }
+}
+
+impl std::ops::SubAssign<&Self> for BlockSet {
+    fn sub_assign(&mut self, other: &Self) {
+        self.0 -= &other.0;
+    }
+}
+
+impl std::ops::BitOrAssign<&Self> for BlockSet {
+    fn bitor_assign(&mut self, other: &Self) {
+        self.0 |= &other.0;
+    }
+}

@@ -1,0 +1,55 @@
+//! What only an administrator may ask.
+
+use blockferry_common::{failure::Result, names::SiteName, time::Timestamp};
+use blockferry_proto::{CatalogRows, CheckReply};
+
+use super::{Replies, Service, gone};
+use crate::store::{self, Table};
+
+const BYTES_PER_MESSAGE: usize = 1 << 20;
+
+impl Service {
+    pub(super) async fn send_catalog(self, replies: Replies<CatalogRows>) -> Result<()> {
+        self.with_catalog(move |catalog| {
+            let view = catalog.store().view()?;
+            for &table in Table::ALL {
+                let empty = || CatalogRows { table: table.name().into(), ..CatalogRows::default() };
+                let (mut message, mut bytes) = (empty(), 0);
+                let send = |message| replies.0.blocking_send(Ok(message)).map_err(|_| gone());
+                store::pages(&*view, table, &[], |page| {
+                    for (key, value) in page {
+                        bytes += key.len() + value.len();
+                        message.keys.push(key);
+                        message.values.push(value);
+                        if bytes >= BYTES_PER_MESSAGE {
+                            bytes = 0;
+                            send(std::mem::replace(&mut message, empty()))?;
+                        }
+                    }
+                    Ok(())
+                })?;
+                send(message)?;
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    pub(super) async fn check_catalog(&self) -> Result<CheckReply> {
+        let findings = self.with_catalog(|catalog| catalog.check()).await?;
+        Ok(CheckReply {
+            problems: findings.problems,
+            rows: findings.rows.into_iter().map(|(table, rows)| (table.into(), rows)).collect(),
+        })
+    }
+
+    pub(super) async fn revoke_name(&self, name: SiteName) -> Result<()> {
+        tracing::info!(%name, "revoking");
+        let (authority, now) = (self.authority.clone(), Timestamp::now());
+        self.with_catalog(move |catalog| {
+            catalog.revoke(&name, now)?;
+            authority.map_or(Ok(()), |authority| authority.note_revocation(&name, now))
+        })
+        .await
+    }
+}

@@ -1,0 +1,125 @@
+//! The calls that make up a transfer.
+
+use blockferry_common::{
+    delivery::{Order, Route},
+    failure::{Kind, Result, ensure, required},
+    ids::{parse_all, texts},
+    image::Status,
+    net::{Identity, Role},
+};
+use blockferry_proto::{
+    CheckGrantRequest, DeliverEvent, DeliverRequest, Grant, PlanPart, PlanRequest, ReportRequest,
+    deliver_event::{Event, Started},
+    plan_request::Subject,
+    report_request::Report,
+};
+
+use super::{Replies, Service, attend::LOOK_EVERY, gone};
+use crate::catalog::{Access, Exclusions, State, Transfer};
+
+impl Service {
+    pub(super) async fn follow_transfer(
+        self,
+        access: Access,
+        request: DeliverRequest,
+        replies: Replies<DeliverEvent>,
+    ) -> Result<()> {
+        let (order, route): (Order, Route) =
+            (required(request.order)?.try_into()?, required(request.route)?.try_into()?);
+        let (caller, mut changes) = (route.caller.clone(), self.catalog.progress_changed.subscribe());
+        let (asker, default_site) = (access.clone(), self.default_site.clone());
+        let (id, mut transfer, joined) = self
+            .with_catalog(move |catalog| catalog.start_transfer(&asker, order, &route, &default_site))
+            .await?;
+        let site = transfer.destination.site.clone();
+        tracing::info!(transfer = %id, image = %order.image, %site, "{}", if joined { "joined" } else { "started" });
+        let send = |event| replies.send(DeliverEvent { event: Some(event) });
+        send(Event::Started(Started { transfer: id.to_string(), site: site.to_string(), joined })).await?;
+
+        let (mut given, mut shown) = (None, None);
+        loop {
+            if let Some((job, attempt)) =
+                caller.as_ref().and_then(|caller| transfer.job_for(id, caller.id, false))
+                && given.replace(attempt) != Some(attempt)
+            {
+                send(Event::Job(job.into())).await?;
+            }
+            match transfer.state {
+                State::Running(progress) if shown.replace(progress) != Some(progress) => {
+                    send(Event::Progress(progress.into())).await?
+                }
+                State::Running(_) => {}
+                State::Done(receipt) => return send(Event::Receipt(receipt.into())).await,
+                State::Failed(failure) => return Err(failure),
+            }
+            tokio::select! {
+                _ = tokio::time::timeout(LOOK_EVERY, changes.changed()) => {}
+                () = replies.0.closed() => return Err(gone()),
+            }
+            self.check_standing(&access).await?;
+            let current = self.read(move |txn| txn.get::<Transfer>(&id)).await?;
+            transfer =
+                current.ok_or_else(|| Kind::Interrupted.because("the tracker has forgotten the transfer"))?;
+        }
+    }
+
+    pub(super) async fn send_plan(
+        self,
+        access: Access,
+        request: PlanRequest,
+        replies: Replies<PlanPart>,
+    ) -> Result<()> {
+        let exclusions =
+            Exclusions { unusable: parse_all(&request.unusable)?, lost: parse_all(&request.lost)? };
+        let (subject, default_site) = (required(request.subject)?, self.default_site.clone());
+        let plan = self
+            .with_catalog(move |catalog| match subject {
+                Subject::Transfer(id) => {
+                    access.as_ref().map_or(Ok(()), |identity| identity.require(Role::Site))?;
+                    catalog.plan_transfer(&access, id.parse()?, &exclusions)
+                }
+                Subject::Preview(preview) => {
+                    let (image, route) = (preview.image.parse()?, required(preview.route)?.try_into()?);
+                    catalog.preview(&access, image, &route, &default_site, preview.local, &exclusions)
+                }
+            })
+            .await?;
+        let mut parts: Box<dyn Iterator<Item = PlanPart> + Send> = Box::new(plan.to_parts());
+        for part in &mut parts {
+            replies.send(part).await?;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn take_report(&self, access: Access, request: ReportRequest) -> Result<()> {
+        let id = request.transfer.parse()?;
+        let state = match required(request.report)? {
+            Report::Progress(progress) => State::Running(progress.try_into()?),
+            Report::Receipt(receipt) => State::Done(receipt.try_into()?),
+            Report::Failure(failure) => State::Failed(failure.into()),
+        };
+        if let State::Running(progress) = &state {
+            ensure(
+                (Status::InProgress..=Status::Verified).contains(&progress.status),
+                "a running transfer has a final status",
+            )?;
+        }
+        self.with_catalog(move |catalog| catalog.report(&access, id, &state)).await
+    }
+
+    pub(super) async fn grant(&self, access: Access, request: CheckGrantRequest) -> Result<Grant> {
+        let peer = request.peer.map(|peer| peer.parse::<Identity>()).transpose()?;
+        if access.is_some() && peer.is_none() {
+            return Err(Kind::Denied.because("the other agent showed no credentials"));
+        }
+        self.check_standing(&peer).await?;
+        let (id, source, destination) =
+            (request.transfer.parse()?, request.source.parse()?, request.destination.parse()?);
+        let (supplier, receiver) = if request.caller_is_source { (access, peer) } else { (peer, access) };
+        Ok(Grant {
+            images: texts(
+                self.read(move |txn| txn.grant(id, (source, &supplier), (destination, &receiver))).await?,
+            ),
+        })
+    }
+}

@@ -1,0 +1,121 @@
+//! The tracker's gRPC service. Every call begins by naming the role that it needs.
+
+mod admin;
+mod announce;
+mod attend;
+mod deliver;
+mod library;
+mod queries;
+mod rpc;
+mod upkeep;
+
+use std::sync::Arc;
+
+use blockferry_common::{
+    failure::{Failure, Kind, Result},
+    names::SiteName,
+    net::{Caller, Identity, Role},
+    task::blocking,
+};
+use futures::{StreamExt, stream::BoxStream};
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Request, Response, Status};
+
+use crate::{
+    authority::Authority,
+    catalog::{Access, Catalog, Transaction},
+};
+
+#[derive(Clone)]
+pub(crate) struct Service {
+    pub(crate) catalog: Arc<Catalog>,
+    /// Where pushes go unless told otherwise.
+    pub(crate) default_site: SiteName,
+    pub(crate) authority: Option<Arc<Authority>>,
+    /// The identity in the tracker's own certificate, which no revocation touches.
+    pub(crate) itself: Option<Identity>,
+}
+
+type Stream<T> = BoxStream<'static, Result<T, Status>>;
+
+impl Service {
+    /// Who is calling, if they have at least this role.
+    pub(crate) fn authorize<T>(
+        &self,
+        request: &Request<T>,
+        role: Role,
+    ) -> impl Future<Output = Result<Access>> + use<'_, T> {
+        let caller = Caller::of(request);
+        async move {
+            let access = caller.identity()?;
+            self.check_standing(&access).await?;
+            access.as_ref().map_or(Ok(()), |identity| identity.require(role))?;
+            Ok(access)
+        }
+    }
+
+    /// Guards the standard services, health and reflection, whose handlers are not ours to make wait.
+    pub(crate) fn admit_reader(&self, request: &Request<()>) -> Result<()> {
+        let Some(identity) = Caller::of(request).identity()? else { return Ok(()) };
+        tokio::task::block_in_place(|| self.catalog.read(|txn| txn.check_standing(&identity)))
+    }
+
+    /// Calls that last ask this again and again, so that a revocation ends them.
+    async fn check_standing(&self, access: &Access) -> Result<()> {
+        match access.clone() {
+            Some(identity) if *access != self.itself => {
+                self.read(move |txn| txn.check_standing(&identity)).await
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Works on the catalog, off the runtime's threads.
+    pub(crate) async fn with_catalog<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Catalog) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let catalog = self.catalog.clone();
+        blocking(move || work(&catalog)).await
+    }
+
+    pub(crate) async fn read<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&mut Transaction) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.with_catalog(|catalog| catalog.read(read)).await
+    }
+}
+
+/// The replies of a streaming call. Sending fails once the caller has gone.
+struct Replies<T>(mpsc::Sender<Result<T, Status>>);
+
+impl<T> Replies<T> {
+    async fn send(&self, reply: T) -> Result<()> {
+        self.0.send(Ok(reply)).await.map_err(|_| gone())
+    }
+}
+
+fn gone() -> Failure {
+    Kind::Interrupted.because("the caller has gone")
+}
+
+/// Answers a call from a task of its own, whose failure becomes the call's status.
+fn streamed<T: Send + 'static, F>(answer: impl FnOnce(Replies<T>) -> F) -> Response<Stream<T>>
+where
+    F: Future<Output = Result<()>> + Send + 'static,
+{
+    let (sender, receiver) = mpsc::channel(4);
+    let answer = answer(Replies(sender.clone()));
+    tokio::spawn(async move {
+        if let Err(failure) = answer.await {
+            let _ = sender.send(Err(failure.into())).await;
+        }
+    });
+    Response::new(ReceiverStream::new(receiver).boxed())
+}
+
+fn listed<T: Into<M> + Send + 'static, M: Send + 'static>(items: Vec<T>) -> Response<Stream<M>> {
+    Response::new(futures::stream::iter(items).map(|item| Ok(item.into())).boxed())
+}

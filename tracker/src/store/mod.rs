@@ -1,0 +1,98 @@
+//! The one interface behind which all of the tracker's state lies: tables of bytes, consistent views of them,
+//! and changes that commit only if what they read is unchanged.
+
+#[cfg(test)]
+mod contract;
+mod rocks;
+
+use std::collections::BTreeMap;
+
+use blockferry_common::failure::Result;
+pub(crate) use rocks::RocksStore;
+
+macro_rules! tables {
+    ($($table:ident = $number:literal $name:literal,)*) => {
+        /// The numbers and names are part of the stored format.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+        pub(crate) enum Table { $($table = $number,)* }
+
+        impl Table {
+            pub(crate) const ALL: &[Self] = &[$(Self::$table,)*];
+
+            pub(crate) fn name(self) -> &'static str {
+                match self { $(Self::$table => $name,)* }
+            }
+        }
+    };
+}
+
+tables! {
+    Meta = 0 "meta",
+    FingerprintIndex = 1 "fingerprint_index",
+    Fingerprints = 2 "fingerprints",
+    Nodes = 3 "nodes",
+    UnusedNodes = 4 "unused_nodes",
+    UnusedBlocks = 5 "unused_blocks",
+    Clusters = 6 "clusters",
+    ClusterSets = 7 "cluster_sets",
+    ClusterIndex = 8 "cluster_index",
+    Layouts = 9 "layouts",
+    ImageNumbers = 10 "image_numbers",
+    Images = 11 "images",
+    Libraries = 12 "libraries",
+    Holdings = 13 "holdings",
+    Shelves = 14 "shelves",
+    Sites = 15 "sites",
+    Transfers = 16 "transfers",
+    Announcements = 17 "announcements",
+    Tags = 18 "tags",
+    TagMoves = 19 "tag_moves",
+    Revocations = 20 "revocations",
+}
+
+pub(crate) type Key = Vec<u8>;
+pub(crate) type Value = Vec<u8>;
+/// `None` is a row that does not exist.
+pub(crate) type Cells = BTreeMap<(Table, Key), Option<Value>>;
+
+#[derive(Default)]
+pub(crate) struct Change {
+    /// The change is made only if all of these are still so.
+    pub(crate) expected: Cells,
+    pub(crate) writes: Cells,
+    /// A power cut may undo it, unless a later change that is not volatile has committed.
+    pub(crate) volatile: bool,
+}
+
+pub(crate) trait Store: Send + Sync {
+    /// The store as of now, whatever commits later.
+    fn view(&self) -> Result<Box<dyn View + '_>>;
+
+    /// Makes the whole change and returns true, or none of it because an expectation failed.
+    fn commit(&self, change: &Change) -> Result<bool>;
+}
+
+pub(crate) trait View {
+    fn get(&self, table: Table, keys: &[Key]) -> Result<Vec<Option<Value>>>;
+
+    /// In order, at most `limit` of the rows whose keys begin with `prefix` and are not before `from`.
+    fn scan(&self, table: Table, prefix: &[u8], from: &[u8], limit: usize) -> Result<Vec<(Key, Value)>>;
+}
+
+/// Gives `take` all rows whose keys begin with `prefix`, a bounded page at a time.
+pub(crate) fn pages(
+    view: &dyn View,
+    table: Table,
+    prefix: &[u8],
+    mut take: impl FnMut(Vec<(Key, Value)>) -> Result<()>,
+) -> Result<()> {
+    const PAGE: usize = 1024;
+    let mut from = prefix.to_vec();
+    loop {
+        let page = view.scan(table, prefix, &from, PAGE)?;
+        let next = page.get(PAGE - 1).map(|(key, _)| [key, &[0][..]].concat());
+        take(page)?;
+        let Some(next) = next else { return Ok(()) };
+        from = next;
+    }
+}

@@ -1,0 +1,152 @@
+//! The store in RocksDB, for one tracker.
+
+use std::path::{Path, PathBuf};
+
+use blockferry_common::{
+    failure::{Failure, Kind, OnFile, Result},
+    fault,
+};
+use parking_lot::Mutex;
+use rocksdb::{
+    BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, DBCompressionType, Options,
+    ReadOptions, Snapshot, WriteBatch, WriteOptions,
+};
+
+use super::{Change, Key, Store, Table, Value, View};
+
+/// The large tables have a column family each, so that compacting one does not rewrite the others.
+const FAMILIES: [&str; 4] = ["default", "fingerprint_index", "fingerprints", "nodes"];
+/// Pinned, so that the system's RocksDB and the bundled one open each other's files.
+const TABLE_FORMAT: i32 = 5;
+const CACHE_BYTES: usize = 32 << 20;
+const WRITE_BUFFER_BYTES: usize = 24 << 20;
+
+pub(crate) struct RocksStore {
+    db: DB,
+    path: PathBuf,
+    /// Makes checking and writing one step.
+    committing: Mutex<()>,
+}
+
+impl RocksStore {
+    /// Opens or creates the store. It is a conflict if another process has it open.
+    pub(crate) fn open(path: &Path) -> Result<Self> {
+        std::fs::create_dir_all(path).on("create", path)?;
+        let mut tables = BlockBasedOptions::default();
+        tables.set_format_version(TABLE_FORMAT);
+        tables.set_block_cache(&Cache::new_lru_cache(CACHE_BYTES));
+        tables.set_bloom_filter(10.0, false);
+        let mut options = Options::default();
+        options.create_if_missing(true);
+        options.create_missing_column_families(true);
+        options.set_block_based_table_factory(&tables);
+        options.set_compression_type(DBCompressionType::Lz4);
+        options.set_level_compaction_dynamic_level_bytes(true);
+        options.set_write_buffer_size(WRITE_BUFFER_BYTES);
+        options.set_max_total_wal_size(4 * WRITE_BUFFER_BYTES as u64);
+        options.set_keep_log_file_num(3);
+        let families = FAMILIES.map(|name| ColumnFamilyDescriptor::new(name, options.clone()));
+        let db = DB::open_cf_descriptors(&options, path, families).map_err(|error| explain(path, &error))?;
+        Ok(Self { db, path: path.into(), committing: Mutex::default() })
+    }
+
+    /// Opens a store without changing any of its files, if there is one.
+    pub(crate) fn read_only(path: &Path) -> Result<Option<Self>> {
+        if !path.join("CURRENT").exists() {
+            return Ok(None);
+        }
+        let db = DB::open_cf_for_read_only(&Options::default(), path, [FAMILIES[0]], false)
+            .map_err(|error| explain(path, &error))?;
+        Ok(Some(Self { db, path: path.into(), committing: Mutex::default() }))
+    }
+
+    fn family(&self, table: Table) -> &ColumnFamily {
+        let name = FAMILIES.into_iter().find(|&name| name == table.name()).unwrap_or(FAMILIES[0]);
+        self.db.cf_handle(name).expect("every column family was opened")
+    }
+}
+
+fn stored(table: Table, key: &[u8]) -> Key {
+    [&[table as u8], key].concat()
+}
+
+fn explain(path: &Path, error: &rocksdb::Error) -> Failure {
+    let (path, text) = (path.display(), error.to_string());
+    if text.contains("/LOCK") {
+        Kind::Conflict.because(format!(
+            "{path} is in use by another tracker; stop that one, or choose another directory with --data"
+        ))
+    } else if text.contains("No space left") {
+        Kind::NoSpace.because(format!("the tracker's disk is full; make room for {path}"))
+    } else {
+        Kind::Other.because(format!("the catalog in {path} failed: {text}"))
+    }
+}
+
+impl Store for RocksStore {
+    fn view(&self) -> Result<Box<dyn View + '_>> {
+        Ok(Box::new(RocksView { store: self, snapshot: self.db.snapshot() }))
+    }
+
+    fn commit(&self, change: &Change) -> Result<bool> {
+        let mut batch = WriteBatch::default();
+        for ((table, key), value) in &change.writes {
+            match value {
+                Some(value) => batch.put_cf(self.family(*table), stored(*table, key), value),
+                None => batch.delete_cf(self.family(*table), stored(*table, key)),
+            }
+        }
+        let mut options = WriteOptions::default();
+        options.set_sync(!change.volatile);
+
+        let _committing = self.committing.lock();
+        for ((table, key), expected) in &change.expected {
+            let found = self.db.get_cf(self.family(*table), stored(*table, key));
+            if found.map_err(|error| explain(&self.path, &error))? != *expected {
+                return Ok(false);
+            }
+        }
+        let step = |name| if change.volatile { Ok(()) } else { fault::point(name).on("write", &self.path) };
+        step("catalog.commit")?;
+        self.db.write_opt(batch, &options).map_err(|error| explain(&self.path, &error))?;
+        step("catalog.commit.done").map(|()| true)
+    }
+}
+
+struct RocksView<'a> {
+    store: &'a RocksStore,
+    snapshot: Snapshot<'a>,
+}
+
+impl RocksView<'_> {
+    fn options(&self) -> ReadOptions {
+        let mut options = ReadOptions::default();
+        options.set_snapshot(&self.snapshot);
+        options
+    }
+}
+
+impl View for RocksView<'_> {
+    fn get(&self, table: Table, keys: &[Key]) -> Result<Vec<Option<Value>>> {
+        let (store, keys): (_, Vec<_>) = (self.store, keys.iter().map(|key| stored(table, key)).collect());
+        let found = store.db.batched_multi_get_cf_opt(store.family(table), &keys, false, &self.options());
+        found
+            .into_iter()
+            .map(|value| Ok(value.map_err(|error| explain(&store.path, &error))?.map(|value| value.to_vec())))
+            .collect()
+    }
+
+    fn scan(&self, table: Table, prefix: &[u8], from: &[u8], limit: usize) -> Result<Vec<(Key, Value)>> {
+        let mut options = self.options();
+        options.set_iterate_range(rocksdb::PrefixRange(stored(table, prefix)));
+        let mut rows = self.store.db.raw_iterator_cf_opt(self.store.family(table), options);
+        rows.seek(stored(table, from.max(prefix)));
+        let mut page = Vec::new();
+        while let Some((key, value)) = rows.item().filter(|_| page.len() < limit) {
+            page.push((key[1..].to_vec(), value.to_vec()));
+            rows.next();
+        }
+        rows.status().map_err(|error| explain(&self.store.path, &error))?;
+        Ok(page)
+    }
+}
