@@ -11,6 +11,7 @@ mod delta;
 mod disk;
 mod export;
 mod hook;
+mod layer;
 mod library;
 mod link;
 mod manifest;
@@ -20,6 +21,7 @@ mod removal;
 mod retry;
 mod scan;
 mod send;
+mod unpack;
 
 pub use agent::Agent;
 pub use daemon::{Daemon, DaemonOptions};

@@ -13,11 +13,8 @@ use blockferry_common::{
 };
 use serde_json::json;
 
-use super::{Session, progress::Display};
-use crate::{
-    agent::Agent,
-    library::{Added, Addition},
-};
+use super::{Session, input::InputOptions, progress::Display};
+use crate::{agent::Agent, library::Added};
 
 /// Scan disks, tell the tracker about them, and print their uuids
 ///
@@ -27,7 +24,7 @@ use crate::{
     after_help = "Examples:\n  agent add web-1.img --label commit=abc123\n  agent add /var/lib/libvirt/images"
 )]
 pub(super) struct Add {
-    /// Disk files, or directories to take all files from
+    /// Disk files or block devices, directories to take all files from, or - for standard input
     #[arg(required = true, value_name = "FILE")]
     paths: Vec<PathBuf>,
     #[command(flatten)]
@@ -44,9 +41,8 @@ pub(super) struct AddOptions {
     #[arg(long = "label", value_name = "KEY=VALUE", value_parser = parse_label)]
     labels: Vec<(LabelKey, LabelValue)>,
 
-    /// Give the library its own copy, by reflink where it can
-    #[arg(long)]
-    copy: bool,
+    #[command(flatten)]
+    pub(super) input: InputOptions,
 }
 
 impl AddOptions {
@@ -66,14 +62,10 @@ impl AddOptions {
         path: &Path,
         pacer: &Pacer,
     ) -> Result<Added> {
-        let mut description = self.description();
         let file_name = printable(&path.file_name().unwrap_or_default().to_string_lossy());
-        if description.names.is_empty() {
-            description.names.extend(file_name.parse());
-        }
-        let addition = Addition { path: path.into(), description, copy: self.copy };
+        let source = (path.into(), file_name.parse().ok().filter(|_| !is_standard_input(path)));
         let scan = Display::scanning(&file_name, |scanned| {
-            agent.with_library(move |library| library.add(addition, &scanned))
+            self.input.take(session, agent, source, self.description(), scanned)
         });
         // The connection is made while the scan runs, and a wrong address does not wait for it.
         let (added, _) = tokio::try_join!(biased; scan, session.patience.persist(|| agent.sync()))?;
@@ -87,13 +79,19 @@ impl AddOptions {
 
 impl Add {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
-        for path in &self.paths {
+        for path in self.paths.iter().filter(|path| !is_standard_input(path)) {
             path.metadata().on("read", path)?;
         }
         let (agent, mut files) = (session.agent()?, Vec::new());
         for path in &self.paths {
             let before = files.len();
             gather(path, agent.library.root(), &mut files)?;
+            if path.is_dir() {
+                let (found, declared) = (files.split_off(before), self.options.input.format);
+                files.extend(
+                    agent.with_library(move |library| Ok(library.disks_among(found, declared))).await?,
+                );
+            }
             if files.len() == before {
                 return Err(
                     Kind::Usage.because(format!("{} is a directory with no files to add", path.display()))
@@ -133,9 +131,13 @@ impl Add {
     }
 }
 
+pub(super) fn is_standard_input(path: &Path) -> bool {
+    path == Path::new("-")
+}
+
 /// Lists a file, or the files under a directory, less hidden ones and the library's own.
 fn gather(path: &Path, library: &Path, files: &mut Vec<PathBuf>) -> Result<()> {
-    if !path.is_dir() {
+    if is_standard_input(path) || !path.is_dir() {
         files.push(path.into());
         return Ok(());
     }

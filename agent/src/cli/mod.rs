@@ -1,6 +1,8 @@
 //! The `agent` command.
 
 mod add;
+mod encoding;
+mod input;
 mod inspect;
 mod progress;
 mod reconstitute;

@@ -10,7 +10,7 @@ use blockferry_common::{
 };
 use serde_json::json;
 
-use super::{Session, summary::presence_json};
+use super::{Session, encoding::EncodingOptions, summary::presence_json};
 use crate::{
     agent::Agent,
     export::{CheckedImage, Export},
@@ -20,7 +20,7 @@ use crate::{
 /// Build an image from this site's files alone, and make it available
 #[derive(clap::Args)]
 #[command(
-    after_help = "Examples:\n  agent reconstitute web:stable\n  agent reconstitute web:stable --output /dev/vg0/web --force"
+    after_help = "Examples:\n  agent reconstitute web:stable\n  agent reconstitute web:stable --output /dev/vg0/web --force\n  agent reconstitute web-2 --output web-2.qcow2 --format qcow2 --parent web-1"
 )]
 pub(super) struct Reconstitute {
     image: String,
@@ -32,10 +32,14 @@ pub(super) struct Reconstitute {
     /// Overwrite an existing file or a device
     #[arg(long, requires = "output")]
     force: bool,
+
+    #[command(flatten)]
+    encoding: EncodingOptions,
 }
 
 impl Reconstitute {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
+        let encoding = self.encoding.encoding()?;
         let agent = session.agent()?;
         let image = session.resolve(Some(&agent), &self.image).await?;
         let Some(path) = self.output else { return make_available(session, &agent, image).await };
@@ -47,8 +51,13 @@ impl Reconstitute {
                 .because("--output - writes the disk to standard output: pipe it, and leave out --json"));
         }
         let checked = CheckedImage::open(&agent, image).await?;
+        let mut parent = None;
+        if let Some(reference) = &self.encoding.parent {
+            let opened = CheckedImage::open(&agent, session.resolve(Some(&agent), reference).await?).await?;
+            parent.insert(opened).stop = checked.stop.clone();
+        }
         let _stop = checked.stop.clone().drop_guard();
-        if let Err(failure) = blocking(move || export.write(&checked)).await {
+        if let Err(failure) = blocking(move || encoding.write(&checked, parent.as_ref(), &export)).await {
             // A holder may have lost its status.
             let _ = agent.sync().await;
             return Err(failure);

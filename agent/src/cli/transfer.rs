@@ -20,7 +20,7 @@ use futures::future::{join_all, try_join_all};
 
 use super::{
     Session,
-    add::AddOptions,
+    add::{AddOptions, is_standard_input},
     progress::Display,
     summary::{self, Summary},
     tag,
@@ -35,7 +35,7 @@ use crate::{agent::Agent, client::Exclusions, deliver::Delivery};
     after_help = "Examples:\n  agent push web-2.img\n  agent push web:staging --to paris --to tokyo --tag web:stable"
 )]
 pub(super) struct Push {
-    /// An image, or a disk file to add first
+    /// An image, or a disk to add first: a file, a block device, or - for standard input
     #[arg(value_name = "IMAGE|FILE")]
     image: std::ffi::OsString,
 
@@ -88,8 +88,14 @@ impl Push {
         for tag in self.tags.iter().filter(|_| session.dialer.credentials().is_some()) {
             tag::check(session, tag).await?;
         }
-        let (agent, image) = if path.exists() || path.components().count() > 1 {
-            path.metadata().on("read", path)?;
+        let (agent, image) = if is_standard_input(path)
+            || path.exists()
+            || path.components().count() > 1
+            || self.add.input.are_given()
+        {
+            if !is_standard_input(path) {
+                path.metadata().on("read", path)?;
+            }
             let agent = session.agent()?;
             let image = self.add.add(session, &agent, path, &pacer).await?.image;
             (Some(agent), image)

@@ -1,15 +1,33 @@
 //! Reads a disk as its guest sees it.
 
+mod chain;
+mod device;
+mod format;
+mod input;
+mod probe;
+mod qemu;
 mod raw;
+mod sparse;
 mod stamp;
 
-use std::{fs::File, path::Path};
+use std::{
+    fs::File,
+    path::{Path, PathBuf},
+};
 
 use blockferry_common::{
     block::{Extent, Position},
     failure::Result,
 };
+use chain::{Chain, Scrutiny};
+pub(crate) use chain::{Part, SECTOR, Scope};
+pub(crate) use format::{Declared, Form, Format};
+pub(crate) use input::{Input, damaged, truncated};
+pub(crate) use probe::{Content, HEAD, Packing, by_head, identify};
+use qemu::QemuDisk;
+pub(crate) use qemu::Tool;
 pub(crate) use raw::{RawDisk, next_data, read_padded};
+pub(crate) use sparse::{write_fresh, write_over};
 pub(crate) use stamp::Stamp;
 
 pub(crate) trait Disk: Send + Sync {
@@ -27,8 +45,42 @@ pub(crate) trait Disk: Send + Sync {
 
     /// The file, if every block lies in it at its own position, so that storage can be shared with it.
     fn raw_file(&self) -> Option<&File>;
+
+    /// The other files that it reads.
+    fn parts(&self) -> &[PathBuf] {
+        &[]
+    }
 }
 
-pub(crate) fn open(path: &Path) -> Result<Box<dyn Disk>> {
-    Ok(Box::new(RawDisk::open(path)?))
+/// Opens a disk for the first time, when there are no seals yet to tell if it is whole.
+pub(crate) fn admit(input: Input, format: Format, scope: &Scope) -> Result<Box<dyn Disk>> {
+    input.ensure_idle()?;
+    read_as(input, format, scope, Scrutiny::Full)
+}
+
+/// Opens a file that a library has a record of. It is never probed again.
+pub(crate) fn open(path: &Path, form: &Form) -> Result<Box<dyn Disk>> {
+    let input = Input::open(path)?;
+    let scope = Scope::around(Some(&input), &form.allowed).of_known();
+    read_as(input, form.format, &scope, Scrutiny::Headers)
+}
+
+fn read_as(input: Input, format: Format, scope: &Scope, scrutiny: Scrutiny) -> Result<Box<dyn Disk>> {
+    let raw_size = match format {
+        Format::Raw => Some(input.length),
+        Format::Vhd => chain::fixed_vhd_size(&input)?,
+        _ => None,
+    };
+    Ok(match raw_size {
+        Some(size) => Box::new(RawDisk::new(input, size)),
+        None => Box::new(QemuDisk::open(input, format, scope, scrutiny)?),
+    })
+}
+
+/// The files that a disk names, as far as its first fault. Admitting it tells of that.
+pub(crate) fn parts(input: &Input, format: Format, scope: &Scope) -> Vec<Part> {
+    let Ok(private) = qemu::private_directory() else { return Vec::new() };
+    let mut chain = Chain::new(scope, Scrutiny::Headers, private.path());
+    chain.node(input, format).ok();
+    chain.parts
 }

@@ -1,39 +1,30 @@
-//! A raw disk file, sparse or not.
+//! A raw disk: a file, sparse or not, a block device, or what precedes the footer of a fixed VHD.
 
-use std::{
-    fs::File,
-    io,
-    os::unix::fs::FileExt,
-    path::{Path, PathBuf},
-};
+use std::{fs::File, io, os::unix::fs::FileExt, path::Path};
 
 use blockferry_common::{
     block::{BLOCK, Extent, Position, blocks_in},
-    failure::{Kind, OnFile, Result},
+    failure::{OnFile, Result},
 };
 use rustix::{
     fs::{SeekFrom, seek},
     io::Errno,
 };
 
-use super::{Disk, Stamp};
+use super::{Disk, Input, Stamp};
 
 pub(crate) struct RawDisk {
-    file: File,
-    path: PathBuf,
+    input: Input,
     size: u64,
 }
 
 impl RawDisk {
     pub(crate) fn open(path: &Path) -> Result<Self> {
-        // Looked at first, since opening a pipe would wait for a writer.
-        let kind = path.metadata().on("read", path)?.file_type();
-        if !kind.is_file() {
-            let what = if kind.is_dir() { "a directory" } else { "not a regular file" };
-            return Err(Kind::Usage.because(format!("{} is {what}; name a disk image file", path.display())));
-        }
-        let file = File::open(path).on("read", path)?;
-        Ok(Self { size: file.metadata().on("read", path)?.len(), file, path: path.into() })
+        Input::open(path).map(|input| Self { size: input.length, input })
+    }
+
+    pub(super) fn new(input: Input, size: u64) -> Self {
+        Self { input, size }
     }
 }
 
@@ -43,19 +34,22 @@ impl Disk for RawDisk {
     }
 
     fn read(&self, at: Position, buffer: &mut [u8]) -> Result<()> {
-        read_padded(&self.file, at, buffer).on("read", &self.path)
+        let within = self.size.saturating_sub(at.offset()).min(buffer.len() as u64);
+        let (within, past) = buffer.split_at_mut(within as usize);
+        past.fill(0);
+        read_padded(&self.input.file, at, within).on("read", &self.input.place)
     }
 
     fn next_data(&self, from: Position) -> Result<Option<Extent>> {
-        next_data(&self.file, from, self.size).on("read", &self.path)
+        next_data(&self.input.file, from, self.size).on("read", &self.input.place)
     }
 
     fn stamp(&self) -> Result<Stamp> {
-        Ok(Stamp::from(&self.file.metadata().on("read", &self.path)?))
+        self.input.stamp()
     }
 
     fn raw_file(&self) -> Option<&File> {
-        Some(&self.file)
+        Some(&self.input.file).filter(|_| !self.input.is_device && self.size == self.input.length)
     }
 }
 

@@ -2,29 +2,48 @@
 
 use std::{
     fs::Metadata,
-    os::unix::fs::MetadataExt,
-    path::Path,
+    os::unix::fs::{FileTypeExt, MetadataExt},
+    path::{Path, PathBuf},
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
 use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
 
 /// Longer than one tick of the clock that the kernel stamps files with.
 const CLOCK_TICK: Duration = Duration::from_millis(12);
 
 /// The change time is the one that no program can set back. The device number is left out, because it
 /// can differ after a reboot.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Stamp {
     size: u64,
     inode: u64,
     modified: (i64, i64),
     changed: (i64, i64),
+    /// A hash of what else the content depends on: the stamps of its parts, or a device's history.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    beneath: Option<u64>,
 }
 
 impl Stamp {
     pub(crate) fn of(path: &Path) -> Option<Self> {
         path.metadata().ok().as_ref().map(Self::from)
+    }
+
+    /// This stamp together with those that `parts` have now, if they are all there.
+    pub(crate) fn and(self, parts: &[PathBuf]) -> Option<Self> {
+        Some(self.with_parts(parts.iter().map(|part| Self::of(part)).collect::<Option<_>>()?))
+    }
+
+    pub(super) fn with_parts(self, parts: Vec<Self>) -> Self {
+        if parts.is_empty() {
+            return self;
+        }
+        Self {
+            beneath: Some(xxh3_64(serde_json::json!([self.beneath, parts]).to_string().as_bytes())),
+            ..self
+        }
     }
 
     /// Waits, if the file has only just changed, until another change would give it another stamp.
@@ -39,11 +58,18 @@ impl Stamp {
 
 impl From<&Metadata> for Stamp {
     fn from(metadata: &Metadata) -> Self {
+        if metadata.file_type().is_block_device() {
+            return Self {
+                beneath: Some(xxh3_64(super::device::history(metadata.rdev()).as_bytes())),
+                ..Self::default()
+            };
+        }
         Self {
             size: metadata.len(),
             inode: metadata.ino(),
             modified: (metadata.mtime(), metadata.mtime_nsec()),
             changed: (metadata.ctime(), metadata.ctime_nsec()),
+            beneath: None,
         }
     }
 }

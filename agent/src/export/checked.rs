@@ -1,12 +1,18 @@
-//! Reads an image in order, in bounded memory, and gives out only spans that have held against their seals.
+//! Reads an image in bounded memory, and gives out only spans that have held against their seals.
 
-use std::sync::Arc;
+use std::{
+    fs::File,
+    os::unix::fs::FileExt,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 use blockferry_common::{
     block::{BLOCK, Fingerprint, Position},
-    failure::{Failure, Kind, Result},
+    failure::{Failure, Kind, OnFile, Result},
+    fault,
     ids::ImageId,
-    manifest::{Span, SpanNode},
+    manifest::{Seal, Span, SpanNode},
     plan::Plan,
     task::cores,
 };
@@ -15,6 +21,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     agent::Agent,
+    disk::Format,
     library::{Holders, Library, Recipe},
     manifest::Writer,
     receive::local_plan,
@@ -48,14 +55,57 @@ impl CheckedImage {
         self.plan.size
     }
 
+    pub(super) fn id(&self) -> ImageId {
+        self.plan.image
+    }
+
+    /// Its latest name, or else its uuid.
+    pub(super) fn name(&self) -> String {
+        self.plan.description.name().map_or_else(|| self.id().to_string(), ToString::to_string)
+    }
+
+    /// Its file here, if it is available.
+    pub(super) fn file(&self) -> Result<Option<(PathBuf, Format)>> {
+        self.library.usable_file(self.id())
+    }
+
+    /// They are not proved to be the image's until [`Self::seal`] has returned.
+    pub(super) fn spans(&self) -> &[Span] {
+        &self.plan.spans
+    }
+
+    /// Reads the whole image, unless the library has a manifest that vouches for its spans.
+    pub(super) fn seal(&self) -> Result<Seal> {
+        match self.library.manifest(self.id()) {
+            Ok(manifest) if manifest.outline()?.spans == self.plan.spans => Ok(manifest.root().seal()),
+            _ => self.prove(|_, _| Ok(())),
+        }
+    }
+
+    pub(super) fn ensure_running(&self) -> Result<()> {
+        if self.stop.is_cancelled() { Err(Kind::Interrupted.because("stopped")) } else { Ok(()) }
+    }
+
+    /// Writes it into an empty file, sparse.
+    pub(crate) fn write_raw(&self, file: &File, path: &Path) -> Result<()> {
+        file.set_len(self.size()).on("write", path)?;
+        self.for_each_span(|at, bytes| {
+            fault::point("export.write")
+                .and_then(|()| file.write_all_at(bytes, at.offset()))
+                .on("write", path)
+        })
+    }
+
     /// Gives `take` each span's place and bytes. All between them is zeros.
-    pub(crate) fn for_each_span(&self, mut take: impl FnMut(Position, &[u8]) -> Result<()>) -> Result<()> {
+    pub(crate) fn for_each_span(&self, take: impl FnMut(Position, &[u8]) -> Result<()>) -> Result<()> {
+        self.prove(take).map(drop)
+    }
+
+    fn prove(&self, mut take: impl FnMut(Position, &[u8]) -> Result<()>) -> Result<Seal> {
         let manifest = Writer::new(&self.library.scratch(), self.size())?;
         let (mut index, mut first_block) = (0, 0);
         for batch in self.plan.spans.chunks(SPANS_PER_CORE * cores().min(16)) {
-            if self.stop.is_cancelled() {
-                return Err(Kind::Interrupted.because("stopped"));
-            }
+            self.ensure_running()?;
             for (span, read) in
                 batch.iter().zip(batch.par_iter().map(|span| self.read(span)).collect::<Vec<_>>())
             {
@@ -65,20 +115,26 @@ impl CheckedImage {
                 take(span.extent.start, span.bytes(&bytes, self.size()))?;
             }
         }
+        let manifest = manifest.finish()?;
         // The seals of an image that is reconstitutable by chance came from the tracker.
-        if manifest.finish()?.image != self.plan.image {
+        if manifest.image != self.plan.image {
             return Err(Kind::Verification
                 .because(format!("the spans that were planned for {} make another image", self.plan.image)));
         }
-        Ok(())
+        Ok(manifest.seal)
+    }
+
+    /// A span's whole blocks.
+    pub(super) fn span_bytes(&self, span: &Span) -> Result<Vec<u8>> {
+        self.sealed(span).ok_or_else(|| self.failed(span))
+    }
+
+    fn sealed(&self, span: &Span) -> Option<Vec<u8>> {
+        self.holders.read_new(&self.recipe, span.extent).ok().filter(|bytes| span.holds(bytes, self.size()))
     }
 
     fn read(&self, span: &Span) -> Option<(Vec<u8>, SpanNode)> {
-        let bytes = self
-            .holders
-            .read_new(&self.recipe, span.extent)
-            .ok()
-            .filter(|bytes| span.holds(bytes, self.size()))?;
+        let bytes = self.sealed(span)?;
         let fingerprints = span.bytes(&bytes, self.size()).chunks(BLOCK).map(Fingerprint::of).collect();
         Some((bytes, SpanNode { seal: span.seal, fingerprints }))
     }

@@ -1,20 +1,26 @@
 //! Writes an image out of the library: to a file, a stream or a block device.
 
 mod checked;
+mod convert;
+mod cursor;
 mod device;
+mod difference;
+mod encoding;
+mod qcow2;
 
 use std::{
     io::{self, Write},
-    os::unix::fs::{FileExt, FileTypeExt},
+    os::unix::fs::FileTypeExt,
     path::{Path, PathBuf},
 };
 
 use blockferry_common::{
     durable,
     failure::{Kind, OnFile, Result},
-    fault,
 };
 pub(crate) use checked::CheckedImage;
+pub(crate) use cursor::Cursor;
+pub(crate) use encoding::Encoding;
 
 use crate::library::{Library, OpenFiles};
 
@@ -40,7 +46,7 @@ impl Export {
                 .because(format!("{shown} is not a file or a block device; for a stream, use --output -")));
         }
         let holds_blocks =
-            |record: &crate::library::Record| record.files.iter().any(|file| library.locate(file) == real);
+            |record: &crate::library::Record| record.files.iter().any(|file| library.reads(file, &real));
         if real.starts_with(library.root()) || library.inventory()?.records.values().any(holds_blocks) {
             return Err(Kind::Usage.because(format!(
                 "{shown} is one of the library's files; choose another path, or `agent remove` it first"
@@ -55,7 +61,7 @@ impl Export {
         Ok(if kind.is_file() { Self::File(real) } else { Self::Device(real) })
     }
 
-    pub(crate) fn write(&self, image: &CheckedImage) -> Result<()> {
+    fn write(&self, image: &CheckedImage) -> Result<()> {
         match self {
             Self::Stream => write_stream(image, &mut io::stdout().lock(), Path::new("standard output")),
             Self::File(path) => write_file(image, path),
@@ -67,12 +73,7 @@ impl Export {
 /// Writes a sparse file, which gets its name only when it is whole.
 fn write_file(image: &CheckedImage, path: &Path) -> Result<()> {
     let file = durable::temporary(durable::parent(path), 0o666)?;
-    file.as_file().set_len(image.size()).on("write", path)?;
-    image.for_each_span(|at, bytes| {
-        fault::point("export.write")
-            .and_then(|()| file.as_file().write_all_at(bytes, at.offset()))
-            .on("write", path)
-    })?;
+    image.write_raw(file.as_file(), path)?;
     durable::persist("export.name", file, path)
 }
 

@@ -2,32 +2,28 @@
 
 use std::{
     fs::File,
-    os::unix::fs::FileExt,
+    os::unix::fs::FileTypeExt,
     path::{Path, PathBuf},
 };
 
 use blockferry_common::{
-    block::{BLOCK, Position, is_zero},
+    block::{BLOCK, Position},
     durable,
-    failure::{Kind, OnFile, Result},
+    failure::{Failure, Kind, OnFile, Result},
     fault,
     ids::ImageId,
     image::Description,
+    manifest::Seal,
     time::Timestamp,
 };
+use tempfile::NamedTempFile;
 
-use super::{Folder, Library, Record, record::ImageFile};
+use super::{Folder, Library, record::ImageFile};
 use crate::{
-    disk::{self, Disk, Stamp},
+    disk::{self, Disk, Form, Input, Scope, Stamp},
     manifest::NewManifest,
     scan::{Scanned, scan},
 };
-
-pub(crate) struct Addition {
-    pub(crate) path: PathBuf,
-    pub(crate) description: Description,
-    pub(crate) copy: bool,
-}
 
 pub(crate) struct Added {
     pub(crate) image: ImageId,
@@ -38,36 +34,41 @@ pub(crate) struct Added {
 }
 
 impl Library {
-    pub(crate) fn add(&self, addition: Addition, scanned: &Scanned) -> Result<Added> {
-        let Addition { path, description, copy } = addition;
-        let disk = disk::open(&path)?;
-        let path = path.canonicalize().on("read", &path)?;
-        if path.to_str().is_none() {
-            return Err(Kind::Usage.because(format!("the path {} is not UTF-8; rename it", path.display())));
-        }
+    pub(super) fn add_disk(
+        &self,
+        input: Input,
+        mut form: Form,
+        description: Description,
+        copy: bool,
+        scanned: &Scanned,
+    ) -> Result<Added> {
+        let path = input.path.clone();
         let is_this_file = |file: &ImageFile| self.locate(file) == path;
-        let has_own =
-            |record: &Record| record.files.iter().any(|file| file.is_owned() && self.is_sound(file));
+        // Another machine may write to a device, and leave no trace on this one.
+        let is_device =
+            |path: &PathBuf| path.metadata().is_ok_and(|metadata| metadata.file_type().is_block_device());
+        let is_unchanged = |file: &ImageFile| {
+            is_this_file(file)
+                && file.form.format == form.format
+                && self.is_sound(file)
+                && !input.is_device
+                && !file.form.parts.iter().any(is_device)
+        };
         let known = self.inventory()?.records.into_iter().find(|(image, record)| {
-            record.files.iter().any(|file| is_this_file(file) && self.is_sound(file))
-                && (!copy || has_own(record))
+            record.files.iter().any(is_unchanged)
+                && (!copy || self.has_own_file(record))
                 && self.manifest(*image).is_ok()
         });
         if let Some((image, _)) = known {
-            self.update(image, |record| {
-                record.added = Timestamp::now();
-                record.description.merge(description)
-            })?;
-            return Ok(Added { image, scanned: false, replaced: false });
+            return self.add_again(image, description);
         }
+        let scope = Scope::around(Some(&input), &form.allowed);
+        let disk = disk::admit(input, form.format, &scope)?;
         if copy {
-            return Ok(Added {
-                image: self.add_copy(&*disk, &path, description, scanned)?,
-                scanned: true,
-                replaced: false,
-            });
+            return self.add_own(self.copy_in(&*disk, &path)?, description, None, scanned);
         }
 
+        form.parts = disk.parts().into();
         let (manifest, stamp) = self.scan_unchanging(&*disk, &path, scanned)?;
         let (image, records) = (manifest.image, self.records()?);
         let mut replaced = false;
@@ -82,11 +83,19 @@ impl Library {
         record.description.merge(description)?;
         record.added = Timestamp::now();
         match record.files.iter_mut().find(|file| is_this_file(file)) {
-            Some(file) => (file.stamp, file.spoiled) = (Some(stamp), false),
-            None => record.files.push(ImageFile { path, stamp: Some(stamp), spoiled: false }),
+            Some(file) => (file.form, file.stamp, file.spoiled) = (form, Some(stamp), false),
+            None => record.files.push(ImageFile { path, form, stamp: Some(stamp), spoiled: false }),
         }
         records.put("add.record", image, &record)?;
         Ok(Added { image, scanned: true, replaced })
+    }
+
+    pub(super) fn add_again(&self, image: ImageId, description: Description) -> Result<Added> {
+        self.update(image, |record| {
+            record.added = Timestamp::now();
+            record.description.merge(description)
+        })?;
+        Ok(Added { image, scanned: false, replaced: false })
     }
 
     pub(super) fn scan_unchanging(
@@ -95,38 +104,52 @@ impl Library {
         path: &Path,
         scanned: &Scanned,
     ) -> Result<(NewManifest, Stamp)> {
-        while_unchanged(disk, path, || scan(disk, &self.scratch(), scanned))
+        while_unchanged(|| disk.stamp(), path, || scan(disk, &self.scratch(), scanned))
     }
 
-    /// Copies first and scans the copy, so that the manifest describes what the library really has.
-    fn add_copy(
+    pub(super) fn copy_in(&self, disk: &dyn Disk, path: &Path) -> Result<NamedTempFile> {
+        let copy = durable::temporary(&self.folder(Folder::Images), 0o666)?;
+        while_unchanged(|| disk.stamp(), path, || copy_sparse(disk, copy.as_file(), copy.path()))?;
+        Ok(copy)
+    }
+
+    /// Keeps a raw file that the library has written. The file itself is scanned, so that the manifest
+    /// describes what the library really has. `sealed` is the seal that it must have, and the failure if not.
+    pub(super) fn add_own(
         &self,
-        disk: &dyn Disk,
-        path: &Path,
+        mut file: NamedTempFile,
         description: Description,
+        sealed: Option<(Seal, Failure)>,
         scanned: &Scanned,
-    ) -> Result<ImageId> {
-        let mut copy = durable::temporary(&self.folder(Folder::Images), 0o666)?;
-        while_unchanged(disk, path, || copy_sparse(disk, copy.as_file(), copy.path()))?;
-        let manifest = scan(&disk::RawDisk::open(copy.path())?, &self.scratch(), scanned)?;
-        let image = manifest.image;
-        let owned = |record: &Record| record.files.iter().any(|file| file.is_owned() && self.is_sound(file));
-        if self.record(image)?.as_ref().is_some_and(owned) {
-            return self.update(image, |record| record.description.merge(description)).map(|()| image);
+    ) -> Result<Added> {
+        let manifest = scan(&disk::RawDisk::open(file.path())?, &self.scratch(), scanned)?;
+        if let Some((_, failure)) = sealed.filter(|sealed| sealed.0 != manifest.seal) {
+            return Err(failure);
         }
-        self.adopt(copy.as_file(), copy.path(), manifest, description)?;
-        copy.disable_cleanup(true);
-        Ok(image)
+        let image = manifest.image;
+        if self.record(image)?.is_some_and(|record| self.has_own_file(&record))
+            && self.manifest(image).is_ok()
+        {
+            self.add_again(image, description)?;
+        } else {
+            self.adopt(file.as_file(), file.path(), manifest, description)?;
+            file.disable_cleanup(true);
+        }
+        Ok(Added { image, scanned: true, replaced: false })
     }
 }
 
 /// Runs `read`, and fails if the disk changed meanwhile.
-fn while_unchanged<T>(disk: &dyn Disk, path: &Path, read: impl FnOnce() -> Result<T>) -> Result<(T, Stamp)> {
-    let stamp = disk.stamp()?;
+pub(super) fn while_unchanged<T>(
+    now: impl Fn() -> Result<Stamp>,
+    path: &Path,
+    read: impl FnOnce() -> Result<T>,
+) -> Result<(T, Stamp)> {
+    let stamp = now()?;
     stamp.settle();
     let result = read()?;
     fault::point("scan.done").on("read", path)?;
-    if disk.stamp()? != stamp {
+    if now()? != stamp {
         let path = path.display();
         return Err(Kind::Verification.because(format!(
             "{path} changed while it was being read; try again once nothing writes to it"
@@ -145,15 +168,7 @@ fn copy_sparse(disk: &dyn Disk, to: &File, path: &Path) -> Result<()> {
         for part in extent.split(256) {
             let buffer = &mut buffer[..part.buffer_len()];
             disk.read(part.start, buffer)?;
-            let mut offset = part.start.offset();
-            for alike in buffer.as_chunks::<BLOCK>().0.chunk_by(|one, other| is_zero(one) == is_zero(other)) {
-                if !is_zero(&alike[0]) {
-                    fault::point("copy.write")
-                        .and_then(|()| to.write_all_at(alike.as_flattened(), offset))
-                        .on("write", path)?;
-                }
-                offset += alike.as_flattened().len() as u64;
-            }
+            disk::write_fresh(to, part.start.offset(), buffer).on("write", path)?;
         }
         from = extent.end();
     }

@@ -79,7 +79,7 @@ impl Holders {
         self.leases.push(library.lease_under(image, removal)?.into());
         self.files.insert(
             Stored::Image(image),
-            OpenFile { disk: disk::open(&path)?, path, stamp: file.stamp }.into(),
+            OpenFile { disk: disk::open(&path, &file.form)?, path, stamp: file.stamp }.into(),
         );
         Ok(())
     }

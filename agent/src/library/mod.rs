@@ -8,7 +8,9 @@ mod cluster_image;
 mod holders;
 mod in_use;
 mod incoming;
+mod intake;
 mod lock;
+mod origins;
 mod publish;
 mod record;
 mod records;
@@ -22,7 +24,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-pub(crate) use add::{Added, Addition};
+pub(crate) use add::Added;
 use blockferry_common::{
     durable,
     failure::{Kind, OnFile, Result},
@@ -33,6 +35,7 @@ use blockferry_common::{
 pub(crate) use holders::{Holders, Recipe};
 pub(crate) use in_use::OpenFiles;
 pub(crate) use incoming::{Incoming, Target};
+pub(crate) use intake::{Addition, Layer, Taken};
 pub(crate) use lock::{Lock, Purpose};
 pub(crate) use record::{Record, Stored};
 pub(crate) use sweep::KEEP_PARTIAL;

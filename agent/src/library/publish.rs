@@ -18,7 +18,10 @@ use super::{
     records::Records,
     stored,
 };
-use crate::{disk::Stamp, manifest::NewManifest};
+use crate::{
+    disk::{Form, Stamp},
+    manifest::NewManifest,
+};
 
 impl Library {
     /// Gives a verified image file its final name, read-only.
@@ -52,7 +55,9 @@ impl Library {
         let path = self.image_path(image);
         let relative = path.strip_prefix(&self.root).unwrap_or(&path).into();
         record.files.retain(|file| !file.is_owned());
-        record.files.insert(0, ImageFile { path: relative, stamp: None, spoiled: false });
+        record
+            .files
+            .insert(0, ImageFile { path: relative, form: Form::default(), stamp: None, spoiled: false });
         records.put("publish.intent", image, &record)?;
         durable::rename("publish.rename", from, &path)?;
         let stamp = Stamp::from(&file.metadata().on("read", &path)?);

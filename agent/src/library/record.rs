@@ -2,7 +2,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    path::PathBuf,
+    path::{Path, PathBuf},
 };
 
 use blockferry_common::{
@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::{Folder, Library, stored};
-use crate::disk::Stamp;
+use crate::disk::{Form, Format, Stamp};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Record {
@@ -37,6 +37,8 @@ pub(crate) struct Record {
 pub(crate) struct ImageFile {
     /// Relative to the library if the library made the file, and only then may it delete it.
     pub(super) path: PathBuf,
+    #[serde(flatten)]
+    pub(super) form: Form,
     /// As it was when its content was last proved. None while it is being given its name.
     pub(super) stamp: Option<Stamp>,
     /// Reading it has shown that it no longer is the image.
@@ -132,11 +134,35 @@ impl Library {
     }
 
     pub(super) fn sound_file<'a>(&self, record: &'a Record) -> Option<&'a ImageFile> {
-        record.files.iter().find(|file| self.is_sound(file))
+        // A raw file is the quickest to read, and the only kind that can share its storage.
+        let raw_first = [true, false]
+            .map(|raw| record.files.iter().filter(move |file| (file.form.format == Format::Raw) == raw));
+        raw_first.into_iter().flatten().find(|file| self.is_sound(file))
     }
 
     pub(super) fn is_sound(&self, file: &ImageFile) -> bool {
-        !file.spoiled && file.stamp.is_some() && file.stamp == Stamp::of(&self.locate(file))
+        !file.spoiled
+            && file.stamp.is_some()
+            && file.stamp == Stamp::of(&self.locate(file)).and_then(|own| own.and(&file.form.parts))
+    }
+
+    pub(super) fn has_own_file(&self, record: &Record) -> bool {
+        record.files.iter().any(|file| file.is_owned() && self.is_sound(file))
+    }
+
+    /// A file that a hypervisor can use for the image, raw if there is a choice.
+    pub(crate) fn usable_file(&self, image: ImageId) -> Result<Option<(PathBuf, Format)>> {
+        let record = self.record(image)?;
+        Ok(record
+            .as_ref()
+            .and_then(|record| self.sound_file(record))
+            .map(|file| (self.locate(file), file.form.format)))
+    }
+
+    /// Whether `file`, or a file under it, is at this canonical path.
+    pub(crate) fn reads(&self, file: &ImageFile, path: &Path) -> bool {
+        let is_path = |read: &PathBuf| read == path || read.canonicalize().is_ok_and(|read| read == path);
+        is_path(&self.locate(file)) || file.form.parts.iter().any(is_path)
     }
 
     pub(crate) fn locate(&self, file: &ImageFile) -> PathBuf {

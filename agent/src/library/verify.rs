@@ -95,23 +95,25 @@ impl Library {
     /// Scans a file. If it is still the image, its record gets its stamp; if not, this says what is wrong.
     fn reread(&self, image: ImageId, file: &ImageFile, scanned: &Scanned) -> Result<Option<String>> {
         let path = self.locate(file);
-        let (manifest, stamp) =
-            match disk::open(&path).and_then(|disk| self.scan_unchanging(&*disk, &path, scanned)) {
-                Ok((manifest, _)) if manifest.image != image => {
-                    return Ok(Some("its content has changed".into()));
-                }
-                Ok(read) => read,
-                Err(_) if !path.try_exists().unwrap_or(true) => return Ok(Some("it has vanished".into())),
-                Err(failure) if matches!(failure.kind, Kind::Verification | Kind::Usage) => {
-                    return Ok(Some(failure.message));
-                }
-                Err(failure) => return Err(failure),
-            };
+        let scan = |disk: Box<dyn disk::Disk>| {
+            Ok((self.scan_unchanging(&*disk, &path, scanned)?, disk.parts().to_vec()))
+        };
+        let ((manifest, stamp), parts) = match disk::open(&path, &file.form).and_then(scan) {
+            Ok(((manifest, _), _)) if manifest.image != image => {
+                return Ok(Some("its content has changed".into()));
+            }
+            Ok(read) => read,
+            Err(_) if !path.try_exists().unwrap_or(true) => return Ok(Some("it has vanished".into())),
+            Err(failure) if matches!(failure.kind, Kind::Verification | Kind::Usage) => {
+                return Ok(Some(failure.message));
+            }
+            Err(failure) => return Err(failure),
+        };
         let records = self.records()?;
         let Some(mut record) = self.record(image)? else { return Ok(None) };
         records.keep_manifest(manifest)?;
         for same in record.files.iter_mut().filter(|other| *other == file) {
-            (same.stamp, same.spoiled) = (Some(stamp), false);
+            (same.stamp, same.spoiled, same.form.parts) = (Some(stamp), false, parts.clone());
         }
         records.put("verify.record", image, &record).map(|()| None)
     }

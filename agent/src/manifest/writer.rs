@@ -31,6 +31,7 @@ pub(crate) struct Writer {
 /// A whole manifest that has no name yet.
 pub(crate) struct NewManifest {
     pub(crate) image: ImageId,
+    pub(crate) seal: Seal,
     pub(crate) checksum: Checksum,
     pub(crate) file: NamedTempFile,
 }
@@ -67,7 +68,8 @@ impl Writer {
     pub(crate) fn finish(self) -> Result<NewManifest> {
         let mut header = *self.header.lock();
         let top = self.write_tree(&mut header).on("write", self.file.path())?;
-        Ok(NewManifest { image: header.root(top).image(), checksum: header.checksum, file: self.file })
+        let root = header.root(top);
+        Ok(NewManifest { image: root.image(), seal: root.seal(), checksum: header.checksum, file: self.file })
     }
 
     /// Appends the spans' entries, then builds each level of branches from the one before.

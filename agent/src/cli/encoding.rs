@@ -1,0 +1,84 @@
+//! The options that say in which format `reconstitute` writes.
+
+use blockferry_common::failure::{Kind, Result};
+
+use crate::{
+    disk::Format,
+    export::Encoding,
+    layer::{Dialect, Field},
+};
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
+enum OutputFormat {
+    #[default]
+    Raw,
+    Qcow2,
+    Vmdk,
+    VmdkStream,
+    #[value(alias = "vpc")]
+    Vhd,
+    VhdFixed,
+    Vhdx,
+    Vdi,
+    Hyperlayer,
+}
+
+#[derive(clap::Args)]
+pub(super) struct EncodingOptions {
+    /// The output's format [default: raw]
+    #[arg(long, requires = "output")]
+    format: Option<OutputFormat>,
+
+    /// Write only what differs from this image: a qcow2 overlay on its file, or a layer
+    #[arg(long, requires = "output", value_name = "IMAGE")]
+    pub(super) parent: Option<String>,
+
+    /// Store equal blocks once, in a read-only qcow2 file to be used as a backing file
+    #[arg(long, requires = "output")]
+    dedup: bool,
+
+    /// A layer's dialect [default: plain]
+    #[arg(long, requires = "output")]
+    dialect: Option<Dialect>,
+
+    /// Put a line in a layer's header, such as Author=NAME; may be repeated
+    #[arg(long = "header", requires = "output", value_name = "KEY=VALUE")]
+    fields: Vec<Field>,
+}
+
+impl EncodingOptions {
+    pub(super) fn encoding(&self) -> Result<Encoding> {
+        use OutputFormat::*;
+        let (format, dialect) = (self.format.unwrap_or_default(), self.dialect.unwrap_or_default());
+        let misfits = [
+            (
+                self.parent.is_some() && ![Qcow2, Hyperlayer].contains(&format),
+                "--parent needs --format qcow2 or hyperlayer",
+            ),
+            (self.dedup && format != Qcow2, "--dedup needs --format qcow2"),
+            (
+                (self.dialect.is_some() || !self.fields.is_empty()) && format != Hyperlayer,
+                "--dialect and --header need --format hyperlayer",
+            ),
+            (
+                dialect == Dialect::Plain && self.fields.iter().any(|field| field.key.contains(' ')),
+                "a key with a space needs --dialect lvdiff",
+            ),
+        ];
+        if let Some((_, advice)) = misfits.iter().find(|misfit| misfit.0) {
+            return Err(Kind::Usage.because(advice));
+        }
+        Ok(match format {
+            Raw => Encoding::Raw,
+            Qcow2 => Encoding::Qcow2 { dedup: self.dedup },
+            Vmdk => Encoding::Converted(Format::Vmdk, "subformat=monolithicSparse"),
+            VmdkStream => Encoding::Converted(Format::Vmdk, "subformat=streamOptimized"),
+            // Otherwise qemu rounds the size up to a geometry, which makes another image.
+            Vhd => Encoding::Converted(Format::Vhd, "subformat=dynamic,force_size=on"),
+            VhdFixed => Encoding::Converted(Format::Vhd, "subformat=fixed,force_size=on"),
+            Vhdx => Encoding::Converted(Format::Vhdx, "subformat=dynamic"),
+            Vdi => Encoding::Converted(Format::Vdi, "static=off"),
+            Hyperlayer => Encoding::Layer { dialect, fields: self.fields.clone() },
+        })
+    }
+}

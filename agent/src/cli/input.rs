@@ -1,0 +1,106 @@
+//! The options that say how to read what `add` and `push` are given.
+
+use std::{path::PathBuf, sync::Arc};
+
+use blockferry_common::{failure::Result, image::Description, names::ImageName};
+
+use super::Session;
+use crate::{
+    agent::Agent,
+    disk::Declared,
+    export::{CheckedImage, Cursor},
+    layer,
+    library::{Added, Addition, Layer, Taken},
+    scan::Scanned,
+};
+
+#[derive(clap::Args)]
+pub(super) struct InputOptions {
+    /// What the file is; remembered for its path. A raw disk is never looked into [default: auto]
+    #[arg(long)]
+    pub(super) format: Option<Declared>,
+
+    /// Also read backing files, data files and extents from under this directory; may be repeated
+    #[arg(long, value_name = "DIR")]
+    allow_backing: Vec<PathBuf>,
+
+    /// The image that a layer is applied to [default: the one that its header names]
+    #[arg(long, value_name = "IMAGE")]
+    parent: Option<String>,
+
+    /// Give the library its own copy, by reflink where it can
+    #[arg(long)]
+    copy: bool,
+}
+
+impl InputOptions {
+    pub(super) fn are_given(&self) -> bool {
+        self.format.is_some() || !self.allow_backing.is_empty() || self.parent.is_some()
+    }
+
+    /// Takes a file into the library. It gets `default_name` if neither the user nor a layer gives one.
+    pub(super) async fn take(
+        &self,
+        session: &Session,
+        agent: &Agent,
+        (path, default_name): (PathBuf, Option<ImageName>),
+        description: Description,
+        scanned: Arc<Scanned>,
+    ) -> Result<Added> {
+        let named = |name: Option<ImageName>| {
+            let mut named = description.clone();
+            named.names.extend(name.filter(|_| description.names.is_empty()));
+            named
+        };
+        let addition = Addition {
+            path,
+            declared: self.format,
+            allowed: self.allow_backing.clone(),
+            description: named(default_name.clone()),
+            copy: self.copy,
+            must_be_layer: self.parent.is_some(),
+        };
+        let counter = scanned.clone();
+        match agent.with_library(move |library| library.add(addition, &counter)).await? {
+            Taken::Image(added) => Ok(added),
+            Taken::Layer(layer) => {
+                let own_name = layer.header.name.as_ref().and_then(|name| name.parse().ok());
+                self.apply(session, agent, *layer, named(own_name.or(default_name)), scanned).await
+            }
+        }
+    }
+
+    async fn apply(
+        &self,
+        session: &Session,
+        agent: &Agent,
+        layer: Layer,
+        description: Description,
+        scanned: Arc<Scanned>,
+    ) -> Result<Added> {
+        let given = match &self.parent {
+            Some(reference) => Some(session.resolve(Some(agent), reference).await?),
+            None => None,
+        };
+        let parent =
+            match layer.header.choose_parent(given, &layer.name)? {
+                Some(parent) => {
+                    let opened = CheckedImage::open(agent, parent).await;
+                    Some(opened.map_err(|failure| {
+                        failure.during(format!("{} needs its parent {parent}", layer.name))
+                    })?)
+                }
+                None => None,
+            };
+        let _stop = parent.as_ref().map(|parent| parent.stop.clone().drop_guard());
+        let fill = move |layer: &mut Layer, file: &_, path: &_| {
+            parent.iter().try_for_each(|parent| parent.write_raw(file, path))?;
+            let mut cursor = parent.as_ref().map(Cursor::new);
+            let read = |offset, buffer: &mut [u8]| {
+                cursor.iter_mut().try_for_each(|cursor| cursor.read(offset, buffer))
+            };
+            layer::apply(layer, read, file, path)
+        };
+        agent.with_library(move |library| library.add_layer(layer, fill, description, &scanned)).await
+    }
+}

@@ -1,0 +1,80 @@
+//! The formats that a disk is read in, and what a library remembers of one.
+
+use std::{fmt, path::PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Format {
+    #[default]
+    Raw,
+    Qcow2,
+    Vmdk,
+    Vhd,
+    Vhdx,
+    Vdi,
+}
+
+impl Format {
+    const ALL: [Self; 6] = [Self::Raw, Self::Qcow2, Self::Vmdk, Self::Vhd, Self::Vhdx, Self::Vdi];
+
+    /// What qemu calls it.
+    pub(crate) fn driver(self) -> &'static str {
+        ["raw", "qcow2", "vmdk", "vpc", "vhdx", "vdi"][self as usize]
+    }
+
+    pub(super) fn of_driver(driver: &[u8]) -> Option<Self> {
+        Self::ALL.into_iter().find(|format| format.driver().as_bytes() == driver)
+    }
+}
+
+impl fmt::Display for Format {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(formatter)
+    }
+}
+
+/// How to read a file again. The default, which all of a library's own files have, is a lone raw file.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Form {
+    pub(crate) format: Format,
+    /// The backing files, data files and extents that it read when its content was last proved.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) parts: Vec<PathBuf>,
+    /// Where parts may lie, besides its own directory.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) allowed: Vec<PathBuf>,
+}
+
+/// What a user says that a file is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Declared {
+    #[default]
+    Auto,
+    Raw,
+    Qcow2,
+    Vmdk,
+    #[value(alias = "vpc")]
+    Vhd,
+    Vhdx,
+    Vdi,
+    Hyperlayer,
+    #[value(name = "raw.gz")]
+    RawGzip,
+    #[value(name = "raw.xz")]
+    RawXz,
+    #[value(name = "raw.zst")]
+    RawZstd,
+    #[value(name = "raw.tar")]
+    RawTar,
+}
+
+impl fmt::Display for Declared {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let value = clap::ValueEnum::to_possible_value(self).ok_or(fmt::Error)?;
+        formatter.write_str(value.get_name())
+    }
+}

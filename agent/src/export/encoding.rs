@@ -1,0 +1,157 @@
+//! Writes an image in a format other than raw.
+
+use std::{
+    io::{self, BufWriter, Write},
+    os::unix::fs::PermissionsExt,
+    path::Path,
+};
+
+use blockferry_common::{
+    durable,
+    failure::{Kind, OnFile, Result},
+    ids::ImageId,
+};
+
+use super::{
+    CheckedImage, Export, convert,
+    cursor::{Cursor, windows},
+    difference::difference,
+    qcow2::{Backing, Qcow2Writer},
+};
+use crate::{
+    disk::{Format, SECTOR},
+    layer::{self, Dialect, Field, Header},
+};
+
+pub(crate) enum Encoding {
+    Raw,
+    Qcow2 {
+        dedup: bool,
+    },
+    /// With `qemu-img`'s options for it.
+    Converted(Format, &'static str),
+    Layer {
+        dialect: Dialect,
+        fields: Vec<Field>,
+    },
+}
+
+impl Encoding {
+    /// Only a layer and a qcow2 file take a `parent`.
+    pub(crate) fn write(
+        &self,
+        image: &CheckedImage,
+        parent: Option<&CheckedImage>,
+        to: &Export,
+    ) -> Result<()> {
+        match (self, to) {
+            (Self::Raw, _) => return to.write(image),
+            (Self::Layer { dialect, fields }, Export::Stream) => {
+                return write_layer(
+                    image,
+                    parent,
+                    *dialect,
+                    fields,
+                    io::stdout().lock(),
+                    "standard output".as_ref(),
+                );
+            }
+            (Self::Layer { dialect, fields }, Export::File(path)) => {
+                let file = durable::temporary(durable::parent(path), 0o666)?;
+                write_layer(image, parent, *dialect, fields, file.as_file(), path)?;
+                return durable::persist("export.name", file, path);
+            }
+            (Self::Qcow2 { dedup }, Export::File(path)) => write_qcow2(image, parent, *dedup, path)?,
+            (Self::Converted(format, options), Export::File(path)) => {
+                convert::write(image, path, *format, options)?
+            }
+            (_, Export::Stream) => {
+                return Err(Kind::Usage.because("only raw and hyperlayer can be streamed; name a file"));
+            }
+            (_, Export::Device(_)) => {
+                return Err(Kind::Usage.because("only raw can be written to a device; name a file"));
+            }
+        }
+        if !image.size().is_multiple_of(SECTOR) {
+            tracing::warn!(
+                "this format counts whole sectors, so the disk is padded with zeros and has another uuid"
+            );
+        }
+        Ok(())
+    }
+}
+
+fn write_qcow2(image: &CheckedImage, parent: Option<&CheckedImage>, dedup: bool, path: &Path) -> Result<()> {
+    let backing = parent.map(|parent| backing(parent, path)).transpose()?;
+    let file = durable::temporary(durable::parent(path), 0o666)?;
+    let mut writer = Qcow2Writer::new(file.as_file(), image.size(), dedup, backing).on("write", path)?;
+    if let Some(parent) = parent {
+        image.seal()?;
+        let mut cursor = Cursor::new(image);
+        for window in windows(&difference(image, parent)?) {
+            writer.put(window.start, &cursor.blocks(window)?).on("write", path)?;
+        }
+    } else {
+        image.for_each_span(|at, bytes| writer.put(at, bytes).on("write", path))?;
+    }
+    writer.finish().on("write", path)?;
+    if dedup {
+        // qemu leaves COPIED clear when writes bring a shared cluster's count down to one, and
+        // `qemu-img check` then calls the file corrupt.
+        let mode = file.as_file().metadata().on("read", path)?.permissions().mode();
+        file.as_file().set_permissions(PermissionsExt::from_mode(mode & !0o222)).on("write", path)?;
+    }
+    durable::persist("export.name", file, path)
+}
+
+/// Names the parent's file, relatively if it is beside the overlay, so that the two can move together.
+fn backing(parent: &CheckedImage, overlay: &Path) -> Result<Backing> {
+    let (path, format) = parent.file()?.ok_or_else(|| unavailable(parent.id()))?;
+    let directory = durable::parent(overlay).canonicalize().on("read", durable::parent(overlay))?;
+    let name = match path.strip_prefix(directory) {
+        // qemu would take what comes before a colon for a protocol.
+        Ok(name) if name.to_string_lossy().contains(':') => Path::new(".").join(name),
+        Ok(name) => name.into(),
+        Err(_) => path,
+    };
+    let name = name
+        .to_str()
+        .ok_or_else(|| Kind::Usage.because(format!("the path {} is not UTF-8", name.display())))?;
+    Ok(Backing { name: name.into(), format })
+}
+
+fn unavailable(parent: ImageId) -> blockferry_common::failure::Failure {
+    let short = parent.short();
+    Kind::NotFound
+        .because(format!("an overlay needs a file of {parent}; make one with `agent reconstitute {short}`"))
+}
+
+fn write_layer(
+    image: &CheckedImage,
+    parent: Option<&CheckedImage>,
+    dialect: Dialect,
+    fields: &[Field],
+    output: impl Write,
+    name: &Path,
+) -> Result<()> {
+    let seal = image.seal()?;
+    let changed = match parent {
+        Some(parent) => parent.seal().and_then(|_| difference(image, parent))?,
+        None => image.spans().iter().map(|span| span.extent.range()).collect(),
+    };
+    let header = Header {
+        parent: parent.map(|parent| parent.id().to_string()),
+        name: Some(image.name()),
+        size: Some(image.size()),
+        seal: Some(seal),
+        records: Some(windows(&changed).count() as u64),
+    };
+    let mut writer =
+        layer::Writer::new(BufWriter::new(output), dialect, &header, fields).on("write", name)?;
+    let mut cursor = Cursor::new(image);
+    for window in windows(&changed) {
+        let bytes = &cursor.blocks(window)?[..window.bytes_within(image.size()) as usize];
+        writer.record(window.start.offset(), bytes).on("write", name)?;
+    }
+    writer.finish().on("write", name)
+}

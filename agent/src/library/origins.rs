@@ -1,0 +1,58 @@
+//! What the library remembers about the paths that it was given, apart from any image.
+//!
+//! A declared format has to outlast the image that the file was: it matters most after a guest has written
+//! to its disk.
+
+use std::{
+    collections::BTreeMap,
+    path::{Path, PathBuf},
+};
+
+use blockferry_common::{failure::Result, ids::ImageId};
+use serde::{Deserialize, Serialize};
+
+use super::{Library, Purpose, stored};
+use crate::disk::{Declared, Stamp};
+
+const FILE: &str = "origins.json";
+
+#[derive(Default, Serialize, Deserialize)]
+struct Origins {
+    paths: BTreeMap<PathBuf, Origin>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Origin {
+    pub(super) declared: Declared,
+    /// The image that a packed file gave when it had this stamp.
+    pub(super) unpacked: Option<(Stamp, ImageId)>,
+}
+
+impl Library {
+    /// What is known of `path`, given what the user now declares it to be.
+    pub(super) fn origin(&self, path: &Path, declared: Option<Declared>) -> Result<Origin> {
+        // A delivered disk is raw, whatever its guest wrote into it.
+        let declared =
+            declared.or(path.starts_with(self.folder(super::Folder::Images)).then_some(Declared::Raw));
+        let known = self.origins()?.paths.remove(path).unwrap_or_default();
+        Ok(declared
+            .filter(|&declared| declared != known.declared)
+            .map_or(known, |declared| Origin { declared, unpacked: None }))
+    }
+
+    pub(super) fn remember(&self, path: &Path, origin: Origin) -> Result<()> {
+        if self.origins()?.paths.remove(path).unwrap_or_default() == origin {
+            return Ok(());
+        }
+        let (_records, mut origins) = (self.lock(Purpose::Records)?, self.origins()?);
+        origins.paths.insert(path.into(), origin);
+        origins.paths.retain(|path, origin| {
+            origin.declared != Declared::Auto || (origin.unpacked.is_some() && path.exists())
+        });
+        stored::write_json("add.origin", &self.root.join(FILE), &origins)
+    }
+
+    fn origins(&self) -> Result<Origins> {
+        Ok(stored::read_json(&self.root.join(FILE))?.unwrap_or_default())
+    }
+}

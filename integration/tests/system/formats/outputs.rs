@@ -1,0 +1,95 @@
+//! `reconstitute --format`, held against qemu-img.
+
+use std::os::unix::fs::PermissionsExt;
+
+use blockferry_common::failure::Kind;
+use blockferry_integration::{BLOCK, disk};
+
+use super::Bench;
+
+#[test]
+fn every_output_is_clean_equal_to_the_image_and_has_its_uuid() {
+    let bench = Bench::new();
+    let image = bench.add("raw");
+    for (format, driver) in [
+        ("qcow2", "qcow2"),
+        ("qcow2 --dedup", "qcow2"),
+        ("vmdk", "vmdk"),
+        ("vmdk-stream", "vmdk"),
+        ("vhd", "vpc"),
+        ("vhd-fixed", "vpc"),
+        ("vhdx", "vhdx"),
+        ("vdi", "vdi"),
+    ] {
+        bench.agent(&format!("reconstitute raw --output out:1,x --force --format {format}")).succeeds();
+        bench.sh(&format!("qemu-img compare -f raw -F {driver} raw ./out:1,x; [ {driver} = vpc ] || qemu-img check ./out:1,x"));
+        assert_eq!(bench.site("reader").add(&bench.path("out:1,x")), image, "{format}");
+        if driver == "vmdk" {
+            bench.sh(r#"grep -aq 'SPARSE "out:1,x"' out:1,x"#);
+        }
+    }
+    assert_eq!(bench.sh("find . -maxdepth 1 -name '.ferry-*'").text(), "");
+}
+
+#[test]
+fn a_deduplicated_file_stores_equal_blocks_once_and_serves_as_a_backing_file() {
+    let bench = Bench::new();
+    bench.lab.disk("repeats", &disk::blocks((0..1000).map(|index| index % 7)));
+    bench.add("repeats");
+    bench.agent("reconstitute repeats --output out --format qcow2 --dedup").succeeds();
+    assert!(bench.length("out") <= 12 * BLOCK as u64);
+    assert_eq!(bench.path("out").metadata().unwrap().permissions().mode() & 0o222, 0);
+    bench.sh(
+        "qemu-img create -f qcow2 -b out -F qcow2 vm; for disk in vm '-f raw repeats'; do qemu-io $disk -c 'write -P 9 4k 12k'; done
+        qemu-img compare vm repeats; qemu-img check vm; qemu-img check out",
+    );
+}
+
+#[test]
+fn an_overlay_holds_only_what_differs_from_a_parent_of_any_size_or_format() {
+    let bench = Bench::new();
+    let mut changed = bench.bytes.clone();
+    changed[10 * BLOCK..20 * BLOCK].fill(0);
+    changed[50 * BLOCK] ^= 1;
+    bench.lab.disk("shorter", &changed[..60 * BLOCK + 512]);
+    bench.lab.disk("longer", &[changed, vec![0; 9 * BLOCK], vec![7; 512]].concat());
+    bench.sh("mkdir elsewhere; qemu-img convert -O qcow2 raw elsewhere/base.img");
+    bench.add("elsewhere/base.img shorter longer");
+    for name in ["shorter", "longer"] {
+        bench
+            .agent(&format!("reconstitute {name} --parent base.img --format qcow2 --output {name}.qcow2"))
+            .succeeds();
+        bench.sh(&format!("qemu-img check {name}.qcow2; qemu-img compare {name}.qcow2 {name}"));
+        assert!(bench.length(&format!("{name}.qcow2")) <= 9 * BLOCK as u64, "{name}");
+    }
+    bench.agent("reconstitute base.img --parent shorter --format qcow2 --dedup --output back").succeeds();
+    bench
+        .sh("mkdir moved; mv back shorter moved; qemu-img check moved/back; qemu-img compare moved/back raw");
+}
+
+#[test]
+fn a_file_that_an_image_reads_is_not_overwritten() {
+    let bench = Bench::new();
+    bench.sh("qemu-img create -f qcow2 -b raw -F raw over");
+    bench.add("over");
+    bench
+        .agent("reconstitute over --output raw --force --format vdi")
+        .fails(Kind::Usage)
+        .saying("library's files");
+}
+
+#[test]
+fn options_that_do_not_fit_the_format_are_refused() {
+    let bench = Bench::new();
+    bench.add("raw");
+    for (options, words) in [
+        ("out --dedup", "--dedup needs"),
+        ("out --format vdi --parent raw", "--parent needs"),
+        ("out --format qcow2 --dialect lvdiff", "need --format hyperlayer"),
+        ("out --format hyperlayer --header Seal=0", "cannot be set"),
+        ("- --format qcow2", "can be streamed"),
+    ] {
+        bench.agent(&format!("reconstitute raw --output {options}")).fails(Kind::Usage).saying(words);
+    }
+    bench.agent("push raw.img --format raw").fails(Kind::NotFound).saying("raw.img");
+}
