@@ -6,7 +6,8 @@ use prost::Message;
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo:rerun-if-changed=blockferry");
-    let contract = protox::compile(["blockferry/v1/tracker.proto", "blockferry/v1/site.proto"], ["."])?;
+    let files = ["tracker", "site", "analysis"].map(|name| format!("blockferry/v1/{name}.proto"));
+    let contract = protox::compile(files, ["."])?;
     let out = PathBuf::from(env::var("OUT_DIR")?);
     fs::write(out.join("descriptors.bin"), contract.encode_to_vec())?;
     tonic_prost_build::configure().bytes(".blockferry.v1.Chunk.data").compile_fds(contract)?;

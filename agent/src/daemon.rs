@@ -11,7 +11,7 @@ use blockferry_common::{
     net::{Pacer, Url},
 };
 use blockferry_proto::{Heartbeat, site_server::SiteServer};
-use futures::stream;
+use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tracing::Instrument;
@@ -21,6 +21,7 @@ use crate::{
     hook::Hook,
     library::{KEEP_PARTIAL, Lock, Purpose},
     link::SiteService,
+    offer::Offer,
     receive::receive,
     retry,
     send::supply_job,
@@ -44,12 +45,16 @@ pub struct DaemonOptions {
     /// Listen beyond loopback without TLS, open to anyone who can reach the address
     #[arg(long)]
     pub insecure: bool,
+
+    #[command(flatten)]
+    offer: Offer,
 }
 
 pub struct Daemon {
     agent: Agent,
     url: Option<Url>,
     keep_partial: Duration,
+    offer: Offer,
     receiving: Arc<Mutex<HashSet<TransferId>>>,
     tags_moved: Notify,
     tags_revision: watch::Sender<u64>,
@@ -59,6 +64,7 @@ pub struct Daemon {
 impl Daemon {
     /// `url` is where other sites can dial it, unless it shares the tracker's port.
     pub fn new(agent: Agent, url: Option<Url>, options: &DaemonOptions) -> Result<Self> {
+        options.offer.measure(agent.library.root())?;
         let sole = agent.library.lock_if_free(Purpose::Daemon)?.ok_or_else(|| {
             let root = agent.library.root().display();
             Kind::Other.because(format!(
@@ -73,6 +79,7 @@ impl Daemon {
             },
             url,
             keep_partial: options.keep_partial.unwrap_or(KEEP_PARTIAL),
+            offer: options.offer.clone(),
             receiving: Arc::default(),
             tags_moved: Notify::new(),
             tags_revision: watch::Sender::new(0),
@@ -119,7 +126,7 @@ impl Daemon {
         let heartbeat = Heartbeat {
             library: Some(self.agent.library.name().into()),
             url: self.url.as_ref().map(Url::to_string),
-            tags_revision: 0,
+            ..Heartbeat::default()
         };
         let mut revision = self.tags_revision.subscribe();
         revision.mark_changed();
@@ -127,6 +134,12 @@ impl Daemon {
             tokio::time::timeout(HEARTBEAT_EVERY, revision.changed()).await.unwrap_or(Ok(())).ok()?;
             let tags_revision = *revision.borrow_and_update();
             Some((Heartbeat { tags_revision, ..heartbeat.clone() }, (revision, heartbeat)))
+        });
+        let (agent, offer) = (self.agent.clone(), self.offer.clone());
+        let heartbeats = heartbeats.then(move |heartbeat| {
+            let offer = offer.clone();
+            let free = agent.with_library(move |library| offer.measure(library.root()));
+            async move { Heartbeat { capacity: free.await.ok().map(Into::into), ..heartbeat } }
         });
         let mut jobs = self.agent.tracker.calls().attend(heartbeats).await?.into_inner();
         registered();

@@ -15,6 +15,7 @@ mod layer;
 mod library;
 mod link;
 mod manifest;
+mod offer;
 mod prune;
 mod receive;
 mod removal;

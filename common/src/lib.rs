@@ -3,6 +3,7 @@
 //! This crate serves the two programs. Their commands and the gRPC contract are the stable interfaces.
 
 pub mod block;
+pub mod capacity;
 pub mod cli;
 pub mod delivery;
 pub mod durable;

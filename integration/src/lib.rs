@@ -14,6 +14,7 @@
 //! Everything blocks, and panics where it cannot go on. A process is killed when its handle is dropped,
 //! and shows its log if that is because of a panic.
 
+mod browser;
 mod daemon;
 pub mod disk;
 mod lab;
@@ -23,6 +24,7 @@ mod program;
 mod relay;
 mod wait;
 
+pub use browser::Browser;
 pub use daemon::{Daemon, DaemonSetup};
 pub use disk::{BLOCK, MIB};
 pub use lab::{Binaries, Lab, Site, delivered};

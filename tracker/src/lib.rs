@@ -2,6 +2,7 @@
 //!
 //! This crate serves the `tracker` program. Its commands and the gRPC contract are the stable interfaces.
 
+mod analysis;
 mod authority;
 mod catalog;
 pub mod cli;
@@ -9,3 +10,4 @@ mod matrix;
 mod planner;
 mod service;
 mod store;
+mod web;

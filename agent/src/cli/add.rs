@@ -39,7 +39,7 @@ pub(super) struct AddOptions {
 
     /// Record where the image came from; may be repeated
     #[arg(long = "label", value_name = "KEY=VALUE", value_parser = parse_label)]
-    labels: Vec<(LabelKey, LabelValue)>,
+    pub(super) labels: Vec<(LabelKey, LabelValue)>,
 
     #[command(flatten)]
     pub(super) input: InputOptions,

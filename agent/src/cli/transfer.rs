@@ -8,6 +8,7 @@ use std::{
 };
 
 use blockferry_common::{
+    capacity::{Capacity, Needs},
     delivery::{Destination, Level, Order, Rate, Route},
     failure::{Kind, OnFile, Result},
     holding::Holding,
@@ -39,7 +40,8 @@ pub(super) struct Push {
     #[arg(value_name = "IMAGE|FILE")]
     image: std::ffi::OsString,
 
-    /// Where to; may be repeated [default: the tracker's own site]
+    /// Where to; may be repeated. `best` is the site that `tracker place` ranks first, and makes --label a
+    /// label that the site must have [default: the tracker's own site]
     #[arg(long, value_name = "SITE")]
     to: Vec<SiteName>,
 
@@ -51,6 +53,8 @@ pub(super) struct Push {
     transfer: TransferOptions,
     #[command(flatten)]
     add: AddOptions,
+    #[command(flatten)]
+    needs: Needs,
 }
 
 /// Make an image available at this site, from every live site that holds its blocks
@@ -82,7 +86,8 @@ struct TransferOptions {
 }
 
 impl Push {
-    pub(super) async fn run(self, session: &Session) -> Result<()> {
+    pub(super) async fn run(mut self, session: &Session) -> Result<()> {
+        let needs = self.take_needs()?;
         let (began, pacer, path) = (Instant::now(), Pacer::new(self.transfer.limit), Path::new(&self.image));
         // Credentials that may not move a tag should not find that out after the transfer.
         for tag in self.tags.iter().filter(|_| session.dialer.credentials().is_some()) {
@@ -115,6 +120,9 @@ impl Push {
             None => None,
         };
 
+        if let Some(needs) = needs {
+            self.to.push(session.patience.persist(|| session.tracker.best_site(image, needs.clone())).await?);
+        }
         let mut destinations: Vec<_> =
             BTreeSet::from_iter(self.to).into_iter().map(Destination::Site).collect();
         if destinations.is_empty() {
@@ -139,6 +147,19 @@ impl Push {
             session.patience.persist(|| agent.sync()).await?;
         }
         summary.print(session, began)
+    }
+
+    /// With `--to best`, takes that and the filters out of the other options.
+    fn take_needs(&mut self) -> Result<Option<Capacity>> {
+        if self.to.extract_if(.., |site| site.as_str() == "best").count() > 0 {
+            return self.needs.with_labels(&std::mem::take(&mut self.add.labels)).map(Some);
+        }
+        if self.needs.any() {
+            return Err(
+                Kind::Usage.because("--cpus, --memory and --disk choose a site, so they need --to best")
+            );
+        }
+        Ok(None)
     }
 
     /// For an image that was added earlier: reads its file again if that was touched, and adds names and labels.

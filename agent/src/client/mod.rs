@@ -1,5 +1,6 @@
 //! The tracker's service as an agent uses it: typed, and checked at the edge.
 
+mod analysis;
 mod announce;
 mod sync;
 

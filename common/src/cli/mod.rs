@@ -7,7 +7,7 @@ pub use output::{Output, count, size, table};
 pub use process::{run, stop_requested};
 
 use crate::{
-    failure::Result,
+    failure::{Kind, Result},
     net::{Credentials, Dialer, Url},
 };
 
@@ -47,5 +47,31 @@ impl CommonOptions {
 
     pub fn output(&self) -> Output {
         Output::new(self.json)
+    }
+}
+
+/// Reads `90%`, `90` or `0.9` as a share from 0 to 1. A bare `1` could be either end of the scale, so it is refused.
+pub fn parse_share(text: &str) -> Result<f64> {
+    let (number, marked) = text.trim().strip_suffix('%').map_or((text, false), |number| (number, true));
+    let share = number.trim().parse::<f64>().ok().filter(|&number| marked || number != 1.0);
+    let share = share.map(|number| if marked || number > 1.0 { number / 100.0 } else { number });
+    share
+        .filter(|share| (0.0..=1.0).contains(share))
+        .ok_or_else(|| Kind::Usage.because("write a percentage from 0% to 100%"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_share_is_a_percentage_or_a_fraction() {
+        assert_eq!(
+            ["90%", "90", "0.9", "0.5 %", "1%", "100", "0"].map(parse_share),
+            [0.9, 0.9, 0.9, 0.005, 0.01, 1.0, 0.0].map(Ok)
+        );
+        for text in ["1", "101", "-1%", "nan", "", "half"] {
+            assert!(parse_share(text).is_err(), "{text}");
+        }
     }
 }

@@ -6,7 +6,8 @@ use std::{
 };
 
 use comfy_table::{CellAlignment, Table, presets};
-use serde_json::{Value, json};
+use serde::Serialize;
+use serde_json::json;
 
 use crate::{
     failure::{Kind, Result},
@@ -43,10 +44,10 @@ impl Output {
     }
 
     /// Prints a command's result in the form that was asked for.
-    pub fn print(self, document: &Value, text: &str) -> Result<()> {
+    pub fn print(self, document: &impl Serialize, text: &str) -> Result<()> {
         let shown = match self.json {
             true if PRINTED.swap(true, Relaxed) => return Ok(()),
-            true => format!("{document:#}"),
+            true => serde_json::to_string_pretty(document).map_err(|error| Kind::Other.because(error))?,
             false if text.is_empty() => return Ok(()),
             false => text.trim_end().into(),
         };

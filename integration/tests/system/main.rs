@@ -4,6 +4,7 @@
 #![allow(clippy::unwrap_used, reason = "a test's set-up fails by panicking, as the test does")]
 
 mod formats;
+mod analysis;
 mod harness;
 
 use blockferry_integration::{Binaries, Lab};

@@ -54,6 +54,20 @@ impl Transaction<'_> {
 
     /// Reads `reference` as a uuid, a tag, a name or a prefix, in that order.
     pub(crate) fn resolve(&mut self, reference: &str) -> Result<ImageId> {
+        self.resolve_among(reference, &mut None)
+    }
+
+    pub(crate) fn resolve_all(&mut self, references: &[String]) -> Result<Vec<ImageId>> {
+        let mut images = None;
+        references.iter().map(|reference| self.resolve_among(reference, &mut images)).collect()
+    }
+
+    /// `images` keeps the table of images once it has had to be read.
+    fn resolve_among(
+        &mut self,
+        reference: &str,
+        images: &mut Option<Vec<(ImageId, ImageRow)>>,
+    ) -> Result<ImageId> {
         if let Ok(image) = reference.parse() {
             return Ok(image);
         }
@@ -62,16 +76,22 @@ impl Transaction<'_> {
         {
             return Ok(tag.image);
         }
-        let (mut named, mut prefixed, prefix) = (Vec::new(), Vec::new(), reference.to_lowercase());
-        self.for_each(|image: ImageId, row: ImageRow| {
-            if row.description.answers_to(reference) {
-                named.push((row.added, image));
-            } else if !prefix.is_empty() && image.to_string().starts_with(&prefix) {
-                prefixed.push((row.added, image));
-            }
-            Ok(())
-        })?;
-        let mut found = if named.is_empty() { prefixed } else { named };
+        let images = match images {
+            Some(images) => &*images,
+            None => images.insert(self.all()?),
+        };
+        let fitting = |fits: &dyn Fn(&ImageId, &ImageRow) -> bool| -> Vec<_> {
+            images
+                .iter()
+                .filter(|(image, row)| fits(image, row))
+                .map(|(image, row)| (row.added, *image))
+                .collect()
+        };
+        let (mut found, prefix) =
+            (fitting(&|_, row| row.description.answers_to(reference)), reference.to_lowercase());
+        if found.is_empty() && !prefix.is_empty() {
+            found = fitting(&|image, _| image.to_string().starts_with(&prefix));
+        }
         found.sort_unstable();
         match found[..] {
             [] => Err(unknown(reference.chars().take(300).collect::<String>())),

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use blockferry_common::{
+    capacity::Capacity,
     failure::{Kind, Result},
     holding::{self, Holding, Holdings, LibraryName},
     ids::{ImageId, LibraryId},
@@ -45,6 +46,7 @@ pub(crate) struct DaemonRow {
     /// Tells a daemon's connection from its earlier ones.
     pub(crate) connection: Uuid,
     pub(crate) tags_revision: u64,
+    pub(crate) capacity: Option<Capacity>,
 }
 
 /// The library whose daemon is a site.

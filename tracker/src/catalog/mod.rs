@@ -2,6 +2,7 @@
 //!
 //! No decision rests on this process's memory: every step reads what it needs, and commits only if that is unchanged.
 
+mod census;
 mod check;
 mod clusters;
 mod fingerprints;
@@ -13,6 +14,7 @@ mod presence;
 mod reclaim;
 mod revocations;
 mod rows;
+mod savings;
 mod tags;
 mod transaction;
 mod transfers;
@@ -20,11 +22,13 @@ mod transfers;
 use std::{path::Path, time::Duration};
 
 use blockferry_common::failure::{Kind, Result};
+pub(crate) use census::{Column, stored_size};
 pub(crate) use images::{ImageRow, Numbered};
 pub(crate) use libraries::{Access, DaemonRow, LibraryRow, Shelf};
 use parking_lot::Mutex;
 pub(crate) use plans::Exclusions;
 use rows::row;
+pub(crate) use savings::Savings;
 use serde::{Deserialize, Serialize};
 pub(crate) use tags::TagRequest;
 use tokio::sync::watch;

@@ -239,6 +239,9 @@ impl Catalog {
         self.write(|txn| {
             txn.volatile();
             let transfer = txn.transfer_to(access, id)?;
+            if let State::Done(receipt) = state {
+                txn.count_savings(receipt)?;
+            }
             txn.put(&id, &Transfer { state: state.clone(), expires: Timestamp::now() + LEASE, ..transfer });
             Ok(())
         })

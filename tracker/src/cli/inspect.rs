@@ -1,24 +1,16 @@
-//! `tracker matrix`, `tracker sites` and `tracker history`.
-
-use std::cmp::Reverse;
+//! `tracker sites` and `tracker history`.
 
 use blockferry_agent::client::collect;
 use blockferry_common::{
-    block::bytes_in,
     cli::{size, table},
     failure::Result,
     names::TagName,
     time::Timestamp,
 };
-use blockferry_proto::{Cluster, GetMatrixRequest, ListSitesRequest, SiteSummary};
+use blockferry_proto::{ListSitesRequest, SiteSummary};
 use serde_json::json;
 
 use super::Session;
-
-/// Show which blocks the images share: images across, clusters down
-#[derive(clap::Args)]
-#[command(after_help = "Example:\n  tracker matrix --json")]
-pub(super) struct Matrix {}
 
 /// List the sites, whether each is live, and how much each holds
 #[derive(clap::Args)]
@@ -31,39 +23,6 @@ pub(super) struct Sites {}
 pub(super) struct History {
     /// [default: all tags]
     tag: Option<TagName>,
-}
-
-impl Matrix {
-    pub(super) async fn run(self, session: &Session) -> Result<()> {
-        let tracker = session.tracker()?;
-        let mut clusters: Vec<Cluster> =
-            collect(tracker.calls().get_matrix(GetMatrixRequest {}).await?).await?;
-        clusters.sort_by_key(|cluster| Reverse(cluster.blocks));
-        let document = json!({"clusters": clusters.iter().map(|cluster| json!({"images": cluster.images, "blocks": cluster.blocks})).collect::<Vec<_>>()});
-        if session.output.is_json() {
-            return session.output.print(&document, "");
-        }
-        let images = tracker.images().await?;
-        let mut headings = vec![">SIZE".to_owned(), ">BLOCKS".into()];
-        headings.extend(images.iter().map(|image| image.id.short()));
-        let rows = clusters.iter().map(|cluster| {
-            let marks = images.iter().map(|image| {
-                if cluster.images.contains(&image.id.to_string()) { "x" } else { "." }.to_owned()
-            });
-            [size(bytes_in(cluster.blocks)), cluster.blocks.to_string()].into_iter().chain(marks).collect()
-        });
-        let legend = images.iter().map(|image| {
-            vec![
-                image.id.short(),
-                image.description.name().map_or(String::new(), ToString::to_string),
-                size(image.data),
-            ]
-        });
-        let text = format!("{}\n\n{}", table(&headings, rows), table(&["IMAGE", "NAME", ">DATA"], legend));
-        session
-            .output
-            .print(&document, if images.is_empty() { "No images. `agent add FILE` adds one." } else { &text })
-    }
 }
 
 impl Sites {

@@ -1,6 +1,7 @@
 //! The `tracker` command.
 
 mod access;
+mod analysis;
 mod inspect;
 mod maintain;
 mod serve;
@@ -34,7 +35,11 @@ struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     Serve(serve::Serve),
-    Matrix(inspect::Matrix),
+    Matrix(analysis::Matrix),
+    Evolution(analysis::Evolution),
+    Tree(analysis::Tree),
+    Place(analysis::Place),
+    Forecast(analysis::Forecast),
     Sites(inspect::Sites),
     History(inspect::History),
     Enroll(access::Enroll),
@@ -61,6 +66,10 @@ impl Command {
         match self {
             Self::Serve(command) => command.run(session).await,
             Self::Matrix(command) => command.run(session).await,
+            Self::Evolution(command) => command.run(session).await,
+            Self::Tree(command) => command.run(session).await,
+            Self::Place(command) => command.run(session).await,
+            Self::Forecast(command) => command.run(session).await,
             Self::Sites(command) => command.run(session).await,
             Self::History(command) => command.run(session).await,
             Self::Enroll(command) => command.run(session),

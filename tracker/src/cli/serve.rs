@@ -9,7 +9,8 @@ use blockferry_common::{
     net::{self, Address, Credentials, Listener, MAX_MESSAGE, Role},
     time::Timestamp,
 };
-use blockferry_proto::tracker_server::TrackerServer;
+use blockferry_proto::{analysis_server::AnalysisServer, tracker_server::TrackerServer};
+use futures::future::OptionFuture;
 use tonic::{Request, codec::CompressionEncoding, service::interceptor::InterceptedService};
 
 use super::{
@@ -20,6 +21,7 @@ use crate::{
     authority::{self, Authority, LONGEST_LIFE, OwnAuthority},
     catalog::{DaemonRow, LEASE},
     service::Service,
+    web,
 };
 
 /// Run the tracker and, on the same port, the production site's agent
@@ -30,6 +32,10 @@ use crate::{
 pub(super) struct Serve {
     #[arg(long, default_value = "127.0.0.1:7420", value_name = "ADDR", help = "Where to listen")]
     listen: String,
+
+    /// Also serve a read-only web page here, to whoever may call the tracker
+    #[arg(long, value_name = "ADDR")]
+    http: Option<String>,
 
     /// The name of the tracker's own site, whose library is DIR/library [default: production]
     #[arg(long, value_name = "NAME")]
@@ -61,7 +67,16 @@ impl Serve {
             .zip(itself.as_ref())
             .map(|(authority, itself)| Credentials::from_pem(&authority.issue(itself, true)?));
         let service = Service { itself, ..open_service(&data, site.clone(), authority)? };
-        let listener = Listener::bind(&self.listen, credentials.transpose()?, self.daemon.insecure).await?;
+        let (credentials, insecure) = (credentials.transpose()?, self.daemon.insecure);
+        let listener = Listener::bind(&self.listen, credentials.clone(), insecure).await?;
+        let page = match &self.http {
+            Some(address) => Some(
+                Listener::bind(address, credentials, insecure)
+                    .await
+                    .map_err(|failure| failure.during("--http"))?,
+            ),
+            None => None,
+        };
         let url = listener.url();
         durable::write("tracker.address", &data.join(ADDRESS), format!("{url}\n").as_bytes(), 0o644)?;
 
@@ -86,6 +101,7 @@ impl Serve {
         };
         let server = net::server()
             .add_service(tracker)
+            .add_service(AnalysisServer::new(service.clone()))
             .add_service(daemon.service())
             .add_service(InterceptedService::new(health_service, readers.clone()))
             .add_service(InterceptedService::new(
@@ -97,11 +113,13 @@ impl Serve {
                 readers,
             ))
             .serve_with_incoming(listener.incoming());
+        let page = page.map(|page| web::serve(page, service.clone(), tls || insecure));
         tokio::select! {
-            stopped = server => stopped.map_err(|error| failed(&error)),
-            failure = daemon.run(|| session.output.listening(&url)) => Err(failure),
-            never = service.keep_up() => match never {},
-        }
+                    Some(stopped) = OptionFuture::from(page) => stopped.map_err(|error| failed(&error)),
+        stopped = server => stopped.map_err(|error| failed(&error)),
+                    failure = daemon.run(|| session.output.listening(&url)) => Err(failure),
+                    never = service.keep_up() => match never {},
+                }
     }
 }
 
@@ -112,6 +130,7 @@ fn register(service: &Service, library: &LibraryName) -> Result<()> {
         live_until: Timestamp::now() + LEASE,
         connection: uuid::Uuid::nil(),
         tags_revision: 0,
+        capacity: None,
     };
     service.catalog.attend(&service.itself, library, &daemon, true)
 }

@@ -13,7 +13,7 @@ use blockferry_common::{
     names::SiteName,
     net::{self, Credentials, Dialer, Meter, Role, Url},
 };
-use blockferry_proto::tracker_server::TrackerServer;
+use blockferry_proto::{analysis_server::AnalysisServer, tracker_server::TrackerServer};
 
 use crate::{
     authority::{self, Authority},
@@ -56,7 +56,10 @@ impl Session {
                 Ok(service) => {
                     let (dialer, incoming) = net::in_process()?;
                     tokio::spawn(
-                        net::server().add_service(TrackerServer::new(service)).serve_with_incoming(incoming),
+                        net::server()
+                            .add_service(AnalysisServer::new(service.clone()))
+                            .add_service(TrackerServer::new(service))
+                            .serve_with_incoming(incoming),
                     );
                     dialer
                 }

@@ -77,6 +77,7 @@ impl Attendance {
             live_until: Timestamp::now() + LIVE_FOR,
             connection: self.connection,
             tags_revision: heartbeat.tags_revision,
+            capacity: heartbeat.capacity.map(TryInto::try_into).transpose()?,
         };
         let (access, library, force) = (self.access.clone(), self.library.clone(), self.built_in);
         self.service.with_catalog(move |catalog| catalog.attend(&access, &library, &daemon, force)).await

@@ -1,6 +1,7 @@
 //! The tracker's gRPC service. Every call begins by naming the role that it needs.
 
 mod admin;
+mod analysis;
 mod announce;
 mod attend;
 mod deliver;

@@ -14,7 +14,7 @@ use crate::{
 };
 
 impl Service {
-    pub(super) async fn sites(&self) -> Result<Vec<SiteSummary>> {
+    pub(crate) async fn sites(&self) -> Result<Vec<SiteSummary>> {
         let default_site = self.default_site.clone();
         self.read(move |txn| {
             let data: HashMap<_, _> =

@@ -70,6 +70,9 @@ pub(crate) trait Store: Send + Sync {
 
     /// Makes the whole change and returns true, or none of it because an expectation failed.
     fn commit(&self, change: &Change) -> Result<bool>;
+
+    /// The bytes that it takes on disk.
+    fn size(&self) -> Result<u64>;
 }
 
 pub(crate) trait View {

@@ -88,6 +88,12 @@ impl Store for RocksStore {
         Ok(Box::new(RocksView { store: self, snapshot: self.db.snapshot() }))
     }
 
+    fn size(&self) -> Result<u64> {
+        // A compaction may delete a file between the listing and the look at it.
+        let files = std::fs::read_dir(&self.path).on("read", &self.path)?;
+        Ok(files.filter_map(|file| file.and_then(|file| file.metadata()).ok()).map(|file| file.len()).sum())
+    }
+
     fn commit(&self, change: &Change) -> Result<bool> {
         let mut batch = WriteBatch::default();
         for ((table, key), value) in &change.writes {

@@ -55,7 +55,7 @@ impl Client {
     /// Keeps a library's site live, as its daemon would.
     pub(super) fn attend(&self, library: &Library) {
         let url = Some(self.nowhere.url());
-        let heartbeat = proto::Heartbeat { library: Some(library.clone()), url, tags_revision: 0 };
+        let heartbeat = proto::Heartbeat { library: Some(library.clone()), url, ..Default::default() };
         let jobs = self.runtime.block_on(async {
             let ticks = IntervalStream::new(tokio::time::interval(Duration::from_secs(1)));
             self.tracker.clone().attend(ticks.map(move |_| heartbeat.clone())).await

@@ -1,0 +1,40 @@
+//! Forecasts for the images of the live matrix.
+
+use std::collections::HashMap;
+
+use blockferry_common::failure::{Kind, Result};
+use blockferry_proto::{Forecast, GetForecastRequest};
+
+use crate::{
+    analysis::{
+        forecast::{Cast, Cluster, Scenario, forecast},
+        labels::labels,
+    },
+    catalog::{Catalog, Transaction},
+};
+
+pub(super) fn answer(catalog: &Catalog, request: &GetForecastRequest) -> Result<Forecast> {
+    let scenario = Scenario::parse(request.scenario.as_deref())?.overridden(request.seed, request.runs);
+    let cast = scenario.own_cast().map_or_else(|| catalog.read(|txn| live_cast(txn, &scenario)), Ok)?;
+    forecast(&scenario, &cast)
+}
+
+fn live_cast(txn: &mut Transaction, scenario: &Scenario) -> Result<Cast> {
+    let names: Vec<String> = scenario.names().into_iter().map(Into::into).collect();
+    let images = txn.resolve_all(&names)?;
+    let mut columns = txn.columns(&images)?;
+    if scenario.wants_all() {
+        columns = txn.all_columns()?;
+    }
+    if columns.is_empty() {
+        return Err(Kind::NotFound
+            .because("the library has no images; add some, or give a scenario with clusters of its own"));
+    }
+    let places: HashMap<_, _> = columns.iter().map(|column| column.image).zip(0..).collect();
+    let shares = txn.census(&columns)?.shares.into_iter();
+    Ok(Cast {
+        labels: labels(&columns.iter().map(Into::into).collect::<Vec<_>>()),
+        places: names.into_iter().zip(images.iter().map(|image| places[image])).collect(),
+        clusters: shares.map(|share| Cluster { images: share.images, size: share.size as f64 }).collect(),
+    })
+}

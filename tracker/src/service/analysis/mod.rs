@@ -1,0 +1,59 @@
+//! The analyses' service. Any reader may call it, and each answer is of the catalog at one moment.
+
+mod evolution;
+mod forecast;
+mod place;
+mod survey;
+mod tree;
+
+use blockferry_common::net::Role;
+use blockferry_proto::{analysis_server::Analysis, *};
+use tonic::{Request, Response, Status};
+
+use super::{Service, Stream, listed};
+use crate::analysis::overlap::Share;
+
+type Reply<T> = Result<Response<T>, Status>;
+
+#[tonic::async_trait]
+impl Analysis for Service {
+    type SurveyStream = Stream<SurveyPart>;
+
+    async fn survey(&self, request: Request<SurveyRequest>) -> Reply<Stream<SurveyPart>> {
+        self.authorize(&request, Role::Reader).await?;
+        Ok(listed(self.with_catalog(move |catalog| survey::answer(catalog, request.get_ref())).await?))
+    }
+
+    async fn get_evolution(&self, request: Request<GetEvolutionRequest>) -> Reply<Evolution> {
+        self.authorize(&request, Role::Reader).await?;
+        Ok(Response::new(self.read(move |txn| evolution::answer(txn, request.get_ref())).await?))
+    }
+
+    async fn get_tree(&self, request: Request<GetTreeRequest>) -> Reply<Tree> {
+        self.authorize(&request, Role::Reader).await?;
+        Ok(Response::new(self.read(move |txn| tree::joins(txn, request.get_ref())).await?))
+    }
+
+    async fn plan_overlays(&self, request: Request<PlanOverlaysRequest>) -> Reply<OverlayPlan> {
+        self.authorize(&request, Role::Reader).await?;
+        Ok(Response::new(self.read(move |txn| tree::overlays(txn, request.get_ref())).await?))
+    }
+
+    async fn place(&self, request: Request<PlaceRequest>) -> Reply<Placement> {
+        let access = self.authorize(&request, Role::Reader).await?;
+        Ok(Response::new(self.read(move |txn| place::answer(txn, &access, request.into_inner())).await?))
+    }
+
+    async fn get_forecast(&self, request: Request<GetForecastRequest>) -> Reply<Forecast> {
+        self.authorize(&request, Role::Reader).await?;
+        Ok(Response::new(
+            self.with_catalog(move |catalog| forecast::answer(catalog, request.get_ref())).await?,
+        ))
+    }
+}
+
+impl From<Share> for SharedBlocks {
+    fn from(Share { images, size }: Share) -> Self {
+        Self { images, blocks: size }
+    }
+}
