@@ -8,7 +8,8 @@ CORPUS ?= $(TARGET)/corpus
 # This is expanded as each recipe starts, which is after set-up.
 CARGO = $(addprefix ROCKSDB_LIB_DIR=,$(shell $(SCRIPTS)/find-rocksdb)) cargo
 
-SHELL_SCRIPTS = $(shell grep -rlsE '^.!/(usr/)?bin/(env )?(ba)?sh' .ci deploy integration)
+SHELL_SCRIPTS = $(shell find $(wildcard .ci deploy integration) -type f \
+	-exec awk '/^.!.*[ \/](ba)?sh$$/ { print FILENAME } { nextfile }' {} +)
 
 .PHONY: build setup test demo bench
 # apt and cargo each take a lock.

@@ -6,6 +6,7 @@
 mod formats;
 mod analysis;
 mod harness;
+mod scripts;
 
 use blockferry_integration::{Binaries, Lab};
 

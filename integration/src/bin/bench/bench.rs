@@ -1,6 +1,6 @@
 //! What every section of a run shares.
 
-use std::{cell::RefCell, fmt::Display, path::PathBuf, process, time::Duration};
+use std::{cell::RefCell, fmt::Display, panic, path::PathBuf, time::Duration};
 
 use blockferry_integration::{Binaries, Lab};
 
@@ -53,7 +53,8 @@ impl Bench {
     }
 }
 
+/// Ends the run. It unwinds, so that daemons are stopped and scratch disks deleted.
 pub(crate) fn refuse(reason: impl Display) -> ! {
     eprintln!("error: {reason}");
-    process::exit(2)
+    panic::resume_unwind(Box::new(()))
 }

@@ -8,8 +8,8 @@ use clap::{Parser, ValueEnum, builder::PossibleValuesParser, value_parser};
 use crate::corpus::RELEASES;
 
 const EXAMPLES: &str = "\
-`make bench` builds the programs and the corpus, and runs everything, which takes about an hour and 40 GB
-of disk. It passes on BENCH_OPTIONS.
+`make bench` builds the programs and the corpus, and runs everything, with any BENCH_OPTIONS. The growth
+section needs the most scratch space: about 40 GB.
 
 Examples:
   One push, beside what the peers did earlier:
@@ -59,7 +59,7 @@ pub(crate) struct Options {
     #[arg(long, value_name = "MS", default_value_t = 100, value_parser = value_parser!(u64).range(..=10_000))]
     pub(crate) delay: u64,
 
-    /// Run Blockferry with mutual TLS
+    /// Push with mutual TLS
     #[arg(long)]
     pub(crate) tls: bool,
 

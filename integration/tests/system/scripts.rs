@@ -1,0 +1,50 @@
+//! The demo and the benchmark, at a small size, so that neither breaks unnoticed.
+
+use std::{fs, os::unix::fs::symlink, path::PathBuf};
+
+use blockferry_integration::{BLOCK, Lab, Program, args, disk};
+
+use crate::lab;
+
+/// A directory in which this build has the names that a release has.
+fn binaries(lab: &Lab) -> PathBuf {
+    let directory = lab.path("bin");
+    fs::create_dir(&directory).unwrap();
+    symlink(env!("CARGO_BIN_EXE_agent-under-test"), directory.join("agent")).unwrap();
+    symlink(env!("CARGO_BIN_EXE_tracker-under-test"), directory.join("tracker")).unwrap();
+    directory
+}
+
+fn bench(lab: &Lab) -> Program {
+    let places = args!["--binaries", binaries(lab), "--corpus", lab.path("."), "--scratch", lab.path(".")];
+    Program::new(env!("CARGO_BIN_EXE_bench")).args(places)
+}
+
+#[test]
+fn the_demo_delivers_both_releases_and_leaves_nothing_behind() {
+    let lab = lab();
+    let scratch = lab.path("with a space");
+    fs::create_dir(&scratch).unwrap();
+    let demo = Program::new(concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/demo")).args([binaries(&lab)]);
+    let shown = demo.env("DEMO_MEGABYTES", "8").env("TMPDIR", &scratch).succeeds().text();
+    assert_eq!(shown.matches("The same, byte for byte.").count(), 2, "{shown}");
+    assert!(shown.contains("and so saved"), "{shown}");
+    assert_eq!(fs::read_dir(&scratch).unwrap().count(), 0);
+}
+
+#[test]
+fn the_benchmark_measures_a_push_with_tls_and_its_checks_hold() {
+    let lab = lab();
+    let old = disk::text(1, 500 * BLOCK);
+    lab.disk("web-1.img", &old);
+    lab.disk("web-1b.img", &[old, disk::noise(2, 100 * BLOCK)].concat());
+    let chosen = ["--sections", "pushes", "--rows", "web-1b", "--tools", "blockferry,no-history", "--tls"];
+    let shown = bench(&lab).args(chosen).args(["--delay", "2"]).succeeds().text();
+    assert!(shown.contains("| web-1b | web-1 | 409.6 kB |"), "{shown}");
+}
+
+#[test]
+fn the_tracker_takes_the_benchmarks_made_up_manifests() {
+    let shown = bench(&lab()).args(["--sections", "catalog,releases", "--scale", "0.0001"]).succeeds().text();
+    assert!(shown.contains("\n| 100 | 175.3 MB |") && shown.contains("\n| 20 |"), "{shown}");
+}
