@@ -10,9 +10,11 @@ use crate::{
     holding::LibraryName,
     ids::{ImageId, LibraryId, TransferId},
     image::{Presence, Status},
-    names::{SiteName, printable},
+    names::{SiteName, brief},
     net::{Address, Url},
 };
+
+const MAX_WARNINGS: usize = 100;
 
 /// A fixed zstd level; 0 sends blocks as they are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -201,7 +203,7 @@ impl TryFrom<proto::Receipt> for Receipt {
     fn try_from(receipt: proto::Receipt) -> Result<Self> {
         let proto::Receipt { presence, size, data, missing, resumed, repaired, wire, warnings } = receipt;
         let presence = required(presence)?.try_into()?;
-        let warnings = warnings.iter().map(|warning| printable(warning)).collect();
+        let warnings = warnings.iter().take(MAX_WARNINGS).map(|warning| brief(warning)).collect();
         Ok(Self { presence, size, data, missing, resumed, repaired, wire, warnings })
     }
 }

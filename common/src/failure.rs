@@ -8,7 +8,7 @@ use blockferry_proto as proto;
 use serde::{Deserialize, Serialize};
 use tonic::{Code, Status, metadata::MetadataValue};
 
-use crate::names::printable;
+use crate::names::{brief, printable};
 
 pub type Result<T, E = Failure> = std::result::Result<T, E>;
 
@@ -125,7 +125,7 @@ impl<T, E: Into<io::Error>> OnFile<T> for Result<T, E> {
 
 impl From<Failure> for Status {
     fn from(failure: Failure) -> Self {
-        let mut status = Self::new(KINDS[failure.kind as usize].2, failure.message);
+        let mut status = Self::new(KINDS[failure.kind as usize].2, brief(&failure.message));
         status.metadata_mut().insert(KIND_METADATA, MetadataValue::from_static(failure.kind.name()));
         status
     }
@@ -134,7 +134,7 @@ impl From<Failure> for Status {
 impl From<Status> for Failure {
     fn from(status: Status) -> Self {
         if let Some(kind) = status.metadata().get(KIND_METADATA).and_then(|kind| kind.to_str().ok()) {
-            return Kind::named(kind).because(printable(status.message()));
+            return Kind::named(kind).because(brief(status.message()));
         }
         // No handler wrote this status: it comes from the connection.
         let causes = || std::iter::successors(status.source(), |&cause| cause.source());
@@ -163,7 +163,7 @@ impl From<Failure> for proto::Failure {
 
 impl From<proto::Failure> for Failure {
     fn from(failure: proto::Failure) -> Self {
-        Kind::named(&failure.kind).because(printable(&failure.message))
+        Kind::named(&failure.kind).because(brief(&failure.message))
     }
 }
 
@@ -178,6 +178,13 @@ mod tests {
             assert_eq!(Failure::from(Status::from(failure.clone())), failure);
             assert_eq!(Failure::from(proto::Failure::from(failure.clone())), failure);
         }
+    }
+
+    #[test]
+    fn a_message_that_quotes_a_huge_request_still_fits_in_a_trailer() {
+        let status = Status::from(Kind::Usage.because("é".repeat(1 << 20)));
+        // Percent-encoding triples it, and HTTP/2 libraries take 8 KiB of headers at the least.
+        assert!(status.message().len() * 3 < 8000);
     }
 
     #[test]

@@ -6,13 +6,11 @@ use blockferry_proto as proto;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    failure::{Failure, Malformed, Result, ensure, required},
+    failure::{Failure, Malformed, Result, required},
     ids::{ImageId, LibraryId},
-    image::{Presence, Status},
+    image::{Presence, Status, shown_path},
     names::SiteName,
 };
-
-const LONGEST_PATH: usize = 4096;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LibraryName {
@@ -58,9 +56,8 @@ impl Holding {
     }
 
     pub fn from_message(message: proto::Holding) -> Result<(ImageId, Self), Malformed> {
-        ensure(message.path.as_ref().is_none_or(|path| path.len() <= LONGEST_PATH), "a path is too long")?;
         let holding = match message.state.as_str() {
-            "available" => Self::Available { path: required(message.path)? },
+            "available" => Self::Available { path: required(shown_path(message.path)?)? },
             "staged" => Self::Staged,
             "suspect" => Self::Suspect,
             _ => return Err(Malformed("a holding has an unknown state")),

@@ -42,9 +42,11 @@ uuid_type! {
 }
 
 impl ImageId {
+    pub const SHORT: usize = 8;
+
     /// A prefix that is enough for people.
     pub fn short(self) -> String {
-        self.to_string()[..8].into()
+        self.to_string()[..Self::SHORT].into()
     }
 }
 

@@ -6,7 +6,7 @@ use blockferry_proto as proto;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    failure::{Failure, Kind, Result, required},
+    failure::{Failure, Kind, Malformed, Result, ensure, required},
     ids::{ImageId, parse_all, texts},
     names::{ImageName, LabelKey, LabelValue, SiteName, TagName},
     time::Timestamp,
@@ -14,6 +14,7 @@ use crate::{
 
 const MAX_NAMES: usize = 32;
 const MAX_LABELS: usize = 64;
+const LONGEST_PATH: usize = 4096;
 
 /// Ordered by how near the image is to being usable.
 #[derive(
@@ -52,6 +53,11 @@ pub struct Presence {
     pub staged: bool,
     /// Its file at that site, if it is available. Only ever shown, never opened.
     pub path: Option<String>,
+}
+
+/// Checks a path that another machine tells of.
+pub(crate) fn shown_path(path: Option<String>) -> Result<Option<String>, Malformed> {
+    ensure(path.as_ref().is_none_or(|path| path.len() <= LONGEST_PATH), "a path is too long").map(|()| path)
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -111,7 +117,11 @@ impl From<Presence> for proto::Presence {
 impl TryFrom<proto::Presence> for Presence {
     type Error = Failure;
     fn try_from(presence: proto::Presence) -> Result<Self> {
-        Ok(Self { status: presence.status.parse()?, path: presence.path, staged: presence.staged })
+        Ok(Self {
+            status: presence.status.parse()?,
+            path: shown_path(presence.path)?,
+            staged: presence.staged,
+        })
     }
 }
 

@@ -81,7 +81,7 @@ fn is_line(text: &str, longest: usize) -> bool {
 }
 
 /// Control codes, and the marks that reorder the text around them.
-fn drives_terminal(character: char) -> bool {
+pub(crate) fn drives_terminal(character: char) -> bool {
     character.is_control() || matches!(character, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
@@ -96,6 +96,16 @@ pub fn printable(text: &str) -> String {
         }
     }
     safe
+}
+
+/// The same, cut to a length that any log, catalog row or gRPC trailer can take.
+pub fn brief(text: &str) -> String {
+    const LONGEST: usize = 2500;
+    let safe = printable(&text[..text.floor_char_boundary(2 * LONGEST)]);
+    if safe.len() <= LONGEST {
+        return safe;
+    }
+    format!("{}...", &safe[..safe.floor_char_boundary(LONGEST)])
 }
 
 /// Parses `KEY=VALUE`.

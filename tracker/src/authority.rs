@@ -1,6 +1,7 @@
-//! The certificate authority: two files in the tracker's data directory, so it works with the tracker stopped.
+//! The certificate authority: files in the tracker's data directory, so it works with the tracker stopped.
 
 use std::{
+    collections::BTreeMap,
     fs,
     os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
@@ -11,7 +12,7 @@ use blockferry_common::{
     durable,
     failure::{Failure, Kind, OnFile, Result},
     names::SiteName,
-    net::{Identity, Role, SITE_HOST, TRACKER_HOST},
+    net::{Credentials, Identity, Role, SITE_HOST, TRACKER_HOST, pem},
     time::Timestamp,
 };
 use rcgen::{
@@ -22,7 +23,6 @@ use time::OffsetDateTime;
 
 const CERTIFICATE: &str = "ca.pem";
 const KEY: &str = "ca.key";
-const REVOKED: &str = "revoked";
 /// The life of the authority, and of credentials that are given none.
 pub(crate) const LONGEST_LIFE: Duration = Duration::from_secs(20 * 365 * 24 * 60 * 60);
 /// Certificates are valid from a little before they are made, for machines whose clocks are behind.
@@ -46,6 +46,22 @@ impl OwnAuthority {
     }
 }
 
+/// What the authority remembers about names.
+#[derive(Clone, Copy)]
+pub(crate) enum Register {
+    Enrolled,
+    Revoked,
+}
+
+impl Register {
+    fn folder(self) -> &'static str {
+        match self {
+            Self::Enrolled => "enrolled",
+            Self::Revoked => "revoked",
+        }
+    }
+}
+
 pub(crate) struct Authority {
     directory: PathBuf,
     certificate: String,
@@ -54,7 +70,7 @@ pub(crate) struct Authority {
 
 fn unusable(error: rcgen::Error) -> Failure {
     Kind::Usage.because(format!(
-        "the certificate authority cannot be used: {error}; it needs a PEM certificate and its PKCS #8 key"
+        "the certificate authority cannot be used: {error}; its key must be RSA, ECDSA P-256 or P-384, or Ed25519"
     ))
 }
 
@@ -70,7 +86,8 @@ impl Authority {
         if !certificate.try_exists().on("read", &certificate)? {
             return Ok(None);
         }
-        Self::new(directory, &read(&certificate)?, &read(&key)?).map(Some)
+        let (certificate, key) = read_pair(&certificate, &key)?;
+        Self::new(directory, certificate, &key).map(Some)
     }
 
     /// The same, made or taken from the operator on first use.
@@ -82,17 +99,17 @@ impl Authority {
         let creating = fs::File::open(&directory).on("open", &directory)?;
         creating.lock().on("lock", &directory)?;
         let given = own.ca_cert.as_deref().zip(own.ca_key.as_deref());
-        let given =
-            given.map(|(certificate, key)| Result::<_>::Ok((read(certificate)?, read(key)?))).transpose()?;
+        let given = given.map(|(certificate, key)| read_pair(certificate, key)).transpose()?;
         if let Some(existing) = Self::existing(data)? {
-            if given.is_some_and(|(certificate, _)| first_certificate(&certificate) != existing.certificate) {
+            if given.is_some_and(|(certificate, _)| certificate != existing.certificate) {
                 let directory = directory.display();
                 return Err(Kind::Conflict.because(format!("{directory} holds another authority; to replace it, move it away and enroll everyone again")));
             }
             return Ok(existing);
         }
         let (certificate, key) = given.map_or_else(|| generate().map_err(unusable), Ok)?;
-        let authority = Self::new(directory, &certificate, &key)?;
+        let authority = Self::new(directory, certificate, &key)?;
+        authority.try_out()?;
         durable::write("authority.key", &authority.directory.join(KEY), key.as_bytes(), 0o600)?;
         durable::write(
             "authority.certificate",
@@ -104,8 +121,8 @@ impl Authority {
         Ok(authority)
     }
 
-    fn new(directory: PathBuf, certificate: &str, key: &str) -> Result<Self> {
-        let (certificate, key) = (first_certificate(certificate), KeyPair::from_pem(key).map_err(unusable)?);
+    fn new(directory: PathBuf, certificate: String, key: &str) -> Result<Self> {
+        let key = KeyPair::from_pem(key).map_err(unusable)?;
         let parsed = x509_parser::pem::parse_x509_pem(certificate.as_bytes()).ok();
         let fits = |pem: &x509_parser::pem::Pem| {
             pem.parse_x509().is_ok_and(|x509| {
@@ -146,46 +163,48 @@ impl Authority {
         issue().map_err(unusable)
     }
 
-    /// Notes a revocation beside the key, where it outlives the loss of the catalog.
-    pub(crate) fn note_revocation(&self, name: &SiteName, at: Timestamp) -> Result<()> {
-        let directory = self.directory.join(REVOKED);
+    /// Notes an event beside the key, where it outlives the loss of the catalog.
+    pub(crate) fn note(&self, register: Register, name: &SiteName, at: Timestamp) -> Result<()> {
+        let directory = self.directory.join(register.folder());
         fs::create_dir_all(&directory).on("create", &directory)?;
-        durable::write(
-            "authority.revoke",
-            &directory.join(name.as_str()),
-            format!("1 {}\n", at.0).as_bytes(),
-            0o644,
-        )?;
+        let line = format!("1 {}\n", at.0);
+        durable::write("authority.note", &directory.join(name.as_str()), line.as_bytes(), 0o644)?;
         durable::sync_directory(&self.directory)
     }
 
-    pub(crate) fn revocations(&self) -> Result<Vec<(SiteName, Timestamp)>> {
-        let directory = self.directory.join(REVOKED);
-        let entries = durable::absent_is_none(fs::read_dir(&directory))
-            .on("read", &directory)?
-            .into_iter()
-            .flatten()
-            .flatten();
-        let named =
-            entries.filter_map(|entry| Some((entry.file_name().to_str()?.parse().ok()?, entry.path())));
-        let parse = |(name, path): (SiteName, PathBuf)| match read(&path)?
-            .trim()
-            .strip_prefix("1 ")
-            .and_then(|at| at.parse().ok())
-        {
-            Some(at) => Ok((name, Timestamp(at))),
-            None => {
-                Err(Kind::Other.because(format!("{} is damaged, or from a newer Blockferry", path.display())))
-            }
+    /// When each name was last enrolled, or revoked.
+    pub(crate) fn noted(&self, register: Register) -> Result<BTreeMap<SiteName, Timestamp>> {
+        let directory = self.directory.join(register.folder());
+        let entries = durable::absent_is_none(fs::read_dir(&directory)).on("read", &directory)?;
+        let named = |entry: fs::DirEntry| Some((entry.file_name().to_str()?.parse().ok()?, entry.path()));
+        let parse = |(name, path): (SiteName, PathBuf)| {
+            let line = fs::read_to_string(&path).on("read", &path)?;
+            let at = line.trim().strip_prefix("1 ").and_then(|at| at.parse().ok());
+            at.map(|at| (name, Timestamp(at))).ok_or_else(|| {
+                Kind::Other.because(format!("{} is damaged, or from a newer Blockferry", path.display()))
+            })
         };
-        named.map(parse).collect()
+        entries.into_iter().flatten().flatten().filter_map(named).map(parse).collect()
     }
 
     /// Copies the authority into another data directory.
     pub(crate) fn copy_to(&self, data: &Path) -> Result<()> {
         let [ca_cert, ca_key] = [CERTIFICATE, KEY].map(|name| Some(self.directory.join(name)));
         let copy = Self::open(data, &OwnAuthority { ca_cert, ca_key })?;
-        self.revocations()?.iter().try_for_each(|(name, at)| copy.note_revocation(name, *at))
+        for register in [Register::Enrolled, Register::Revoked] {
+            self.noted(register)?.iter().try_for_each(|(name, at)| copy.note(register, name, *at))?;
+        }
+        Ok(())
+    }
+
+    /// Fails unless what it signs is accepted, which an operator's name constraints may forbid.
+    fn try_out(&self) -> Result<()> {
+        let trial = self.issue(&identity("trial".parse()?, Role::Site, CLOCK_SKEW), true)?;
+        Credentials::from_pem(&trial).map(drop).map_err(|_| {
+            Kind::Usage.because(
+                "what this authority signs is not accepted; give one with no name constraints, and no attribute twice in its subject",
+            )
+        })
     }
 }
 
@@ -206,20 +225,22 @@ fn generate() -> Result<(String, String), rcgen::Error> {
     Ok((params.self_signed(&key)?.pem(), key.serialize_pem()))
 }
 
-/// Of a chain, the authority that signs. It is the one that everyone trusts.
-fn first_certificate(text: &str) -> String {
-    const MARKS: [&str; 2] = ["-----BEGIN CERTIFICATE-----", "-----END CERTIFICATE-----"];
-    let body = text
-        .split_once(MARKS[0])
-        .and_then(|(_, rest)| rest.split_once(MARKS[1]))
-        .map_or("", |(body, _)| body);
-    format!("{}\n{}\n{}\n", MARKS[0], body.split_whitespace().collect::<Vec<_>>().join("\n"), MARKS[1])
+/// Of a chain, the first is the authority that signs, and the one that everyone trusts.
+fn read_pair(certificate: &Path, key: &Path) -> Result<(String, String)> {
+    let first = |path: &Path, kind| {
+        let missing = || Kind::Usage.because(format!("{} holds no {kind} in PEM form", path.display()));
+        pem::sections(&pem::read(path)?, kind).into_iter().next().ok_or_else(missing)
+    };
+    let pair = (first(certificate, "CERTIFICATE")?, first(key, "PRIVATE KEY")?);
+    if !pair.1.starts_with("-----BEGIN PRIVATE KEY") {
+        return Err(Kind::Usage.because(format!(
+            "{0} is encrypted or not PKCS #8; convert it with `openssl pkey -in {0} -out plain.key`",
+            key.display()
+        )));
+    }
+    Ok(pair)
 }
 
 fn date(time: Timestamp) -> OffsetDateTime {
     OffsetDateTime::UNIX_EPOCH + Duration::from_millis(time.0)
-}
-
-fn read(path: &Path) -> Result<String> {
-    fs::read_to_string(path).on("read", path)
 }

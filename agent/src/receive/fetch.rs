@@ -115,12 +115,16 @@ impl Fetcher {
         }
         let compression = inflow.compression.map(|level| level.0);
         self.send(Message::Request(proto::Request { mode: mode.into(), compression })).await?;
+        let grant = self.link.grant.clone();
+        let mut withdrawn = std::pin::pin!(grant.withdrawn());
         if let Some(dropped) = dropped {
-            context.offer = self.answer_sample(dropped, wanted.blocks()).await?;
+            context.offer = tokio::select! {
+                offer = self.answer_sample(dropped, wanted.blocks()) => offer?,
+                failure = &mut withdrawn => return Err(failure.into()),
+            };
         }
 
-        let (context, targets, grant) = (Arc::new(context), Arc::new(targets), self.link.grant.clone());
-        let mut withdrawn = std::pin::pin!(grant.withdrawn());
+        let (context, targets) = (Arc::new(context), Arc::new(targets));
         let (mut next, mut writing, mut failed) = (Position(0), FuturesOrdered::new(), Vec::new());
         let mut outcome = Ok(());
         while (outcome.is_ok() && next < wanted.end()) || !writing.is_empty() {

@@ -11,7 +11,7 @@ use serde_json::json;
 
 use crate::{
     failure::{Kind, Result},
-    names::printable,
+    names::{drives_terminal, printable},
     net::Url,
 };
 
@@ -51,7 +51,7 @@ impl Output {
             false if text.is_empty() => return Ok(()),
             false => text.trim_end().into(),
         };
-        match writeln!(std::io::stdout(), "{shown}") {
+        match writeln!(std::io::stdout(), "{}", inert(&shown)) {
             // A reader such as `head` has seen enough.
             Err(error) if error.kind() != ErrorKind::BrokenPipe => {
                 Err(Kind::Other.because(format!("cannot write to standard output: {error}")))
@@ -59,6 +59,20 @@ impl Output {
             _ => Ok(()),
         }
     }
+}
+
+/// Escapes all that a terminal would act on but line breaks. The escapes are JSON's, which by itself lets
+/// some of these characters through, so a document keeps its value.
+fn inert(text: &str) -> String {
+    let mut safe = String::with_capacity(text.len());
+    for character in text.chars() {
+        if drives_terminal(character) && character != '\n' {
+            safe += &format!("\\u{:04x}", u32::from(character));
+        } else {
+            safe.push(character);
+        }
+    }
+    safe
 }
 
 /// A number of bytes, in powers of 1000.

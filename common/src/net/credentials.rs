@@ -1,16 +1,16 @@
 //! One PEM file with all that a party needs: its certificate, its key, and last the authority that it trusts.
 
-use std::{path::Path, sync::Arc};
+use std::{path::Path, sync::Arc, time::Duration};
 
 use rustls::{
     ClientConfig, RootCertStore, ServerConfig,
-    pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
+    pki_types::{CertificateDer, PrivateKeyDer, UnixTime, pem::PemObject},
     server::WebPkiClientVerifier,
     version::TLS13,
 };
 
-use super::Identity;
-use crate::failure::{Kind, OnFile, Result};
+use super::{Identity, pem};
+use crate::failure::{Kind, Result};
 
 /// The host name in the tracker's certificate. Certificates name parties, not machines, so any address,
 /// port forward or proxy that reaches a party will do.
@@ -28,15 +28,16 @@ pub struct Credentials {
 impl Credentials {
     /// Takes a path, or the text itself, as CI secrets are given.
     pub fn load(path_or_text: &str) -> Result<Self> {
-        if path_or_text.contains("-----") {
+        if path_or_text.contains("-----BEGIN") {
             return Self::from_pem(path_or_text);
         }
-        // What is neither may still be a mangled secret, so it must not be quoted in an error.
-        if path_or_text.len() > 255 && !Path::new(path_or_text).exists() {
-            return Err(Kind::Usage.because("the credentials are neither a file's path nor PEM text"));
-        }
         let path = Path::new(path_or_text);
-        let text = decode_text(&std::fs::read(path).on("read the credentials in", path)?);
+        if may_be_secret(path_or_text) && !path.exists() {
+            return Err(Kind::Usage.because(
+                "the credentials are neither a file's path nor PEM text; give all that `tracker enroll` wrote, not encoded again",
+            ));
+        }
+        let text = pem::read(path).map_err(|failure| failure.during("no credentials"))?;
         Self::from_pem(&text).map_err(|failure| failure.during(path.display()))
     }
 
@@ -45,13 +46,14 @@ impl Credentials {
             Kind::Usage
                 .because("these credentials are damaged; use the whole file that `tracker enroll` wrote")
         };
-        let pem = reflow(text);
+        let pem = pem::sections(text, "").concat();
         let certificates = CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>();
         let mut chain = certificates.map_err(|_| damaged())?;
         let key = PrivateKeyDer::from_pem_slice(pem.as_bytes()).map_err(|_| damaged())?;
         let mut roots = RootCertStore::empty();
         roots.add(chain.pop().ok_or_else(damaged)?).map_err(|_| damaged())?;
-        let identity = Identity::in_certificate(chain.first().ok_or_else(damaged)?)?;
+        let (own, between) = chain.split_first().ok_or_else(damaged)?;
+        let identity = Identity::in_certificate(own)?;
 
         let roots = Arc::new(roots);
         #[allow(
@@ -70,6 +72,9 @@ impl Credentials {
             .allow_unauthenticated()
             .build()
             .map_err(|_| damaged())?;
+        // Otherwise only the other end would notice, and all that it can say is that it refuses.
+        let issued = UnixTime::since_unix_epoch(Duration::from_millis(identity.issued.0));
+        verifier.verify_client_cert(own, between, issued).map_err(|_| damaged())?;
         let mut server = ServerConfig::builder_with_provider(provider)
             .with_protocol_versions(&[&TLS13])
             .expect("ring has TLS 1.3")
@@ -82,18 +87,7 @@ impl Credentials {
     }
 }
 
-/// Reads text as UTF-8, or as the UTF-16 that PowerShell saves.
-fn decode_text(bytes: &[u8]) -> String {
-    // PEM is ASCII, so in either byte order the other half of each unit is zero.
-    bytes.iter().filter(|&&byte| byte != 0 && byte.is_ascii()).map(|&byte| char::from(byte)).collect()
-}
-
-/// Restores PEM's lines, which secret stores indent, join with spaces, or write as `\n`.
-fn reflow(text: &str) -> String {
-    let text = text.replace("\\r", "").replace("\\n", "\n");
-    let line = |(index, part): (usize, &str)| match index % 2 {
-        0 => part.split_whitespace().collect::<String>() + "\n",
-        _ => format!("-----{}-----\n", part.split_whitespace().collect::<Vec<_>>().join(" ")),
-    };
-    text.split("-----").enumerate().map(line).collect()
+/// Whether something that names no file may be a mangled secret, which an error must not quote.
+fn may_be_secret(text: &str) -> bool {
+    text.len() > 255 || text.contains("-----") || (text.len() >= 64 && !text.contains(['.', '-', '_']))
 }

@@ -13,6 +13,7 @@ use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
     net::{TcpListener, TcpStream},
     sync::mpsc,
+    time::Sleep,
 };
 use tokio_rustls::TlsAcceptor;
 use tokio_stream::wrappers::ReceiverStream;
@@ -174,11 +175,21 @@ pub fn server() -> Server {
 pub struct Accepted {
     stream: Box<dyn Stream>,
     caller: Caller,
+    /// A stranger may stay only long enough to be told why its calls fail.
+    deadline: Option<Pin<Box<Sleep>>>,
 }
 
 impl Accepted {
     pub(super) fn new(stream: Box<dyn Stream>, peer: Peer, meter: Meter) -> Self {
-        Self { stream, caller: Caller { peer, meter } }
+        let deadline = matches!(peer, Peer::Stranger).then(|| Box::pin(tokio::time::sleep(CONNECT_TIMEOUT)));
+        Self { stream, caller: Caller { peer, meter }, deadline }
+    }
+
+    fn stream(&mut self, context: &mut Context) -> io::Result<Pin<&mut Box<dyn Stream>>> {
+        if self.deadline.as_mut().is_some_and(|deadline| deadline.as_mut().poll(context).is_ready()) {
+            return Err(io::ErrorKind::TimedOut.into());
+        }
+        Ok(Pin::new(&mut self.stream))
     }
 }
 
@@ -195,20 +206,20 @@ impl AsyncRead for Accepted {
         context: &mut Context,
         buffer: &mut ReadBuf,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(context, buffer)
+        self.stream(context)?.poll_read(context, buffer)
     }
 }
 
 impl AsyncWrite for Accepted {
     fn poll_write(mut self: Pin<&mut Self>, context: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write(context, bytes)
+        self.stream(context)?.poll_write(context, bytes)
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(context)
+        self.stream(context)?.poll_flush(context)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(context)
+        self.stream(context)?.poll_shutdown(context)
     }
 }

@@ -7,6 +7,7 @@ mod identity;
 mod listen;
 mod meter;
 mod pacer;
+pub mod pem;
 
 use std::time::Duration;
 

@@ -3,8 +3,8 @@
 
 #![allow(clippy::unwrap_used, reason = "a test's set-up fails by panicking, as the test does")]
 
-mod formats;
 mod analysis;
+mod formats;
 mod harness;
 mod scripts;
 

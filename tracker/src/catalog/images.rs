@@ -89,8 +89,11 @@ impl Transaction<'_> {
         };
         let (mut found, prefix) =
             (fitting(&|_, row| row.description.answers_to(reference)), reference.to_lowercase());
-        if found.is_empty() && !prefix.is_empty() {
-            found = fitting(&|image, _| image.to_string().starts_with(&prefix));
+        // Any publisher can give a name, so one must not take over the prefix that commands print.
+        if (found.is_empty() && !prefix.is_empty()) || prefix.len() >= ImageId::SHORT {
+            found.extend(fitting(&|image, row| {
+                image.to_string().starts_with(&prefix) && !row.description.answers_to(reference)
+            }));
         }
         found.sort_unstable();
         match found[..] {

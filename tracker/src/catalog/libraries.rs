@@ -71,6 +71,11 @@ impl LibraryRow {
         self.daemon.as_ref().filter(|daemon| !daemon.live_until.has_passed())
     }
 
+    /// How good its claim to its site's name is. A publisher may take any name that no daemon has.
+    pub(super) fn standing(&self) -> (bool, bool) {
+        (self.daemon.is_some(), self.owner.as_ref() == Some(&self.name.site))
+    }
+
     /// Where its daemon can be dialled now.
     pub(super) fn address(&self) -> Option<Address> {
         self.live_daemon()?.address.clone()

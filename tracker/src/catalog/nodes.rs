@@ -55,8 +55,15 @@ pub(super) fn vanished() -> Failure {
 impl Catalog {
     /// For each child of these branches, whether the catalog lacks it.
     pub(crate) fn lacking(&self, branches: &[Branch]) -> Result<Vec<bool>> {
-        let names = branches.iter().flat_map(|branch| &branch.children).map(|child| &child.name);
-        self.read(|txn| Ok(txn.get_many::<Node>(names)?.iter().map(Option::is_none).collect()))
+        let children: Vec<_> = branches.iter().flat_map(|branch| &branch.children).collect();
+        self.read(|txn| {
+            let mut lacking = Vec::new();
+            for batch in children.chunks(NODES_PER_READ) {
+                let nodes = txn.get_many::<Node>(batch.iter().map(|child| &child.name))?;
+                lacking.extend(nodes.iter().map(Option::is_none));
+            }
+            Ok(lacking)
+        })
     }
 
     /// Stores spans under the names that their content gives them.

@@ -22,16 +22,17 @@ struct Survey {
 }
 
 impl Transaction<'_> {
-    /// The libraries that stand for their sites: a daemon's, or where there is none, all of that name.
+    /// The libraries that stand for their sites: a daemon's; failing that, those whose credentials bear
+    /// the site's name; failing that, all of that name.
     pub(crate) fn representatives(&mut self) -> Result<Vec<(LibraryRow, Shelf)>> {
         let mut libraries: Vec<_> =
             self.all::<LibraryRow>()?.into_iter().map(|(_, library)| library).collect();
-        let served: Vec<SiteName> = libraries
-            .iter()
-            .filter(|library| library.daemon.is_some())
-            .map(|library| library.name.site.clone())
-            .collect();
-        libraries.retain(|library| library.daemon.is_some() || !served.contains(&library.name.site));
+        let mut best = HashMap::new();
+        for library in &libraries {
+            let best = best.entry(library.name.site.clone()).or_default();
+            *best = library.standing().max(*best);
+        }
+        libraries.retain(|library| library.standing() == best[&library.name.site]);
         let shelves = self.get_many(libraries.iter().map(|library| &library.name.id))?;
         Ok(libraries.into_iter().zip(shelves.into_iter().map(Option::unwrap_or_default)).collect())
     }

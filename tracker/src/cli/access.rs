@@ -15,7 +15,7 @@ use blockferry_proto::RevokeRequest;
 use serde_json::json;
 
 use super::Session;
-use crate::authority::{self, Authority, LONGEST_LIFE, OwnAuthority};
+use crate::authority::{self, Authority, LONGEST_LIFE, OwnAuthority, Register};
 
 /// Write credentials for a person, a pipeline or a site
 ///
@@ -78,7 +78,9 @@ impl Enroll {
             ..authority::identity(self.name, self.role, life)
         };
         let data = session.data()?;
-        let pem = Authority::open(&data, &self.authority)?.issue(&identity, false)?;
+        let authority = Authority::open(&data, &self.authority)?;
+        let pem = authority.issue(&identity, false)?;
+        authority.note(Register::Enrolled, &identity.name, identity.issued)?;
         let Identity { name, role, expires, .. } = &identity;
         let mut document = json!({"name": name, "role": role, "expires": expires.to_string()});
         if path == Path::new("-") {
@@ -97,9 +99,13 @@ impl Enroll {
 
 impl Revoke {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
-        session.tracker()?.calls().revoke(RevokeRequest { name: self.name.to_string() }).await?;
+        let request = RevokeRequest { name: self.name.to_string() };
+        let enrolled = session.tracker()?.calls().revoke(request).await?.into_inner().enrolled;
+        if !enrolled {
+            tracing::warn!("this tracker has never enrolled {}; check the spelling", self.name);
+        }
         session.output.print(
-            &json!({"revoked": self.name}),
+            &json!({"revoked": self.name, "enrolled": enrolled}),
             &format!("revoked all credentials written so far for {}", self.name),
         )
     }

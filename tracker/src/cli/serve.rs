@@ -100,8 +100,8 @@ impl Serve {
             move |request: Request<()>| Ok(service.admit_reader(&request).map(|()| request)?)
         };
         let server = net::server()
-            .add_service(tracker)
-            .add_service(AnalysisServer::new(service.clone()))
+            .add_service(InterceptedService::new(tracker, readers.clone()))
+            .add_service(InterceptedService::new(AnalysisServer::new(service.clone()), readers.clone()))
             .add_service(daemon.service())
             .add_service(InterceptedService::new(health_service, readers.clone()))
             .add_service(InterceptedService::new(

@@ -16,7 +16,7 @@ use blockferry_common::{
 use blockferry_proto::{analysis_server::AnalysisServer, tracker_server::TrackerServer};
 
 use crate::{
-    authority::{self, Authority},
+    authority::{self, Authority, Register},
     catalog::Catalog,
     service::Service,
 };
@@ -78,8 +78,8 @@ pub(super) fn open_service(
     authority: Option<Authority>,
 ) -> Result<Service> {
     let catalog = Catalog::open(&data.join(CATALOG))?;
-    for (name, at) in authority.as_ref().map_or(Ok(Vec::new()), Authority::revocations)? {
-        catalog.revoke(&name, at)?;
+    if let Some(authority) = &authority {
+        authority.noted(Register::Revoked)?.iter().try_for_each(|(name, at)| catalog.revoke(name, *at))?;
     }
     Ok(Service { catalog: catalog.into(), default_site, authority: authority.map(Arc::new), itself: None })
 }

@@ -3,8 +3,12 @@
 use blockferry_common::{failure::Result, names::SiteName, time::Timestamp};
 use blockferry_proto::{CatalogRows, CheckReply};
 
-use super::{Replies, Service, gone};
-use crate::store::{self, Table};
+use super::{Replies, Service, caller, gone};
+use crate::{
+    authority::Register,
+    catalog::Access,
+    store::{self, Table},
+};
 
 const BYTES_PER_MESSAGE: usize = 1 << 20;
 
@@ -43,12 +47,19 @@ impl Service {
         })
     }
 
-    pub(super) async fn revoke_name(&self, name: SiteName) -> Result<()> {
-        tracing::info!(%name, "revoking");
-        let (authority, now) = (self.authority.clone(), Timestamp::now());
+    /// Returns whether this tracker's authority has enrolled the name. Another copy of it may have.
+    pub(super) async fn revoke_name(&self, access: &Access, name: SiteName) -> Result<bool> {
+        tracing::info!(%name, by = caller(access), "revoking");
+        let authority = self.authority.clone();
         self.with_catalog(move |catalog| {
-            catalog.revoke(&name, now)?;
-            authority.map_or(Ok(()), |authority| authority.note_revocation(&name, now))
+            let enrolled =
+                authority.as_ref().map(|authority| authority.noted(Register::Enrolled)).transpose()?;
+            let issued = enrolled.and_then(|mut enrolled| enrolled.remove(&name));
+            // The clock may have been set back since.
+            let at = Timestamp::now().max(issued.unwrap_or_default());
+            catalog.revoke(&name, at)?;
+            authority.map_or(Ok(()), |authority| authority.note(Register::Revoked, &name, at))?;
+            Ok(issued.is_some())
         })
         .await
     }

@@ -15,7 +15,7 @@ use blockferry_proto::{AnnounceReply, Announcement, announcement::Step};
 use tonic::Streaming;
 use uuid::Uuid;
 
-use super::{Replies, Service, gone};
+use super::{Replies, Service, caller, gone};
 use crate::catalog::Access;
 
 const NODES_PER_MESSAGE: usize = 1024;
@@ -52,7 +52,7 @@ impl Service {
             let taken = self.take_nodes(&opening, lease, &mut steps, &replies).await;
             self.with_catalog(move |catalog| catalog.lease_nodes(lease, false)).await?;
             taken?;
-            tracing::info!(%image, site = %opening.library.site, "added");
+            tracing::info!(%image, site = %opening.library.site, by = caller(&opening.access), "added");
         }
         replies.send(AnnounceReply { done: true, lacking: Vec::new() }).await
     }

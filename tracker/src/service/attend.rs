@@ -71,6 +71,8 @@ impl Attendance {
 
     async fn beat(&self, heartbeat: Heartbeat) -> Result<()> {
         ensure(heartbeat.library == Some((&self.library).into()), "a heartbeat names another library")?;
+        // Asked here too, since a daemon that reads no jobs stops the other loop.
+        self.service.check_standing(&self.access).await?;
         let url = heartbeat.url.map(|url| url.parse().map(Address::Url)).transpose()?;
         let daemon = DaemonRow {
             address: if self.built_in { Some(Address::Tracker) } else { url },

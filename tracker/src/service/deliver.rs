@@ -32,7 +32,7 @@ impl Service {
             .with_catalog(move |catalog| catalog.start_transfer(&asker, order, &route, &default_site))
             .await?;
         let site = transfer.destination.site.clone();
-        tracing::info!(transfer = %id, image = %order.image, %site, "{}", if joined { "joined" } else { "started" });
+        tracing::info!(transfer = %id, image = %order.image, %site, by = super::caller(&access), "{}", if joined { "joined" } else { "started" });
         let send = |event| replies.send(DeliverEvent { event: Some(event) });
         send(Event::Started(Started { transfer: id.to_string(), site: site.to_string(), joined })).await?;
 

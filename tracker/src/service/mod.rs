@@ -56,9 +56,12 @@ impl Service {
         }
     }
 
-    /// Guards the standard services, health and reflection, whose handlers are not ours to make wait.
+    /// Guards every service of the tracker's before a request is read, so that outsiders cost no memory.
     pub(crate) fn admit_reader(&self, request: &Request<()>) -> Result<()> {
-        let Some(identity) = Caller::of(request).identity()? else { return Ok(()) };
+        let access = Caller::of(request).identity()?;
+        let Some(identity) = access.filter(|identity| Some(identity) != self.itself.as_ref()) else {
+            return Ok(());
+        };
         tokio::task::block_in_place(|| self.catalog.read(|txn| txn.check_standing(&identity)))
     }
 
@@ -96,6 +99,11 @@ impl<T> Replies<T> {
     async fn send(&self, reply: T) -> Result<()> {
         self.0.send(Ok(reply)).await.map_err(|_| gone())
     }
+}
+
+/// The name on a caller's certificate, for the log.
+fn caller(access: &Access) -> Option<&str> {
+    access.as_ref().map(|identity| identity.name.as_str())
 }
 
 fn gone() -> Failure {

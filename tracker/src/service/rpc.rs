@@ -109,8 +109,8 @@ impl Tracker for Service {
     }
 
     async fn revoke(&self, request: Request<RevokeRequest>) -> Reply<RevokeReply> {
-        self.authorize(&request, Role::Admin).await?;
-        self.revoke_name(request.into_inner().name.parse()?).await?;
-        Ok(Response::new(RevokeReply {}))
+        let access = self.authorize(&request, Role::Admin).await?;
+        let enrolled = self.revoke_name(&access, request.into_inner().name.parse()?).await?;
+        Ok(Response::new(RevokeReply { enrolled }))
     }
 }

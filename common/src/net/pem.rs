@@ -1,0 +1,29 @@
+//! Reads PEM as editors and secret stores leave it: in UTF-16, indented, joined with spaces, or with `\n` spelled out.
+
+use std::{fs::File, io::Read, path::Path};
+
+use crate::failure::{OnFile, Result};
+
+/// Far more than any certificates and key, and little enough that naming a disk by mistake costs nothing.
+const LONGEST_FILE: u64 = 1 << 20;
+const LINE: usize = 64;
+
+/// The text of a file that holds PEM.
+pub fn read(path: &Path) -> Result<String> {
+    let mut bytes = Vec::new();
+    File::open(path).and_then(|file| file.take(LONGEST_FILE).read_to_end(&mut bytes)).on("read", path)?;
+    // PEM is ASCII, so in UTF-16 of either byte order the other half of each unit is zero.
+    Ok(bytes.into_iter().filter(|&byte| byte != 0 && byte.is_ascii()).map(char::from).collect())
+}
+
+/// Each whole section whose label ends with `kind`, in standard form.
+pub fn sections(text: &str, kind: &str) -> Vec<String> {
+    let standard = |section: &str| {
+        let (label, rest) = section.split_once("-----")?;
+        let label = label.split_whitespace().collect::<Vec<_>>().join(" ");
+        let body: Vec<_> = rest.split_once("-----END")?.0.split_whitespace().flat_map(str::chars).collect();
+        let lines: String = body.chunks(LINE).flat_map(|line| line.iter().chain(&['\n'])).collect();
+        label.ends_with(kind).then(|| format!("-----BEGIN {label}-----\n{lines}-----END {label}-----\n"))
+    };
+    text.replace("\\r", "").replace("\\n", "\n").split("-----BEGIN").skip(1).filter_map(standard).collect()
+}
