@@ -67,7 +67,7 @@ impl Daemon {
         options.offer.measure(agent.library.root())?;
         let sole = agent.library.lock_if_free(Purpose::Daemon)?.ok_or_else(|| {
             let root = agent.library.root().display();
-            Kind::Other.because(format!(
+            Kind::Conflict.because(format!(
                 "the library {root} is in use by another daemon; stop that one, or give another library"
             ))
         })?;

@@ -15,10 +15,13 @@ use serde_json::{Value, json};
 use super::{Session, progress::Display, summary::presence_json};
 use crate::{agent::Agent, client::collect, library::Finding};
 
+const LOOK_EVERY: Duration = Duration::from_millis(200);
+
 /// Show an image's status at every site
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  agent status web:stable --wait available --at paris --timeout 10m")]
 pub(super) struct ShowStatus {
+    /// A uuid, a prefix of one, a name or a tag
     image: String,
 
     /// Wait until it has this status, or a better one
@@ -51,7 +54,7 @@ pub(super) struct List {
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  agent verify")]
 pub(super) struct Verify {
-    /// [default: all that this site holds]
+    /// A uuid, a prefix of one, a name or a tag [default: all that this site holds]
     image: Option<String>,
 }
 
@@ -68,42 +71,13 @@ fn image_json(image: &Image) -> Value {
 impl ShowStatus {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
         let agent = session.synced_agent().await?;
-        let look = || async {
-            session.tracker.image(&session.resolve(agent.as_ref(), &self.image).await?.to_string()).await
-        };
         let image = match self.wait {
-            None => look().await?,
-            Some(wanted) => {
-                let sites = if self.at.is_empty() {
-                    vec![site_to_watch(session, agent.as_ref()).await?]
-                } else {
-                    self.at.clone()
-                };
-                let reached = |image: &Image, site| {
-                    let status = image.sites.get(site).map_or(Status::Absent, |presence| presence.status);
-                    if wanted == Status::Absent { status == wanted } else { status >= wanted }
-                };
-                let wait = async {
-                    loop {
-                        match session.patience.persist(look).await {
-                            Ok(image) if sites.iter().all(|site| reached(&image, site)) => return Ok(image),
-                            // It may not have been added yet.
-                            Err(failure) if failure.kind != Kind::NotFound || wanted == Status::Absent => {
-                                return Err(failure);
-                            }
-                            _ => tokio::time::sleep(Duration::from_millis(200)).await,
-                        }
-                    }
-                };
-                let timeout = self.timeout.unwrap_or(Duration::MAX);
-                tokio::time::timeout(timeout, wait).await.map_err(|_| {
-                    let (sites, waited) = (texts(&sites).join(", "), humantime::format_duration(timeout));
-                    Kind::Interrupted.because(format!(
-                        "timed out: {} is not {wanted} at {sites} after {waited}",
-                        self.image
-                    ))
-                })??
-            }
+            None => Some(self.look(session, agent.as_ref()).await?),
+            Some(wanted) => self.wait_for(wanted, session, agent.as_ref()).await?,
+        };
+        let Some(image) = image else {
+            let document = json!({"image": self.image.parse::<ImageId>().ok(), "sites": {}});
+            return session.output.print(&document, &format!("no site holds {}", printable(&self.image)));
         };
         let mut lines = vec![format!("image   {}", image.id)];
         let labels: Vec<_> =
@@ -120,6 +94,45 @@ impl ShowStatus {
         });
         lines.push(table(&["SITE", "STATUS", "PATH"], rows));
         session.output.print(&image_json(&image), &lines.join("\n"))
+    }
+
+    async fn look(&self, session: &Session, agent: Option<&Agent>) -> Result<Image> {
+        session.tracker.image(&session.resolve(agent, &self.image).await?.to_string()).await
+    }
+
+    /// An image that no site holds, because it has yet to be added or has left, is absent everywhere.
+    async fn wait_for(
+        &self,
+        wanted: Status,
+        session: &Session,
+        agent: Option<&Agent>,
+    ) -> Result<Option<Image>> {
+        let sites =
+            if self.at.is_empty() { vec![site_to_watch(session, agent).await?] } else { self.at.clone() };
+        let reached = |image: Option<&Image>, site| {
+            let status =
+                image.and_then(|image| image.sites.get(site)).map_or(Status::Absent, |there| there.status);
+            if wanted == Status::Absent { status == wanted } else { status >= wanted }
+        };
+        let wait = async {
+            loop {
+                let image = match session.patience.persist(|| self.look(session, agent)).await {
+                    Err(failure) if failure.kind == Kind::NotFound => None,
+                    found => Some(found?),
+                };
+                session.patience.made_contact();
+                if sites.iter().all(|site| reached(image.as_ref(), site)) {
+                    return Ok(image);
+                }
+                tokio::time::sleep(LOOK_EVERY).await;
+            }
+        };
+        let timeout = self.timeout.unwrap_or(Duration::MAX);
+        tokio::time::timeout(timeout, wait).await.map_err(|_| {
+            let (sites, waited) = (texts(&sites).join(", "), humantime::format_duration(timeout));
+            Kind::Interrupted
+                .because(format!("timed out: {} is not {wanted} at {sites} after {waited}", self.image))
+        })?
     }
 }
 
@@ -141,6 +154,7 @@ impl List {
         for image in &mut images {
             image.sites.retain(|_, presence| presence.status != Status::Absent);
         }
+        let known = images.len();
         images.retain(|image| {
             self.labels.iter().all(|(key, value)| image.description.labels.get(key) == Some(value))
                 && self.at.as_ref().is_none_or(|site| image.sites.contains_key(site))
@@ -159,7 +173,8 @@ impl List {
             ]
         });
         let text = match images.len() {
-            0 => "No images. `agent add FILE` adds one.".into(),
+            0 if known == 0 => "No images. `agent add FILE` adds one.".into(),
+            0 => format!("No match among {}.", count(known as u64, "image")),
             _ => table(&["IMAGE", "NAME", ">SIZE", ">DATA", "TAGS", "SITES"], rows),
         };
         session.output.print(&json!({"images": images.iter().map(image_json).collect::<Vec<_>>()}), &text)

@@ -10,10 +10,11 @@ use blockferry_common::{
 };
 use serde_json::json;
 
-use super::{Session, encoding::EncodingOptions, summary::presence_json};
+use super::{Session, encoding::EncodingOptions, summary::presence_json, transfer};
 use crate::{
     agent::Agent,
     export::{CheckedImage, Export},
+    library::Library,
     receive::reconstitute,
 };
 
@@ -23,6 +24,7 @@ use crate::{
     after_help = "Examples:\n  agent reconstitute web:stable\n  agent reconstitute web:stable --output /dev/vg0/web --force\n  agent reconstitute web-2 --output web-2.qcow2 --format qcow2 --parent web-1"
 )]
 pub(super) struct Reconstitute {
+    /// A uuid, a prefix of one, a name or a tag
     image: String,
 
     /// Write it here instead: a sparse, writable file, a block device, or - for standard output
@@ -70,7 +72,9 @@ impl Reconstitute {
 async fn make_available(session: &Session, agent: &Agent, image: ImageId) -> Result<()> {
     let built = reconstitute(agent, image).await;
     let told = session.tell_tracker(agent).await;
-    built.and(told)?;
+    if built.and(told)? && agent.with_library(Library::is_served).await? {
+        transfer::hand_over(session, agent, image).await?;
+    }
     let holding =
         agent.with_library(move |library| library.sweep(None).and_then(|()| library.holding(image))).await?;
     let (presence, site) =

@@ -1,6 +1,6 @@
 //! `agent remove`, `agent prune`, `agent pin` and `agent unpin`.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use blockferry_common::{
     failure::{Kind, Result},
@@ -11,6 +11,7 @@ use serde_json::json;
 
 use super::Session;
 use crate::{
+    library::Record,
     prune::expendable,
     removal::{self, Spared},
 };
@@ -21,6 +22,7 @@ use crate::{
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  agent remove 3f2a9c1e")]
 pub(super) struct Remove {
+    /// Uuids, prefixes, names or tags
     #[arg(required = true, value_name = "IMAGE")]
     images: Vec<String>,
 }
@@ -42,6 +44,7 @@ pub(super) struct Prune {
 
 #[derive(clap::Args)]
 pub(super) struct Pin {
+    /// A uuid, a prefix of one, a name or a tag
     image: String,
 }
 
@@ -58,10 +61,11 @@ impl Remove {
             }
             images.insert(image);
         }
+        let records = agent.with_library(|library| library.inventory()).await?.records;
         let spared = removal::remove(&agent, images.clone(), session.retry_for).await?;
         let reasons: Vec<_> = spared.iter().map(|(image, why)| format!("{image} stays: {why}")).collect();
         if spared.len() < images.len() {
-            print(session, &images, &spared, "removed")?;
+            print(session, &records, &images, &spared, "removed")?;
         }
         if reasons.is_empty() { Ok(()) } else { Err(Kind::Conflict.because(reasons.join("; "))) }
     }
@@ -71,7 +75,7 @@ impl Prune {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
         let agent = session.agent()?;
         let records = agent.with_library(|library| library.inventory()).await?.records;
-        let held = records.into_iter().map(|(image, record)| (image, record.added)).collect();
+        let held = records.iter().map(|(&image, record)| (image, record.added)).collect();
         let mut images = expendable(&held, &session.tracker.tags(None).await?, self.keep);
         // A tag path that a lost catalog no longer knows of still has hosts booting from it.
         let linked = agent.with_library(|library| library.tagged_images()).await?;
@@ -79,18 +83,28 @@ impl Prune {
         if self.dry_run {
             let doomed = images.clone();
             let spared = agent.with_library(move |library| removal::spared(library, &doomed)).await?;
-            return print(session, &images, &spared, "would remove");
+            return print(session, &records, &images, &spared, "would remove");
         }
         let spared = removal::remove(&agent, images.clone(), session.retry_for).await?;
-        print(session, &images, &spared, "removed")
+        print(session, &records, &images, &spared, "removed")
     }
 }
 
-fn print(session: &Session, images: &BTreeSet<ImageId>, spared: &Spared, verb: &str) -> Result<()> {
+fn print(
+    session: &Session,
+    records: &BTreeMap<ImageId, Record>,
+    images: &BTreeSet<ImageId>,
+    spared: &Spared,
+    verb: &str,
+) -> Result<()> {
     let removed: Vec<_> = images.iter().filter(|image| !spared.contains_key(image)).collect();
-    let lines = removed.iter().map(|image| format!("{verb} {image}\n"));
+    let named = |image: &ImageId| match records.get(image).and_then(|record| record.description.name()) {
+        Some(name) => format!("{image} ({name})"),
+        None => image.to_string(),
+    };
+    let lines = removed.iter().map(|image| format!("{verb} {}\n", named(image)));
     let text: String = lines
-        .chain(spared.iter().map(|(image, why)| format!("kept {image}: {}\n", printable(why))))
+        .chain(spared.iter().map(|(image, why)| format!("kept {}: {}\n", named(image), printable(why))))
         .collect();
     session.output.print(
         &json!({"removed": removed, "spared": spared}),

@@ -20,12 +20,21 @@ pub(super) struct Serve {
     #[arg(long, default_value = "127.0.0.1:7421", value_name = "ADDR")]
     listen: String,
 
-    /// Where other sites can reach that [default: the address listened on, or for a wildcard the host's name]
-    #[arg(long, value_name = "URL")]
-    advertise: Option<Url>,
+    /// Where other sites can reach that, or `none` behind NAT [default: the address listened on, or for a
+    /// wildcard the host's name]
+    #[arg(long, value_name = "URL", value_parser = parse_advertised)]
+    advertise: Option<Advertised>,
 
     #[command(flatten)]
     options: DaemonOptions,
+}
+
+/// None for a site that cannot be dialled, which spares others the wait to find that out.
+#[derive(Clone)]
+struct Advertised(Option<Url>);
+
+fn parse_advertised(text: &str) -> Result<Advertised> {
+    (text != "none").then(|| text.parse()).transpose().map(Advertised)
 }
 
 impl Serve {
@@ -38,7 +47,8 @@ impl Serve {
             None if address.ip().is_unspecified() => {
                 format!("{}:{}", super::session::host_name(), address.port()).parse().ok()
             }
-            given => given.or(Some(listening.clone())),
+            None => Some(listening.clone()),
+            Some(Advertised(url)) => url,
         };
         let daemon = Daemon::new(session.agent()?, url, &self.options)?;
         let (_, health) = tonic_health::server::health_reporter();

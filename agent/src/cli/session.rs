@@ -72,15 +72,16 @@ impl Session {
         }
     }
 
-    /// Reports a change that was made without the tracker. If it is away, the next command tells it.
-    pub(super) async fn tell_tracker(&self, agent: &Agent) -> Result<()> {
+    /// Reports a change that was made without the tracker. If it is away, the answer is false, and the next
+    /// command tells it.
+    pub(super) async fn tell_tracker(&self, agent: &Agent) -> Result<bool> {
         match agent.sync().await {
             Err(failure) if failure.kind == Kind::Interrupted => {
-                tracing::warn!("the tracker will be told later: {failure}")
+                tracing::warn!("the tracker will be told later: {failure}");
+                Ok(false)
             }
-            synced => drop(synced?),
+            synced => synced.map(|_| true),
         }
-        Ok(())
     }
 
     fn agent_of(&self, library: Library) -> Agent {

@@ -7,7 +7,7 @@ use blockferry_common::{
     delivery::Receipt,
     failure::Result,
     ids::ImageId,
-    image::{Image, Presence},
+    image::Presence,
     names::{SiteName, printable},
     plan::Plan,
     runs::Runs,
@@ -77,7 +77,8 @@ impl Summary {
     }
 }
 
-pub(super) fn print_plans(session: &Session, image: &Image, plans: &[Plan]) -> Result<()> {
+pub(super) async fn print_plans(session: &Session, image: ImageId, plans: &[Plan]) -> Result<()> {
+    let image = session.tracker.image(&image.to_string()).await?;
     let (mut rows, mut steps, mut sites) = (Vec::new(), Vec::new(), BTreeMap::new());
     for plan in plans {
         let parts = [(&plan.site, &plan.reused, "reuse")].into_iter();
@@ -85,11 +86,13 @@ pub(super) fn print_plans(session: &Session, image: &Image, plans: &[Plan]) -> R
             parts.chain(plan.sources.iter().map(|source| (&source.site, &source.sends, "send")))
         {
             for (holder, bytes) in by_holder(runs, plan.size) {
+                let description = session.tracker.image(&holder.to_string()).await?.description;
                 rows.push(vec![
                     plan.site.to_string(),
                     action.into(),
                     from.to_string(),
                     holder.short(),
+                    description.name().map_or(String::new(), ToString::to_string),
                     size(bytes),
                 ]);
                 steps.push(json!({"to": plan.site, "action": action, "from": from, "holder": holder, "bytes": bytes}));
@@ -102,7 +105,7 @@ pub(super) fn print_plans(session: &Session, image: &Image, plans: &[Plan]) -> R
     let bytes = json!({"size": image.size, "data": image.data, "reused": reused, "missing": missing, "wire": session.meter.bytes()});
     let text = format!(
         "{}\n{} would be reused, and {} sent before compression. No blocks were moved.",
-        table(&["TO", "ACTION", "FROM", "HOLDER", ">BYTES"], rows),
+        table(&["TO", "ACTION", "FROM", "HOLDER", "NAME", ">BYTES"], rows),
         size(reused),
         size(missing)
     );

@@ -12,8 +12,10 @@ use super::{Session, session::host_name};
     after_help = "Examples:\n  agent tag web:stable 3f2a9c1e --expect 91b0d4c7\n  agent tag web:stable --rollback"
 )]
 pub(super) struct MoveTag {
+    /// Such as web:stable
     tag: TagName,
 
+    /// A uuid, a prefix of one, a name or another tag
     #[arg(required_unless_present = "rollback", conflicts_with = "rollback")]
     image: Option<String>,
 

@@ -61,12 +61,13 @@ pub(super) struct Push {
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  agent pull web:stable --limit 50Mbit")]
 pub(super) struct Pull {
+    /// A uuid, a prefix of one, a name or a tag
     image: String,
     #[command(flatten)]
     transfer: TransferOptions,
 }
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Default)]
 struct TransferOptions {
     /// Only keep the missing blocks there, so that the image is reconstitutable
     #[arg(long)]
@@ -93,11 +94,7 @@ impl Push {
         for tag in self.tags.iter().filter(|_| session.dialer.credentials().is_some()) {
             tag::check(session, tag).await?;
         }
-        let (agent, image) = if is_standard_input(path)
-            || path.exists()
-            || path.components().count() > 1
-            || self.add.input.are_given()
-        {
+        let (agent, image) = if self.names_a_file(session).await {
             if !is_standard_input(path) {
                 path.metadata().on("read", path)?;
             }
@@ -147,6 +144,22 @@ impl Push {
             session.patience.persist(|| agent.sync()).await?;
         }
         summary.print(session, began)
+    }
+
+    /// A file comes before an image of the same name, and an image before a directory.
+    async fn names_a_file(&self, session: &Session) -> bool {
+        let path = Path::new(&self.image);
+        if is_standard_input(path)
+            || self.image.as_encoded_bytes().contains(&b'/')
+            || self.add.input.are_given()
+        {
+            return true;
+        }
+        if path.is_dir() {
+            let image = session.tracker.image(&self.image.to_string_lossy()).await;
+            return image.is_err_and(|failure| failure.kind == Kind::NotFound);
+        }
+        path.exists()
     }
 
     /// With `--to best`, takes that and the filters out of the other options.
@@ -200,6 +213,12 @@ impl Pull {
     }
 }
 
+/// Has this site's daemon give an image that is already here to its `--on-available` command.
+pub(super) async fn hand_over(session: &Session, agent: &Agent, image: ImageId) -> Result<()> {
+    let (options, pacer) = (TransferOptions::default(), Pacer::default());
+    options.run(session, Some(agent), image, vec![Destination::Caller], &pacer).await.map(drop)
+}
+
 impl TransferOptions {
     /// Delivers the image to every destination, side by side. A dry run prints the plans and gives no summary.
     async fn run(
@@ -220,8 +239,7 @@ impl TransferOptions {
             let plans =
                 try_join_all(routes.iter().map(|route| session.tracker.preview(image, route, false, &none)))
                     .await?;
-            return summary::print_plans(session, &session.tracker.image(&image.to_string()).await?, &plans)
-                .map(|()| None);
+            return summary::print_plans(session, image, &plans).await.map(|()| None);
         }
         let limit = self.limit.map(|limit| limit.share(routes.len()));
         let (order, display) =

@@ -87,7 +87,12 @@ impl Library {
         Lock::is_taken(&self.manifest_path(image))
     }
 
-    pub(super) fn lock_path(&self, purpose: Purpose) -> PathBuf {
+    /// Whether a daemon runs on this library.
+    pub(crate) fn is_served(&self) -> Result<bool> {
+        Lock::is_taken(&self.lock_path(Purpose::Daemon))
+    }
+
+    fn lock_path(&self, purpose: Purpose) -> PathBuf {
         self.path(Folder::Locks, format!("{purpose:?}").to_lowercase())
     }
 

@@ -38,7 +38,7 @@ impl Library {
     }
 
     pub(crate) fn sweep_under(&self, keep_partial: Option<Duration>, _removal: &Lock) -> Result<()> {
-        let served = Lock::is_taken(&self.lock_path(Purpose::Daemon))?;
+        let served = self.is_served()?;
         let keep_partial = keep_partial.unwrap_or(if served { Duration::MAX } else { KEEP_PARTIAL });
         let records = self.records()?;
         let held = self.settle_records(&records)?;

@@ -177,7 +177,8 @@ async fn hand_over(agent: &Agent, image: ImageId) -> Result<()> {
         })
         .await?;
     let (Holding::Available { path }, false) = (holding, record.handed_over) else { return Ok(()) };
-    hook.run(image, record.description.name(), &path).await?;
+    let handed = hook.run(image, record.description.name(), &path).await;
+    handed.map_err(|failure| failure.during(&agent.library.name().site))?;
     let accepted = |record: &mut crate::library::Record| {
         record.handed_over = true;
         Ok(())

@@ -85,8 +85,8 @@ impl Listener {
             )));
         }
         let failed = |error: io::Error| {
-            Kind::Other
-                .because(format!("cannot listen on {address}: {error}; choose another address with --listen"))
+            let kind = if error.kind() == io::ErrorKind::AddrInUse { Kind::Conflict } else { Kind::Other };
+            kind.because(format!("cannot listen on {address}: {error}; choose another address with --listen"))
         };
         let socket = TcpListener::bind(address).await.map_err(failed)?;
         Ok(Self {

@@ -21,7 +21,7 @@ pub(super) struct Sites {}
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  tracker history web:stable")]
 pub(super) struct History {
-    /// [default: all tags]
+    /// Only this tag [default: all tags]
     tag: Option<TagName>,
 }
 
