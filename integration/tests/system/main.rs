@@ -4,9 +4,16 @@
 #![allow(clippy::unwrap_used, reason = "a test's set-up fails by panicking, as the test does")]
 
 mod analysis;
+mod errors;
+mod fleet;
 mod formats;
 mod harness;
+mod model;
+mod promotion;
+mod push;
+mod removal;
 mod scripts;
+mod sites;
 
 use blockferry_integration::{Binaries, Lab};
 

@@ -1,0 +1,9 @@
+//! The main job: a disk goes from development to production.
+
+mod identity;
+mod matrix;
+mod reuse;
+mod service;
+mod shown;
+mod sizes;
+mod verification;
