@@ -87,6 +87,11 @@ impl Daemon {
         })
     }
 
+    /// Makes a daemon that no one is told to dial stop waiting for that.
+    pub(crate) fn dial_only(&mut self) {
+        self.agent.inbox = None;
+    }
+
     pub fn service(&self) -> SiteServer<SiteService> {
         SiteService::server(self.agent.clone())
     }

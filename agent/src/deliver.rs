@@ -1,5 +1,7 @@
 //! Asks the tracker for a transfer, does this process's part in it, and follows it to its end.
 
+use std::time::Duration;
+
 use blockferry_common::{
     delivery::{Job, Order, Progress, Receipt, Route},
     failure::{Kind, Result, required},
@@ -10,6 +12,8 @@ use blockferry_proto::{DeliverRequest, deliver_event::Event};
 use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
 
 use crate::{agent::Agent, client::Tracker, receive::receive, retry::Patience, send::supply_job};
+
+const SHOW_AGAIN_AFTER: Duration = Duration::from_millis(500);
 
 pub(crate) struct Delivery<'a> {
     pub(crate) tracker: &'a Tracker,
@@ -29,6 +33,7 @@ impl Delivery<'_> {
         self.patience.made_contact();
         let (mut site, mut joined, mut before, mut jobs) =
             (None::<SiteName>, false, None, FuturesUnordered::new());
+        let mut shown = None;
         loop {
             let event = tokio::select! {
                 Some(job) = jobs.next() => {
@@ -36,6 +41,11 @@ impl Delivery<'_> {
                     continue;
                 }
                 event = events.message() => event,
+                // On a slow link one frame takes minutes, and a CI system stops a job that is silent.
+                () = tokio::time::sleep(SHOW_AGAIN_AFTER) => {
+                    site.iter().zip(shown).for_each(|(site, progress)| show(site, progress));
+                    continue;
+                }
             };
             let event = event.map_err(|status| {
                 let failure = blockferry_common::failure::Failure::from(status);
@@ -67,6 +77,7 @@ impl Delivery<'_> {
                         self.patience.made_progress();
                     }
                     show(required(site.as_ref())?, progress);
+                    shown = Some(progress);
                 }
                 Event::Receipt(receipt) => return Ok((required(site)?, receipt.try_into()?)),
             }

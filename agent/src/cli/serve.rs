@@ -50,7 +50,10 @@ impl Serve {
             None => Some(listening.clone()),
             Some(Advertised(url)) => url,
         };
-        let daemon = Daemon::new(session.agent()?, url, &self.options)?;
+        let mut daemon = Daemon::new(session.agent()?, url.clone(), &self.options)?;
+        if url.is_none() {
+            daemon.dial_only();
+        }
         let (_, health) = tonic_health::server::health_reporter();
         let health =
             tonic::service::interceptor::InterceptedService::new(health, |request: tonic::Request<()>| {

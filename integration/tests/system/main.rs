@@ -8,6 +8,7 @@ mod errors;
 mod fleet;
 mod formats;
 mod harness;
+mod manual;
 mod model;
 mod promotion;
 mod push;

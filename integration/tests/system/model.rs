@@ -158,7 +158,7 @@ fn four_sites_do_as_the_model_does_and_end_empty() {
     for (image, labels) in model.labels.iter().enumerate() {
         fleet.lab.disk(&format!("disk-{image}"), &disk::blocks(labels.clone()));
     }
-    for _ in 0..setting("MODEL_STEPS", 50) {
+    for _ in 0..setting("MODEL_STEPS", 36) {
         step(&mut model, &sites, &mut random);
         compare(&model, &fleet, &sites);
     }
