@@ -3,6 +3,8 @@
 SCRIPTS := integration/scripts
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 CORPUS ?= $(TARGET)/corpus
+CHAOS_TRANSFERS ?= 2000
+CHAOS_SEED ?= 1
 
 # The bundled RocksDB takes a quarter of an hour or more to compile, so use the system's if there is one.
 # This is expanded as each recipe starts, which is after set-up.
@@ -11,7 +13,7 @@ CARGO = $(addprefix ROCKSDB_LIB_DIR=,$(shell $(SCRIPTS)/find-rocksdb)) cargo
 SHELL_SCRIPTS = $(shell find $(wildcard .ci deploy integration) -type f \
 	-exec awk '/^.!.*[ \/](ba)?sh$$/ { print FILENAME } { nextfile }' {} +)
 
-.PHONY: build setup test demo bench
+.PHONY: build setup test chaos demo bench
 # apt and cargo each take a lock.
 .NOTPARALLEL:
 
@@ -35,6 +37,12 @@ else
 	$(CARGO) test --locked --workspace
 	@echo "The tests that need root, for loop devices and mounts, were left out. Run 'make test' as root to include them."
 endif
+
+# Runs the release programs. Filling disks takes mounts, so only root gets that too.
+chaos: setup-test build
+	CHAOS_BINARIES=$(abspath $(TARGET)/release) CHAOS_TRANSFERS=$(CHAOS_TRANSFERS) CHAOS_SEED=$(CHAOS_SEED) \
+		$(CARGO) test --locked --workspace --test system faults::chaos -- --nocapture \
+		$(if $(filter 0,$(shell id -u)),--ignored)
 
 demo: setup-demo build
 	@$(SCRIPTS)/demo $(TARGET)/release

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use blockferry_common::{
     delivery::{Destination, Route},
-    failure::Result,
+    failure::{Kind, Result},
     net::{Dialer, Meter},
     task::blocking,
 };
@@ -44,6 +44,18 @@ impl Agent {
 
     pub(crate) async fn sync(&self) -> Result<u64> {
         self.tracker.sync(&self.library).await
+    }
+
+    /// Reports a change that was made without the tracker. If that is away or full, the answer is false, and
+    /// the next sync tells it.
+    pub(crate) async fn tell_tracker(&self) -> Result<bool> {
+        match self.sync().await {
+            Err(failure) if matches!(failure.kind, Kind::Interrupted | Kind::NoSpace) => {
+                tracing::warn!("the tracker will be told later: {failure}");
+                Ok(false)
+            }
+            synced => synced.map(|_| true),
+        }
     }
 
     pub(crate) fn route_here(&self) -> Route {

@@ -7,7 +7,7 @@ use blockferry_common::{
     delivery::Job,
     failure::{Failure, Kind, Result},
     holding::Holding,
-    ids::TransferId,
+    ids::{ImageId, TransferId},
     net::{Pacer, Url},
 };
 use blockferry_proto::{Heartbeat, site_server::SiteServer};
@@ -19,7 +19,7 @@ use tracing::Instrument;
 use crate::{
     agent::Agent,
     hook::Hook,
-    library::{KEEP_PARTIAL, Lock, Purpose},
+    library::{KEEP_PARTIAL, Library, Lock, Purpose},
     link::SiteService,
     offer::Offer,
     receive::receive,
@@ -188,15 +188,11 @@ impl Daemon {
     }
 
     async fn keep_tidy(&self) -> Infallible {
-        let (keep_partial, mut told) = (self.keep_partial, None);
+        let (keep_partial, mut told, suspects) = (self.keep_partial, None, Arc::new(Mutex::default()));
         loop {
-            let tidied = self.agent.with_library(move |library| {
-                library.sweep(Some(keep_partial))?;
-                let holdings = library.inventory()?.holdings.into_iter();
-                holdings
-                    .filter(|(_, holding)| *holding == Holding::Suspect)
-                    .try_for_each(|(image, _)| library.clear_suspicion(image))
-            });
+            let suspects = suspects.clone();
+            let tidied =
+                self.agent.with_library(move |library| tidy(library, keep_partial, &mut suspects.lock()));
             let failure = tidied.await.err();
             if let Some(failure) = failure.as_ref().filter(|_| failure != told) {
                 tracing::warn!("cannot tidy the library: {failure}");
@@ -205,4 +201,28 @@ impl Daemon {
             tokio::time::sleep(UPKEEP_EVERY).await;
         }
     }
+}
+
+/// Sweeps, and looks into suspect images. `known` has those that it has tried to detach, which is worth
+/// doing only once.
+fn tidy(library: &Library, keep_partial: Duration, known: &mut HashSet<ImageId>) -> Result<()> {
+    library.sweep(Some(keep_partial))?;
+    let mut suspects = library.inventory()?.holdings;
+    suspects.retain(|_, holding| *holding == Holding::Suspect);
+    known.retain(|image| suspects.contains_key(image));
+    // One file that cannot be read must not keep the others from being cleared.
+    let outcomes = suspects.into_keys().map(|image| {
+        library.clear_suspicion(image)?;
+        // A transfer that is bringing the image in sees to it itself.
+        if !known.contains(&image)
+            && let Some(incoming) = library.incoming(image)?
+        {
+            known.insert(image);
+            let detached = library.detach(image);
+            incoming.release();
+            detached?;
+        }
+        Ok(())
+    });
+    outcomes.collect::<Vec<_>>().into_iter().collect()
 }

@@ -42,7 +42,15 @@ pub(crate) async fn remove(
     mut images: BTreeSet<ImageId>,
     patience: Duration,
 ) -> Result<Spared> {
-    agent.sync().await?;
+    let leaving = images.clone();
+    agent
+        .with_library(move |library| leaving.into_iter().try_for_each(|image| library.detach_from(image)))
+        .await?;
+    match agent.sync().await {
+        // Removing is how the tracker's own site makes room for the catalog.
+        Err(failure) if failure.kind == Kind::NoSpace => {}
+        synced => drop(synced?),
+    }
     let removal = Arc::new(wait_until_unleased(agent, &images, patience).await?);
     let doomed = images.clone();
     let (spared, inventory) =
@@ -74,7 +82,7 @@ pub(crate) async fn remove(
         .with_library(move |library| {
             for &image in &images {
                 library.forget(image, &removal)?;
-                library.incoming(image)?.map_or(Ok(()), |partial| partial.discard())?;
+                library.discard_partial(image)?;
             }
             library.sweep_under(None, &removal)?;
             needed.into_iter().try_for_each(|file| match file {
@@ -83,7 +91,7 @@ pub(crate) async fn remove(
             })
         })
         .await?;
-    agent.sync().await?;
+    agent.tell_tracker().await?;
     Ok(spared)
 }
 

@@ -18,12 +18,10 @@ pub(crate) struct Patience {
     state: Mutex<State>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 struct State {
     contact: bool,
-    /// A transfer has been seen to run, so a site that is out of reach now is likely to return.
-    under_way: bool,
-    failing_since: Option<Instant>,
+    last_progress: Option<Instant>,
 }
 
 impl Patience {
@@ -38,15 +36,16 @@ impl Patience {
 
     /// A transfer has moved on, which starts the clock afresh.
     pub(crate) fn made_progress(&self) {
-        *self.state.lock() = State { contact: true, under_way: true, failing_since: None };
+        *self.state.lock() = State { contact: true, last_progress: Some(Instant::now()) };
     }
 
     pub(crate) async fn persist<T, F: Future<Output = Result<T>>>(
         &self,
         mut attempt: impl FnMut() -> F,
     ) -> Result<T> {
-        let mut delays = backoff().build();
+        let (mut delays, mut failing_since) = (backoff().build(), None::<Instant>);
         loop {
+            let began = Instant::now();
             let failure = match attempt().await {
                 Ok(done) => {
                     self.made_contact();
@@ -54,27 +53,25 @@ impl Patience {
                 }
                 Err(failure) => failure,
             };
-            {
-                let mut state = self.state.lock();
-                let passing = match failure.kind {
-                    Kind::Interrupted => state.contact,
-                    // After the catalog is restored, its images are unknown until their holders announce them.
-                    Kind::Unreachable | Kind::NotFound => state.under_way,
-                    _ => false,
-                };
-                let first = state.failing_since.is_none();
-                if !passing
-                    || state.failing_since.get_or_insert_with(Instant::now).elapsed() >= self.retry_for
-                {
-                    return Err(failure);
-                }
-                if first {
-                    tracing::warn!(
-                        "{failure}; trying again for up to {}",
-                        humantime::format_duration(self.retry_for)
-                    );
-                    delays = backoff().build();
-                }
+            let State { contact, last_progress } = *self.state.lock();
+            let progressed = last_progress > Some(began);
+            let passing = match failure.kind {
+                Kind::Interrupted => contact,
+                // Once something has broken, a site that is offline is likely to return, and a restored
+                // catalog to be told again of the images that it lacks.
+                Kind::Unreachable | Kind::NotFound => progressed || failing_since.is_some(),
+                _ => false,
+            };
+            let first = progressed || failing_since.is_none();
+            if first {
+                (delays, failing_since) = (backoff().build(), Some(Instant::now()));
+            }
+            if !passing || failing_since.is_some_and(|since| since.elapsed() >= self.retry_for) {
+                return Err(failure);
+            }
+            if first {
+                let retry_for = humantime::format_duration(self.retry_for);
+                tracing::warn!("{failure}; trying again for up to {retry_for}");
             }
             tokio::time::sleep(delays.next().unwrap_or_default()).await;
         }

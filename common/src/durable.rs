@@ -3,11 +3,11 @@
 use std::{
     fs::{self, File},
     io::{self, Write},
-    os::unix::fs::PermissionsExt,
+    os::unix::fs::{MetadataExt, PermissionsExt},
     path::Path,
 };
 
-use tempfile::NamedTempFile;
+use tempfile::{NamedTempFile, TempDir};
 
 use crate::{
     failure::{OnFile, Result},
@@ -16,6 +16,7 @@ use crate::{
 
 /// How the names of unfinished files begin.
 pub const TEMPORARY_PREFIX: &str = ".ferry-";
+const TEMPORARY_SUFFIX: &str = ".unfinished";
 
 /// The directory that `path` is in.
 pub fn parent(path: &Path) -> &Path {
@@ -25,13 +26,56 @@ pub fn parent(path: &Path) -> &Path {
 /// A new file in `directory`, which goes away unless it is persisted. It is locked for as long as it is
 /// open, which tells it from one that a crash left behind.
 pub fn temporary(directory: &Path, mode: u32) -> Result<NamedTempFile> {
-    let file = tempfile::Builder::new()
-        .prefix(TEMPORARY_PREFIX)
-        .permissions(fs::Permissions::from_mode(mode))
-        .tempfile_in(directory)
-        .on("create a file in", directory)?;
-    file.as_file().lock_shared().on("lock", file.path())?;
-    Ok(file)
+    let mut names = temporary_names();
+    names.permissions(fs::Permissions::from_mode(mode));
+    loop {
+        let file = names.tempfile_in(directory).on("create a file in", directory)?;
+        if claim(file.as_file()).on("lock", file.path())? {
+            return Ok(file);
+        }
+    }
+}
+
+/// The same for a directory, which is locked for as long as the file is open.
+pub fn temporary_directory(parent: &Path) -> Result<(TempDir, File)> {
+    loop {
+        let directory = temporary_names().tempdir_in(parent).on("create a file in", parent)?;
+        if let Some(lock) = absent_is_none(File::open(directory.path())).on("open", directory.path())?
+            && claim(&lock).on("lock", directory.path())?
+        {
+            return Ok((directory, lock));
+        }
+    }
+}
+
+fn temporary_names() -> tempfile::Builder<'static, 'static> {
+    let mut names = tempfile::Builder::new();
+    names.prefix(TEMPORARY_PREFIX).suffix(TEMPORARY_SUFFIX);
+    names
+}
+
+/// Locks a new temporary, and says whether that came before any sweep.
+fn claim(file: &File) -> io::Result<bool> {
+    file.lock_shared()?;
+    Ok(file.metadata()?.nlink() > 0)
+}
+
+/// Deletes the temporaries in `directory` whose makers have died.
+pub fn sweep_temporaries(directory: &Path) -> Result<()> {
+    for entry in fs::read_dir(directory).on("read", directory)?.flatten() {
+        let (name, path) = (entry.file_name().to_string_lossy().into_owned(), entry.path());
+        if name.starts_with(TEMPORARY_PREFIX)
+            && name.ends_with(TEMPORARY_SUFFIX)
+            && let Ok(kind) = entry.file_type()
+            && (kind.is_file() || kind.is_dir())
+            && let Ok(lock) = File::open(&path)
+            && lock.try_lock().is_ok()
+        {
+            let removed = if kind.is_dir() { fs::remove_dir_all(&path) } else { fs::remove_file(&path) };
+            absent_is_none(removed).on("remove", &path)?;
+        }
+    }
+    Ok(())
 }
 
 /// Replaces the file at `path`. `step` names the fail point.

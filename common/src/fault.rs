@@ -1,9 +1,10 @@
 //! Faults that tests inject. Without the `faults` feature, all of this compiles to nothing.
 //!
 //! A test sets `FAILPOINTS`, in the syntax of the `fail` crate. A point takes `return(crash)`,
-//! `return(enospc)`, `return(eio)` or `sleep(MS)`.
+//! `return(enospc)`, `return(eio)`, `sleep(MS)`, or `return(hold:FILE)`, which makes that file and waits until
+//! the test has deleted it.
 
-use std::io;
+use std::{fs, io, path::Path, thread, time::Duration};
 
 use rustix::io::Errno;
 
@@ -37,8 +38,16 @@ pub fn point(name: &str) -> io::Result<()> {
         None => Ok(()),
         Some("enospc") => Err(Errno::NOSPC.into()),
         Some("eio") => Err(Errno::IO.into()),
-        Some(_) => std::process::abort(),
+        Some(other) => other.strip_prefix("hold:").map_or_else(|| std::process::abort(), hold),
     }
+}
+
+fn hold(file: &str) -> io::Result<()> {
+    fs::write(file, "")?;
+    while Path::new(file).exists() {
+        thread::sleep(Duration::from_millis(2));
+    }
+    Ok(())
 }
 
 /// Keeps only the first `FERRY_FINGERPRINT_BYTES` of a fingerprint, so that different blocks collide.

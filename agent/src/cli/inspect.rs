@@ -204,7 +204,7 @@ impl Verify {
             findings.extend(agent.with_library(move |library| library.verify_staging(image)).await?);
         }
         agent.with_library(|library| library.sweep(None)).await?;
-        session.tell_tracker(&agent).await?;
+        agent.tell_tracker().await?;
 
         let line = |Finding { image, path, problem }: &Finding| {
             let verdict = problem.as_ref().map_or("ok".into(), |problem| format!("withdrawn: {problem}"));

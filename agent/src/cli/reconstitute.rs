@@ -71,7 +71,7 @@ impl Reconstitute {
 
 async fn make_available(session: &Session, agent: &Agent, image: ImageId) -> Result<()> {
     let built = reconstitute(agent, image).await;
-    let told = session.tell_tracker(agent).await;
+    let told = agent.tell_tracker().await;
     if built.and(told)? && agent.with_library(Library::is_served).await? {
         transfer::hand_over(session, agent, image).await?;
     }

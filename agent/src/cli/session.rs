@@ -72,18 +72,6 @@ impl Session {
         }
     }
 
-    /// Reports a change that was made without the tracker. If it is away, the answer is false, and the next
-    /// command tells it.
-    pub(super) async fn tell_tracker(&self, agent: &Agent) -> Result<bool> {
-        match agent.sync().await {
-            Err(failure) if failure.kind == Kind::Interrupted => {
-                tracing::warn!("the tracker will be told later: {failure}");
-                Ok(false)
-            }
-            synced => synced.map(|_| true),
-        }
-    }
-
     fn agent_of(&self, library: Library) -> Agent {
         let (dialer, tracker, meter) = (self.dialer.clone(), self.tracker.clone(), self.meter.clone());
         Agent { library: library.into(), dialer, tracker, meter, inbox: None, hook: None }

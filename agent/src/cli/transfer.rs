@@ -10,7 +10,7 @@ use std::{
 use blockferry_common::{
     capacity::{Capacity, Needs},
     delivery::{Destination, Level, Order, Rate, Route},
-    failure::{Kind, OnFile, Result},
+    failure::{Failure, Kind, OnFile, Result},
     holding::Holding,
     ids::ImageId,
     image::Description,
@@ -126,6 +126,10 @@ impl Push {
             destinations.push(Destination::Default);
         }
         let delivered = self.transfer.run(session, agent.as_ref(), image, destinations, &pacer).await;
+        if let (Some(agent), Err(Failure { kind: Kind::Verification, .. })) = (&agent, &delivered) {
+            // Our own file may have lost its status.
+            let _ = agent.sync().await;
+        }
         let Some(mut summary) = delivered.map_err(|failure| match held {
             Some((_, Holding::Suspect)) if failure.kind == Kind::Unreachable => {
                 Kind::Verification.because(format!(
@@ -204,7 +208,7 @@ impl Pull {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
         let (began, agent) = (Instant::now(), session.agent()?);
         session.patience.persist(|| agent.sync()).await?;
-        let image = session.resolve(Some(&agent), &self.image).await?;
+        let image = session.patience.persist(|| session.resolve(Some(&agent), &self.image)).await?;
         let summary = self
             .transfer
             .run(session, Some(&agent), image, vec![Destination::Caller], &Pacer::default())

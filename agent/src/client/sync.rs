@@ -8,6 +8,7 @@ use blockferry_common::{
     ids::{ImageId, parse_all, texts},
     net::Pacer,
     task::blocking,
+    time::Timestamp,
 };
 use blockferry_proto::{
     SyncRequest,
@@ -45,7 +46,7 @@ impl Tracker {
         let tags = reply
             .tags
             .iter()
-            .map(|(tag, image)| Ok((tag.parse()?, image.parse()?)))
+            .map(|(name, tag)| Ok((name.parse()?, (tag.image.parse()?, Timestamp(tag.set_at)))))
             .collect::<Result<_>>()?;
         let shared = library.clone();
         blocking(move || shared.link_tags(&tags, &holdings, &lock)).await?;

@@ -3,7 +3,7 @@
 use std::{fs::File, path::Path, process::Command, time::Duration};
 
 use blockferry_common::{
-    durable::{self, TEMPORARY_PREFIX},
+    durable,
     failure::{Kind, OnFile, Result},
 };
 
@@ -37,10 +37,7 @@ pub(super) fn write(image: &CheckedImage, path: &Path, format: Format, options: 
     // A VMDK holds its own name, so it is written under that name in a directory of its own. The path is
     // absolute so that qemu takes no part of it for a protocol or an option.
     let beside = std::path::absolute(durable::parent(path)).on("read", path)?;
-    let directory = tempfile::Builder::new()
-        .prefix(TEMPORARY_PREFIX)
-        .tempdir_in(&beside)
-        .on("create a file in", &beside)?;
+    let (directory, _lock) = durable::temporary_directory(&beside)?;
     let converted = directory.path().join(path.file_name().unwrap_or_default());
     let raw = durable::temporary(directory.path(), 0o600)?;
     image.write_raw(raw.as_file(), path)?;

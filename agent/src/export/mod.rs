@@ -36,6 +36,8 @@ impl Export {
         if path == Path::new("-") {
             return Ok(Self::Stream);
         }
+        // What a killed export left can be as large as a disk. If it cannot go, this one may still fit.
+        let _ = durable::sweep_temporaries(durable::parent(&path.canonicalize().unwrap_or(path.into())));
         let Some(existing) = durable::absent_is_none(path.metadata()).on("read", path)? else {
             return Ok(Self::File(path.into()));
         };

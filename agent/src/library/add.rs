@@ -43,6 +43,8 @@ impl Library {
         scanned: &Scanned,
     ) -> Result<Added> {
         let path = input.path.clone();
+        // The next delivery of its old image would replace a file of the library's own.
+        let copy = copy || path.starts_with(self.folder(Folder::Images));
         let is_this_file = |file: &ImageFile| self.locate(file) == path;
         // Another machine may write to a device, and leave no trace on this one.
         let is_device =

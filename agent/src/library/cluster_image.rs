@@ -1,12 +1,17 @@
 //! Where each block lies in a cluster image that is being filled.
 
+use std::path::Path;
+
 use blockferry_common::{
     block::{Extent, Position},
+    failure::{Kind, Result},
     runs::Run,
 };
 use rangemap::RangeMap;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
+
+use super::stored;
 
 /// A cluster image packs its blocks end to end, in the order in which they were given slots.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -20,6 +25,14 @@ pub(super) struct Slots {
 impl Slots {
     pub(super) fn new() -> Self {
         Self { cluster_image: Uuid::new_v4(), shifts: RangeMap::new(), end: Position(0) }
+    }
+
+    /// Damaged slots count as none, which costs only the blocks that had arrived.
+    pub(super) fn read(path: &Path) -> Result<Option<Self>> {
+        match stored::read_packed(path) {
+            Err(failure) if failure.kind == Kind::Verification => Ok(None),
+            other => other,
+        }
     }
 
     /// Gives slots to those of these blocks that have none.

@@ -152,6 +152,14 @@ impl Holders {
         self.files.get(&file).map(|file| file.path.as_path())
     }
 
+    /// The images whose own files are open, and where those are.
+    pub(crate) fn image_files(&self) -> impl Iterator<Item = (ImageId, &Path)> {
+        self.files.iter().filter_map(|(name, file)| match name {
+            Stored::Image(image) => Some((*image, file.path.as_path())),
+            Stored::ClusterImage(_) => None,
+        })
+    }
+
     /// Which of a staged image's recipes is being read.
     pub(super) fn recipe_id(&self, image: ImageId) -> Option<Uuid> {
         self.recipes.get(&image).map(|recipe| recipe.0)

@@ -13,8 +13,9 @@ use std::{
 
 use blockferry_common::{
     block::{BLOCK, Extent, Position, blocks_in, bytes_in, is_zero},
+    cli::size,
     durable::{self, absent_is_none},
-    failure::{OnFile, Result},
+    failure::{Kind, OnFile, Result},
     fault,
     ids::ImageId,
     runs::{Place, Run},
@@ -67,6 +68,28 @@ impl Library {
         }
     }
 
+    /// Deletes what has arrived of an image, unless someone is bringing it in.
+    pub(crate) fn discard_partial(&self, image: ImageId) -> Result<()> {
+        // Asking for the right would make the directory, for which a full disk has no room.
+        if !self.path(Folder::Incoming, image).exists() {
+            return Ok(());
+        }
+        self.incoming(image)?.map_or(Ok(()), Incoming::discard)
+    }
+
+    /// Fails unless this many bytes are free.
+    pub(crate) fn ensure_room(&self, needed: u64) -> Result<()> {
+        let space = rustix::fs::statvfs(&self.root).on("read", &self.root)?;
+        let free = space.f_bavail.saturating_mul(space.f_frsize);
+        if needed <= free {
+            return Ok(());
+        }
+        let (site, root, needed, free) = (&self.name.site, self.root.display(), size(needed), size(free));
+        Err(Kind::NoSpace.because(format!(
+            "too little space at {site}: the image needs {needed} in {root}, and {free} is free; make room there, as with `agent prune`"
+        )))
+    }
+
     /// A cluster image that nothing names yet. Only the removal lock keeps it from being swept.
     pub(crate) fn new_cluster_image(&self, missing: &RangeSet<Position>, _removal: &Lock) -> Result<Target> {
         let mut slots = Slots::new();
@@ -96,8 +119,7 @@ impl Incoming {
             !records.values().any(|record| record.needs(Stored::ClusterImage(slots.cluster_image)))
         };
         let path = self.directory.join(SLOTS);
-        let mut slots =
-            stored::read_packed(&path).ok().flatten().filter(unpublished).unwrap_or_else(Slots::new);
+        let mut slots = Slots::read(&path)?.filter(unpublished).unwrap_or_else(Slots::new);
         let known = slots.end;
         missing.iter().for_each(|range| slots.reserve(range.clone().into()));
         stored::write_packed("stage.slots", &path, &slots)?;
@@ -119,7 +141,7 @@ impl Incoming {
     }
 
     /// Deletes all that has arrived. A cluster image is left for the sweep.
-    pub(crate) fn discard(self) -> Result<()> {
+    pub(super) fn discard(self) -> Result<()> {
         let removed = fault::point("incoming.discard").and_then(|()| fs::remove_dir_all(&self.directory));
         absent_is_none(removed).map(drop).on("remove", &self.directory)
     }

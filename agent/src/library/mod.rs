@@ -5,6 +5,7 @@
 
 mod add;
 mod cluster_image;
+mod detach;
 mod holders;
 mod in_use;
 mod incoming;
@@ -20,6 +21,7 @@ mod tags;
 mod verify;
 
 use std::{
+    collections::BTreeSet,
     fs,
     path::{Path, PathBuf},
 };
@@ -30,13 +32,14 @@ use blockferry_common::{
     failure::{Kind, OnFile, Result},
     holding::LibraryName,
     ids::{ImageId, LibraryId},
-    names::SiteName,
+    names::{SiteName, TagName},
 };
 pub(crate) use holders::{Holders, Recipe};
 pub(crate) use in_use::OpenFiles;
 pub(crate) use incoming::{Incoming, Target};
 pub(crate) use intake::{Addition, Layer, Taken};
 pub(crate) use lock::{Lock, Purpose};
+use parking_lot::Mutex;
 pub(crate) use record::{Record, Stored};
 pub(crate) use sweep::KEEP_PARTIAL;
 use uuid::Uuid;
@@ -67,6 +70,8 @@ impl Folder {
 pub struct Library {
     root: PathBuf,
     name: LibraryName,
+    /// Tags that the catalog has an older state of, which this process has warned about.
+    outdated_tags: Mutex<BTreeSet<TagName>>,
 }
 
 impl Library {
@@ -80,7 +85,11 @@ impl Library {
                 name.site
             )));
         }
-        Ok(Some(Self { root: root.canonicalize().on("open", root)?, name }))
+        Self::at(root, name).map(Some)
+    }
+
+    fn at(root: &Path, name: LibraryName) -> Result<Self> {
+        Ok(Self { root: root.canonicalize().on("open", root)?, name, outdated_tags: Mutex::default() })
     }
 
     /// Opens the library at `root`, or makes one there for `site`, or failing that for `default_site`.
@@ -92,7 +101,7 @@ impl Library {
             fs::create_dir_all(root.join(folder)).on("create the library", root)?;
         }
         let name = LibraryName { id: LibraryId(Uuid::new_v4()), site: site.unwrap_or(default_site).clone() };
-        let library = Self { root: root.canonicalize().on("open", root)?, name };
+        let library = Self::at(root, name)?;
         let _records = library.lock(Purpose::Records)?;
         if let Some(made_meanwhile) = Self::existing(root, site)? {
             return Ok(made_meanwhile);

@@ -13,7 +13,7 @@ use blockferry_common::{
 use uuid::Uuid;
 
 use super::{
-    Folder, Library, Recipe, Target,
+    Folder, Holders, Library, Recipe, Target,
     record::{ImageFile, Staging},
     records::Records,
     stored,
@@ -83,12 +83,21 @@ impl Library {
         records.put("stage.record", image, &record)
     }
 
-    /// Gives a staged image another verified recipe.
-    pub(crate) fn restage(&self, image: ImageId, target: &Target, recipe: &Recipe) -> Result<()> {
+    /// Gives a staged image another verified recipe, if it still has the one that `holders` read.
+    pub(crate) fn restage(
+        &self,
+        image: ImageId,
+        holders: &Holders,
+        target: &Target,
+        recipe: &Recipe,
+    ) -> Result<()> {
         freeze(&target.file, &target.path)?;
         durable::sync_directory(durable::parent(&target.path))?;
         let records = self.records()?;
-        let Some(mut record) = self.record(image)?.filter(|record| record.staging.is_some()) else {
+        let unchanged = |staging: &Staging| Some(staging.recipe) == holders.recipe_id(image);
+        let Some(mut record) =
+            self.record(image)?.filter(|record| record.staging.as_ref().is_some_and(unchanged))
+        else {
             return Ok(());
         };
         record.staging = Some(self.keep_recipe(recipe, &records)?);

@@ -18,6 +18,9 @@ use uuid::Uuid;
 use super::{Folder, Library, stored};
 use crate::disk::{Form, Format, Stamp};
 
+/// Ends the name of a record whose image is removed, though its files may not all be gone yet.
+pub(super) const LEAVING: &str = ".leaving";
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Record {
     #[serde(flatten)]
@@ -29,8 +32,6 @@ pub(crate) struct Record {
     pub(crate) pinned: bool,
     /// The site's `--on-available` command has accepted it.
     pub(crate) handed_over: bool,
-    /// It is removed, but its files may not all be gone yet.
-    pub(super) leaving: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -81,20 +82,22 @@ pub(crate) struct Inventory {
 
 impl Library {
     pub(crate) fn record(&self, image: ImageId) -> Result<Option<Record>> {
-        Ok(self.record_even_if_leaving(image)?.filter(|record| !record.leaving))
-    }
-
-    pub(super) fn record_even_if_leaving(&self, image: ImageId) -> Result<Option<Record>> {
         stored::read_json(&self.record_path(image))
     }
 
     /// Whether there is anything of the image to remove, be it only part of a transfer.
     pub(crate) fn has_trace_of(&self, image: ImageId) -> Result<bool> {
-        Ok(self.record_even_if_leaving(image)?.is_some() || self.path(Folder::Incoming, image).exists())
+        Ok(self.record(image)?.is_some()
+            || self.leaving_path(image).exists()
+            || self.path(Folder::Incoming, image).exists())
     }
 
     pub(super) fn record_path(&self, image: ImageId) -> PathBuf {
         self.path(Folder::Records, format!("{image}.json"))
+    }
+
+    pub(super) fn leaving_path(&self, image: ImageId) -> PathBuf {
+        self.path(Folder::Records, format!("{image}{LEAVING}"))
     }
 
     pub(crate) fn inventory(&self) -> Result<Inventory> {

@@ -38,7 +38,11 @@ impl Library {
     /// Forgets an image, and deletes the files that the library made for it.
     pub(crate) fn forget(&self, image: ImageId, _removal: &Lock) -> Result<()> {
         let records = self.records()?;
-        self.record(image)?.map_or(Ok(()), |record| records.forget(image, record))
+        if self.record(image)?.is_some() {
+            // Renaming takes no space, so this is how a full disk gets room.
+            durable::rename("remove.record", &self.record_path(image), &self.leaving_path(image))?;
+        }
+        records.finish_leaving(image)
     }
 
     pub(crate) fn not_held(&self, image: ImageId) -> Failure {
@@ -60,6 +64,12 @@ impl Records<'_> {
 
     pub(super) fn keep_manifest(&self, manifest: NewManifest) -> Result<()> {
         let path = self.library.manifest_path(manifest.image);
+        // A damaged one is replaced, but not one of a newer format.
+        if let Err(failure) = self.library.manifest(manifest.image)
+            && !matches!(failure.kind, Kind::NotFound | Kind::Verification)
+        {
+            return Err(failure);
+        }
         let digest =
             |path| Ok::<_, io::Error>(blake3::Hasher::new().update_reader(fs::File::open(path)?)?.finalize());
         // Leases are locks on this file, so a sound one stays in its place.
@@ -80,26 +90,20 @@ impl Records<'_> {
     ) -> Result<()> {
         record.files.retain(|file| !gone(file));
         if record.files.is_empty() && record.staging.is_none() {
-            return self.forget(image, record);
+            durable::remove("record.withdraw", &self.library.record_path(image))?;
+            return durable::remove("remove.manifest", &self.library.manifest_path(image));
         }
         self.put("record.withdraw", image, &record)
-    }
-
-    fn forget(&self, image: ImageId, record: Record) -> Result<()> {
-        self.put("remove.record", image, &Record { leaving: true, ..record })?;
-        self.finish_leaving(image)
     }
 
     /// Completes a removal, whether it has just begun or a crash cut it short.
     pub(super) fn finish_leaving(&self, image: ImageId) -> Result<()> {
         let library = self.library;
-        let Some(record) = library.record_even_if_leaving(image)?.filter(|record| record.leaving) else {
-            return Ok(());
-        };
+        let Some(record) = stored::read_json::<Record>(&library.leaving_path(image))? else { return Ok(()) };
         if record.files.iter().any(ImageFile::is_owned) {
             durable::remove("remove.image", &library.image_path(image))?;
         }
         durable::remove("remove.manifest", &library.manifest_path(image))?;
-        durable::remove("remove.finish", &library.record_path(image))
+        durable::remove("remove.finish", &library.leaving_path(image))
     }
 }

@@ -11,7 +11,7 @@ use std::{
 use blockferry_common::{
     block::{Position, blocks_in},
     durable,
-    failure::{OnFile, Result},
+    failure::Result,
     ids::ImageId,
 };
 use rangemap::RangeSet;
@@ -21,14 +21,13 @@ use super::{
     Folder, Library, Lock, Purpose, Recipe, Record, Stored,
     cluster_image::Slots,
     incoming::{IMAGE, SLOTS, punch_hole},
+    record::LEAVING,
     records::Records,
     stored,
 };
 
 /// How long a transfer that nobody goes on with is kept, unless a daemon is told otherwise.
 pub(crate) const KEEP_PARTIAL: Duration = Duration::from_secs(24 * 60 * 60);
-/// A temporary file is locked just after it is made, so a very new one may be in use though it is not locked.
-const TEMPORARY_GRACE: Duration = Duration::from_secs(1);
 
 impl Library {
     /// Sweeps, unless holders are being opened or removed just now. Only a daemon gives `keep_partial`.
@@ -62,18 +61,18 @@ impl Library {
             durable::remove("sweep.manifest", &self.manifest_path(image))?;
         }
         let folders = [Folder::Records, Folder::Manifests, Folder::Images, Folder::Recipes];
-        folders.into_iter().try_for_each(|folder| sweep_temporaries(&self.folder(folder)))?;
-        sweep_temporaries(&self.root)
+        folders.into_iter().try_for_each(|folder| durable::sweep_temporaries(&self.folder(folder)))?;
+        durable::sweep_temporaries(&self.root)
     }
 
     /// Finishes removals and undoes publications that a crash cut short. Returns the records that remain.
     fn settle_records(&self, records: &Records) -> Result<BTreeMap<ImageId, Record>> {
         let mut held = BTreeMap::new();
+        for image in self.list(Folder::Records, LEAVING)? {
+            records.finish_leaving(image)?;
+        }
         for image in self.list(Folder::Records, ".json")? {
-            let Some(mut record) = self.record(image)? else {
-                records.finish_leaving(image)?;
-                continue;
-            };
+            let Some(mut record) = self.record(image)? else { continue };
             let never_named =
                 |file: &super::record::ImageFile| file.stamp.is_none() && !self.locate(file).exists();
             if record.files.iter().any(never_named) {
@@ -95,8 +94,7 @@ impl Library {
         let mut filling = HashSet::new();
         for image in self.list(Folder::Incoming, "")? {
             let directory = self.path(Folder::Incoming, image);
-            let slots = stored::read_packed::<Slots>(&directory.join(SLOTS)).ok().flatten();
-            let cluster_image = slots.map(|slots| slots.cluster_image);
+            let cluster_image = Slots::read(&directory.join(SLOTS))?.map(|slots| slots.cluster_image);
             let record = held.get(&image);
             let published = |id: &Uuid| record.is_some_and(|record| record.needs(Stored::ClusterImage(*id)));
             let unpublished =
@@ -140,19 +138,6 @@ impl Library {
         }
         Ok(())
     }
-}
-
-fn sweep_temporaries(directory: &Path) -> Result<()> {
-    for entry in fs::read_dir(directory).on("read", directory)?.flatten() {
-        let path = entry.path();
-        if entry.file_name().to_string_lossy().starts_with(durable::TEMPORARY_PREFIX)
-            && age(&path).is_some_and(|age| age > TEMPORARY_GRACE)
-            && !Lock::is_taken(&path)?
-        {
-            durable::remove("sweep.temporary", &path)?;
-        }
-    }
-    Ok(())
 }
 
 fn age(path: &Path) -> Option<Duration> {

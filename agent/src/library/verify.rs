@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 use blockferry_common::{
     block::{Extent, Position},
     failure::{Kind, Result},
-    holding::Holding,
     ids::ImageId,
     runs::{Place, Run},
 };
@@ -25,12 +24,17 @@ pub(crate) struct Finding {
 }
 
 impl Library {
-    /// Reads every file of an image, and withdraws those that changed or vanished. None is deleted.
+    /// Reads every file of an image, and withdraws those that changed or vanished. None is deleted, so a
+    /// damaged file of the library's own stays in its record, for a push to replace or a removal to delete.
     pub(crate) fn verify_files(&self, image: ImageId, scanned: &Scanned) -> Result<Vec<Finding>> {
         let mut findings = Vec::new();
         for file in self.record(image)?.map_or(Vec::new(), |record| record.files) {
             let problem = self.reread(image, &file, scanned)?;
             if problem.is_some() {
+                self.mark_spoiled(image, &file)?;
+                self.detach_from(image)?;
+            }
+            if problem.is_some() && !(file.is_owned() && self.locate(&file).exists()) {
                 let records = self.records()?;
                 if let Some(record) = self.record(image)? {
                     records.withdraw(image, record, |other| {
@@ -45,6 +49,7 @@ impl Library {
 
     /// Holds a staged image against its seals where it lies, and withdraws it if they fail.
     pub(crate) fn verify_staging(&self, image: ImageId) -> Result<Option<Finding>> {
+        self.detach(image)?;
         let Some(record) = self.record(image)?.filter(|record| self.sound_file(record).is_none()) else {
             return Ok(None);
         };
@@ -70,26 +75,39 @@ impl Library {
         Ok(Some(Finding { image, path: None, problem }))
     }
 
-    /// Reads the files of a suspect image that have a new stamp, since `chown` or a crash gives one too.
+    /// Reads the files that an image is or is staged on, where they have a new stamp: `chown`, a restore or
+    /// a crash gives one too.
     pub(crate) fn clear_suspicion(&self, image: ImageId) -> Result<()> {
-        let Some(record) = self.record(image)? else { return Ok(()) };
-        if self.holding_of(&record)? != Holding::Suspect {
+        self.reread_changed(image)?;
+        let staged = self.record(image)?.filter(|record| self.sound_file(record).is_none());
+        let needs = staged.and_then(|record| record.staging).into_iter().flat_map(|staging| staging.needs);
+        needs.into_iter().try_for_each(|needed| match needed {
+            Stored::Image(holder) => self.reread_changed(holder),
+            Stored::ClusterImage(_) => Ok(()),
+        })
+    }
+
+    fn reread_changed(&self, image: ImageId) -> Result<()> {
+        let Some(record) = self.record(image)?.filter(|record| self.sound_file(record).is_none()) else {
             return Ok(());
-        }
+        };
         for file in record.files.iter().filter(|file| !file.spoiled && self.locate(file).exists()) {
-            if let Some(problem) = self.reread(image, file, &Scanned::default())? {
+            if let Some(problem) = self.reread(image, file, &Scanned::default())?
+                && self.mark_spoiled(image, file)?
+            {
                 tracing::warn!(%image, "{} has lost its status: {problem}", self.locate(file).display());
-                self.update(image, |record| {
-                    record
-                        .files
-                        .iter_mut()
-                        .filter(|other| *other == file)
-                        .for_each(|file| file.spoiled = true);
-                    Ok(())
-                })?;
             }
         }
         Ok(())
+    }
+
+    /// Says whether the record still had this very file.
+    fn mark_spoiled(&self, image: ImageId, file: &ImageFile) -> Result<bool> {
+        let records = self.records()?;
+        let Some(mut record) = self.record(image)? else { return Ok(false) };
+        let Some(same) = record.files.iter_mut().find(|other| *other == file) else { return Ok(false) };
+        same.spoiled = true;
+        records.put("verify.record", image, &record).map(|()| true)
     }
 
     /// Scans a file. If it is still the image, its record gets its stamp; if not, this says what is wrong.
@@ -115,6 +133,8 @@ impl Library {
         for same in record.files.iter_mut().filter(|other| *other == file) {
             (same.stamp, same.spoiled, same.form.parts) = (Some(stamp), false, parts.clone());
         }
+        // As its publication would have, had no crash cut that short.
+        record.staging.take_if(|_| file.stamp.is_none());
         records.put("verify.record", image, &record).map(|()| None)
     }
 

@@ -1,5 +1,6 @@
 //! Opens a link from either end. Each has a connection of its own, so bulk data starves no control call.
 
+use backon::Retryable;
 use blockferry_common::{
     failure::{Failure, Kind, Result},
     net::{Address, Expect, MAX_MESSAGE, Meter},
@@ -10,7 +11,12 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming, metadata::MetadataValue, transport::Channel};
 
 use super::{CALLER_METADATA, DestinationEnd, Grant, LINK_METADATA, Link, LinkName, QUEUE, SourceEnd};
-use crate::agent::Agent;
+use crate::{agent::Agent, retry::backoff};
+
+/// A cut during the dialling must not pass for a site that cannot be reached. A source goes on for about as
+/// long as the destination waits for it; a destination soon turns to other sources.
+const SOURCE_REDIALS: usize = 8;
+const DESTINATION_REDIALS: usize = 2;
 
 /// A source that is the transfer's `caller` counts the link on its own meter.
 pub(crate) async fn dial_destination(
@@ -20,20 +26,28 @@ pub(crate) async fn dial_destination(
     caller: bool,
 ) -> Result<SourceEnd> {
     let meter = if caller { agent.meter.clone() } else { Meter::default() };
-    dial(agent, name, address, meter, true, |mut site, mut request| async move {
-        if caller {
-            request.metadata_mut().insert(CALLER_METADATA, MetadataValue::from_static("1"));
-        }
-        site.supply(request).await
-    })
-    .await
+    let once = || {
+        dial(agent, name, address, meter.clone(), true, |mut site, mut request| async move {
+            if caller {
+                request.metadata_mut().insert(CALLER_METADATA, MetadataValue::from_static("1"));
+            }
+            site.supply(request).await
+        })
+    };
+    once.retry(backoff().with_max_times(SOURCE_REDIALS)).when(is_passing).await
 }
 
 pub(crate) async fn dial_source(agent: &Agent, name: LinkName, address: &Address) -> Result<DestinationEnd> {
-    dial(agent, name, address, Meter::default(), false, |mut site, request| async move {
-        site.fetch(request).await
-    })
-    .await
+    let once = || {
+        dial(agent, name, address, Meter::default(), false, |mut site, request| async move {
+            site.fetch(request).await
+        })
+    };
+    once.retry(backoff().with_max_times(DESTINATION_REDIALS)).when(is_passing).await
+}
+
+fn is_passing(failure: &Failure) -> bool {
+    failure.kind == Kind::Interrupted
 }
 
 async fn dial<Out, In, F: Future<Output = Result<Response<Streaming<In>>, Status>>>(

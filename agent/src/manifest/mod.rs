@@ -48,6 +48,11 @@ impl Header {
         bytes
     }
 
+    /// The version of a manifest that begins like this, if it is a later one.
+    fn newer_version(bytes: &[u8]) -> Option<u32> {
+        Some(u32::from_le_bytes(*bytes.strip_prefix(&MAGIC)?.first_chunk()?)).filter(|&found| found > VERSION)
+    }
+
     fn decode(bytes: &[u8; Self::LEN]) -> Option<Self> {
         let mut bytes = bytes.strip_prefix(&MAGIC)?.strip_prefix(&VERSION.to_le_bytes())?;
         let (size, blocks, entries) = (bytes.get_u64_le(), bytes.get_u64_le(), bytes.get_u64_le());

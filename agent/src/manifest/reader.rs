@@ -14,7 +14,7 @@ use blockferry_common::{
     plan::Plan,
 };
 
-use super::{Entry, Header, branch_over};
+use super::{Entry, Header, VERSION, branch_over};
 
 pub(crate) struct Manifest {
     file: File,
@@ -42,6 +42,12 @@ impl Manifest {
         let file = File::open(path).on("read", path)?;
         let mut bytes = [0; Header::LEN];
         let header = file.read_exact_at(&mut bytes, 0).ok().and_then(|()| Header::decode(&bytes));
+        if let Some(version) = Header::newer_version(&bytes) {
+            return Err(Kind::Other.because(format!(
+                "{} has format {version}, and this agent knows {VERSION}; upgrade Blockferry",
+                path.display()
+            )));
+        }
         let length = file.metadata().on("read", path)?.len();
         let whole = |header: &Header| {
             header.blocks.max(header.entries) <= MAX_BLOCKS && header.entry_offset(header.entries) == length

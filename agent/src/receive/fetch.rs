@@ -1,11 +1,12 @@
 //! Asks one source for blocks, and writes them as they arrive.
 
-use std::sync::Arc;
+use std::{collections::VecDeque, sync::Arc};
 
 use blockferry_common::{
     block::{Extent, Position, bytes_in},
     delivery::{Level, Rate},
     failure::{Failure, Kind, Malformed, Result, required},
+    net::WINDOW,
     plan::{Plan, Source},
     runs::{Run, Runs},
     task::{blocking, cores},
@@ -21,9 +22,14 @@ use tokio::sync::watch;
 use super::{Ledger, arrivals::Arrivals, assembly::Assembly};
 use crate::{
     agent::Agent,
-    delta::{self, Context, FRAME_BLOCKS, Gathered, Offer},
+    delta::{self, Context, FRAME_BLOCKS, Gathered, MAX_FRAME_BYTES, Offer},
     link::{self, DestinationEnd},
 };
+
+/// The most that waits here to be written. With the connection's window, it is all that a kill can lose,
+/// and so keeps what is sent twice under 32 MB however slow the disk is.
+const MAX_UNWRITTEN: usize = 31_000_000 - WINDOW as usize;
+const _: () = assert!(MAX_UNWRITTEN > MAX_FRAME_BYTES);
 
 /// Why fetching stopped. Another source can make up for the first, but not for the second.
 pub(super) enum Fault {
@@ -126,11 +132,14 @@ impl Fetcher {
 
         let (context, targets) = (Arc::new(context), Arc::new(targets));
         let (mut next, mut writing, mut failed) = (Position(0), FuturesOrdered::new(), Vec::new());
-        let mut outcome = Ok(());
+        let (mut outcome, mut sizes) = (Ok(()), VecDeque::new());
         while (outcome.is_ok() && next < wanted.end()) || !writing.is_empty() {
-            let listening = outcome.is_ok() && next < wanted.end() && writing.len() <= cores();
+            let has_room = writing.len() <= cores()
+                && sizes.iter().sum::<usize>() + self.arrivals.frame.len() < MAX_UNWRITTEN;
+            let listening = outcome.is_ok() && next < wanted.end() && has_room;
             tokio::select! {
                 Some(written) = writing.next() => {
+                    sizes.pop_front();
                     let (extents, held): (Vec<Extent>, bool) = Result::map_err(written, Fault::Here)?;
                     if held {
                         inflow.arrived(&extents);
@@ -143,6 +152,7 @@ impl Fetcher {
                     Ok(Some(frame)) if (1..=FRAME_BLOCKS.min(wanted.end() - next)).contains(&frame.blocks.into()) => {
                         let extent = next.extent(frame.blocks.into());
                         let (assembly, context, targets) = (inflow.assembly.clone(), context.clone(), targets.clone());
+                        sizes.push_back(frame.encoded_len());
                         writing.push_back(blocking(move || write(frame, extent, &targets, &context, &assembly)));
                         next = extent.end();
                     }
@@ -151,7 +161,7 @@ impl Fetcher {
                     Err(failure) => outcome = Err(failure),
                 },
                 Ok(()) = pace.changed(), if listening => outcome = self.send_pace(&mut pace).await,
-                failure = &mut withdrawn => return Err(failure.into()),
+                failure = &mut withdrawn, if listening => outcome = Err(failure),
             }
         }
         outcome?;

@@ -47,7 +47,7 @@ pub(crate) async fn local_plan(agent: &Agent, image: ImageId) -> Result<(Plan, H
 }
 
 fn own_plan(library: &Library, image: ImageId) -> Result<Option<Plan>> {
-    library.clear_suspicion(image)?;
+    library.detach(image)?;
     let Some(record) = library.record(image)? else { return Ok(None) };
     if !library.holding_of(&record)?.is_sound() {
         return Ok(None);
@@ -136,5 +136,5 @@ pub(crate) fn rescue(
         )));
     }
     let proven = assembly.prove()?;
-    library.restage(image, &proven.target, &proven.recipe)
+    library.restage(image, &holders, &proven.target, &proven.recipe)
 }

@@ -71,6 +71,9 @@ async fn fulfil(agent: &Agent, transfer: TransferId, order: Order, ledger: &Arc<
     if !in_place {
         result = bring(agent, transfer, order, &incoming, ledger).await;
     }
+    if result.is_ok() && order.stage {
+        result = agent.with_library(move |library| library.detach(image)).await;
+    }
     if result.is_ok() {
         result = agent.tracker.announce(&agent.library, image, &Pacer::default()).await;
     }
@@ -91,6 +94,12 @@ async fn fulfil(agent: &Agent, transfer: TransferId, order: Order, ledger: &Arc<
             ))
         })
         .await?;
+    if !holding.is_sound() {
+        let site = &agent.library.name().site;
+        return Err(
+            Kind::Interrupted.because(format!("a file that {image} needs changed at {site} as it arrived"))
+        );
+    }
     let wire = ledger.meters.lock().iter().map(Meter::bytes).sum();
     Ok(Receipt { presence: holding.presence(), size, data, wire, ..ledger.receipt.lock().clone() })
 }
@@ -131,7 +140,7 @@ async fn bring(
             exclusions.unusable.extend(unusable);
             continue;
         }
-        let first = losses.is_empty();
+        let (first, opened) = (losses.is_empty(), holders.clone());
         let attempt = Attempt { agent, transfer: Some(transfer), order, plan, ledger, first };
         let lost = match attempt.run(holders, incoming).await {
             // With no source left to repair from, what took the last one away is the better explanation.
@@ -141,10 +150,16 @@ async fn bring(
             other => other?,
         };
         if lost.is_empty() {
-            return Ok(());
+            let ledger = ledger.clone();
+            return agent.with_library(move |library| report_changed(library, &opened, &ledger)).await;
         }
         for loss in lost {
-            tracing::info!("lost the source {}: {}", loss.site, loss.failure);
+            let news = format!("lost the source {}: {}", loss.site, loss.failure);
+            if loss.failure.kind == Kind::Verification {
+                ledger.warn(news)
+            } else {
+                tracing::info!("{news}")
+            }
             exclusions.lost.push(loss.library);
             losses.push(loss);
         }
@@ -165,6 +180,22 @@ fn open_holders(library: &Library, plan: &Plan, ledger: &Ledger) -> Result<(Hold
         }
     }
     Ok((holders, unusable))
+}
+
+/// Tells of holders that changed or vanished where no span showed it.
+fn report_changed(library: &Library, holders: &Holders, ledger: &Ledger) -> Result<()> {
+    for (image, path) in holders.image_files() {
+        let lost = format!("image {image} has lost its status at {}", library.name().site);
+        if ledger.receipt.lock().warnings.iter().all(|told| !told.starts_with(&lost))
+            && library.holding(image)? == Some(Holding::Suspect)
+        {
+            ledger.warn(format!(
+                "{lost}: {} has changed or vanished; `agent verify` checks it",
+                path.display()
+            ));
+        }
+    }
+    Ok(())
 }
 
 async fn hand_over(agent: &Agent, image: ImageId) -> Result<()> {

@@ -2,9 +2,8 @@
 
 use blockferry_common::{
     block::{Extent, Position},
-    cli::size,
-    durable,
-    failure::{Kind, OnFile, Result},
+    failure::{OnFile, Result},
+    fault,
     plan::Plan,
 };
 use rangemap::RangeSet;
@@ -36,15 +35,7 @@ pub(super) fn prepare(
 
     // Shared storage counts as allocated. The manifest and the file system's own records take about 1%.
     let content = if stage { plan.missing_bytes() } else { plan.data() };
-    let needed = content.saturating_sub(assembly.target.allocated()?) + plan.data() / 100;
-    let directory = durable::parent(assembly.target.path());
-    let space = rustix::fs::statvfs(directory).on("read", directory)?;
-    let free = space.f_bavail.saturating_mul(space.f_frsize);
-    if needed > free {
-        let (site, root, needed, free) = (&plan.site, library.root().display(), size(needed), size(free));
-        return Err(Kind::NoSpace.because(format!(
-            "too little space at {site}: the image needs {needed} in {root}, and {free} is free; make room there, as with `agent prune`"
-        )));
-    }
+    library.ensure_room(content.saturating_sub(assembly.target.allocated()?) + plan.data() / 100)?;
+    fault::point("receive.planned").on("write", assembly.target.path())?;
     Ok((assembly, outstanding))
 }

@@ -47,7 +47,7 @@ pub(crate) async fn receive(agent: &Agent, transfer: TransferId, order: Order) {
         let send = || report(agent, transfer, last.clone());
         let _ = send
             .retry(retry::backoff().with_max_times(8))
-            .when(|failure| failure.kind == Kind::Interrupted)
+            .when(|failure| matches!(failure.kind, Kind::Interrupted | Kind::NoSpace))
             .await;
     };
     run.instrument(tracing::info_span!("receive", %transfer, image = %order.image)).await;

@@ -5,6 +5,7 @@
 
 mod analysis;
 mod errors;
+mod faults;
 mod fleet;
 mod formats;
 mod harness;

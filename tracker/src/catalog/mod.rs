@@ -21,7 +21,7 @@ mod transfers;
 
 use std::{path::Path, time::Duration};
 
-use blockferry_common::failure::{Kind, Result};
+use blockferry_common::failure::{Failure, Kind, Result};
 pub(crate) use census::{Column, stored_size};
 pub(crate) use images::{ImageRow, Numbered};
 pub(crate) use libraries::{Access, DaemonRow, LibraryRow, Shelf};
@@ -37,7 +37,7 @@ pub(crate) use transfers::{LEASE, State, Transfer};
 
 use crate::{
     matrix::{BlockId, ClusterNumber, ImageNumber},
-    store::{RocksStore, Store, Table},
+    store::{Change, RocksStore, Store, Table},
 };
 
 const FORMAT: u32 = 1;
@@ -63,6 +63,9 @@ pub(crate) struct Catalog {
     /// Wake those who watch for jobs and for progress sooner than their next look would.
     pub(crate) jobs_changed: watch::Sender<()>,
     pub(crate) progress_changed: watch::Sender<()>,
+    /// The latest change that there was no room for. Those who follow a transfer learn of it here, since
+    /// the transfer's own row cannot say so.
+    pub(crate) no_room: watch::Sender<Option<Failure>>,
 }
 
 impl Catalog {
@@ -82,6 +85,7 @@ impl Catalog {
             turn: Mutex::default(),
             jobs_changed: watch::Sender::new(()),
             progress_changed: watch::Sender::new(()),
+            no_room: watch::Sender::new(None),
         };
         catalog.write(|txn| {
             if !known_format(txn)? {
@@ -107,7 +111,7 @@ impl Catalog {
             let mut txn = Transaction::new(self.store.view()?);
             let result = step(&mut txn)?;
             let change = txn.into_change();
-            if change.writes.is_empty() || self.store.commit(&change)? {
+            if change.writes.is_empty() || self.commit(&change)? {
                 let wrote = |table| change.writes.keys().any(|(written, _)| *written == table);
                 if wrote(Table::Transfers) {
                     self.progress_changed.send_replace(());
@@ -124,7 +128,15 @@ impl Catalog {
         Err(Kind::Interrupted.because("the catalog is too busy"))
     }
 
-    /// The same, for a step that changes manifests or the matrix.
+    fn commit(&self, change: &Change) -> Result<bool> {
+        self.store.commit(change).inspect_err(|failure| {
+            if failure.kind == Kind::NoSpace {
+                self.no_room.send_replace(Some(failure.clone()));
+            }
+        })
+    }
+
+    /// Like [`Self::write`], for a step that changes manifests or the matrix.
     fn write_matrix<T>(
         &self,
         mut step: impl FnMut(&mut Transaction, &mut Counters) -> Result<T>,

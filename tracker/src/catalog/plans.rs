@@ -91,8 +91,8 @@ impl Transaction<'_> {
             here.sound.remove(unusable.number.0);
             here.suspect.remove(unusable.number.0);
         }
-        // A staged image goes on resting on its holders, and a local plan has nobody to repair from.
-        if transfer.order.stage || !with_sources {
+        // A local plan has nobody to repair from.
+        if !with_sources {
             here.suspect.clear();
         }
         let libraries =

@@ -21,6 +21,8 @@ const REMEMBERED: usize = 16;
 #[derive(Serialize, Deserialize)]
 pub(super) struct TagRow {
     pub(super) image: ImageId,
+    /// When it was last set, even to the image that it named. This never goes back.
+    set_at: Timestamp,
     /// What it named before, latest last. A rollback takes one off.
     earlier: Vec<ImageId>,
     moves: u64,
@@ -50,7 +52,8 @@ impl Catalog {
         self.write(|txn| {
             let before = txn.get::<TagRow>(tag)?;
             let from = before.as_ref().map(|row| row.image);
-            let (mut earlier, moves, mut requests) =
+            let set_at = Timestamp::now().max(before.as_ref().map(|row| row.set_at).unwrap_or_default());
+            let (mut earlier, mut moves, mut requests) =
                 before.map_or_else(Default::default, |row| (row.earlier, row.moves, row.requests));
             if let Some(age) = requests.iter().position(|id| !id.is_empty() && *id == request.id) {
                 return txn.require(&(tag.clone(), moves - 1 - age as u64));
@@ -78,15 +81,15 @@ impl Catalog {
                 at: Timestamp::now(),
                 rollback: request.image.is_none(),
             };
-            if from == Some(to) {
-                return Ok(moved);
+            if from != Some(to) {
+                earlier.extend(from.filter(|_| !moved.rollback));
+                earlier.drain(..earlier.len().saturating_sub(DEPTH));
+                requests.insert(0, request.id.clone());
+                requests.truncate(REMEMBERED);
+                txn.put(&(tag.clone(), moves), &moved);
+                moves += 1;
             }
-            earlier.extend(from.filter(|_| !moved.rollback));
-            earlier.drain(..earlier.len().saturating_sub(DEPTH));
-            requests.insert(0, request.id.clone());
-            requests.truncate(REMEMBERED);
-            txn.put(tag, &TagRow { image: to, earlier, moves: moves + 1, requests });
-            txn.put(&(tag.clone(), moves), &moved);
+            txn.put(tag, &TagRow { image: to, set_at, earlier, moves, requests });
             let revision = txn.tags_revision()?;
             txn.put(&(), &TagsRevision(revision + 1));
             Ok(moved)
@@ -120,11 +123,11 @@ impl Transaction<'_> {
         &mut self,
         library: LibraryId,
         asked: &[TagName],
-    ) -> Result<BTreeMap<TagName, ImageId>> {
+    ) -> Result<BTreeMap<TagName, (ImageId, Timestamp)>> {
         let (holdings, tags) = (self.holdings(library)?, self.all::<TagRow>()?.into_iter());
         Ok(tags
-            .map(|(name, tag)| (name, tag.image))
-            .filter(|(name, image)| holdings.contains_key(image) || asked.contains(name))
+            .map(|(name, tag)| (name, (tag.image, tag.set_at)))
+            .filter(|(name, (image, _))| holdings.contains_key(image) || asked.contains(name))
             .collect())
     }
 

@@ -164,7 +164,9 @@ impl Transaction<'_> {
                 && (transfer.attempt == 0 || transfer.destination.id == library.id))
                 || transfer.leases.get(&library.id).is_some_and(|images| images.contains(&image))
         };
-        Ok(self.all::<Transfer>()?.iter().any(|(_, transfer)| transfer.is_running() && leases(transfer)))
+        // With the tracker's disk full, a transfer cannot be marked as lapsed.
+        let live = |transfer: &Transfer| transfer.is_running() && !transfer.expires.has_passed();
+        Ok(self.all::<Transfer>()?.iter().any(|(_, transfer)| live(transfer) && leases(transfer)))
     }
 
     /// The images that a source may read for a transfer, if each end is who it must be.

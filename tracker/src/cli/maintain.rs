@@ -12,7 +12,10 @@ use blockferry_common::{
 use blockferry_proto::{BackupRequest, CatalogRows, CheckRequest};
 use serde_json::json;
 
-use super::{Session, session::CATALOG};
+use super::{
+    Session,
+    session::{CATALOG, UNFINISHED},
+};
 use crate::{
     authority::Authority,
     store::{Change, RocksStore, Store, Table},
@@ -53,7 +56,7 @@ impl Backup {
             .await?
             .into_inner();
         // It gets its name only when it is whole, so no tracker starts from half a backup.
-        let unfinished = directory.join("unfinished");
+        let unfinished = directory.join(UNFINISHED);
         let (store, mut rows) = (Arc::new(RocksStore::open(&unfinished)?), 0);
         while let Some(message) = messages.message().await? {
             rows += message.keys.len() as u64;

@@ -22,6 +22,8 @@ use crate::{
 };
 
 pub(super) const CATALOG: &str = "catalog";
+/// What a backup's catalog is called until it is whole.
+pub(super) const UNFINISHED: &str = "unfinished";
 /// Where a running tracker says that it listens.
 pub(super) const ADDRESS: &str = "address";
 pub(super) const DEFAULT_SITE: &str = "production";
@@ -77,6 +79,10 @@ pub(super) fn open_service(
     default_site: SiteName,
     authority: Option<Authority>,
 ) -> Result<Service> {
+    if data.join(UNFINISHED).exists() && !data.join(CATALOG).exists() {
+        let data = data.display();
+        return Err(Kind::Usage.because(format!("{data} is an unfinished backup; start from another")));
+    }
     let catalog = Catalog::open(&data.join(CATALOG))?;
     if let Some(authority) = &authority {
         authority.noted(Register::Revoked)?.iter().try_for_each(|(name, at)| catalog.revoke(name, *at))?;

@@ -16,7 +16,9 @@ impl Service {
     pub(super) async fn send_catalog(self, replies: Replies<CatalogRows>) -> Result<()> {
         self.with_catalog(move |catalog| {
             let view = catalog.store().view()?;
-            for &table in Table::ALL {
+            // A tracker that starts from the copy must not take up work that has long been over.
+            let lasting = |table: &&Table| !matches!(table, Table::Transfers | Table::Announcements);
+            for &table in Table::ALL.iter().filter(lasting) {
                 let empty = || CatalogRows { table: table.name().into(), ..CatalogRows::default() };
                 let (mut message, mut bytes) = (empty(), 0);
                 let send = |message| replies.0.blocking_send(Ok(message)).map_err(|_| gone());

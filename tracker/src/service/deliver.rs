@@ -36,7 +36,7 @@ impl Service {
         let send = |event| replies.send(DeliverEvent { event: Some(event) });
         send(Event::Started(Started { transfer: id.to_string(), site: site.to_string(), joined })).await?;
 
-        let (mut given, mut shown) = (None, None);
+        let (mut given, mut shown, mut no_room) = (None, None, self.catalog.no_room.subscribe());
         loop {
             if let Some((job, attempt)) =
                 caller.as_ref().and_then(|caller| transfer.job_for(id, caller.id, false))
@@ -54,6 +54,7 @@ impl Service {
             }
             tokio::select! {
                 _ = tokio::time::timeout(LOOK_EVERY, changes.changed()) => {}
+                Ok(()) = no_room.changed() => return no_room.borrow().clone().map_or(Ok(()), Err),
                 () = replies.0.closed() => return Err(gone()),
             }
             self.check_standing(&access).await?;

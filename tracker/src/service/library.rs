@@ -9,7 +9,8 @@ use blockferry_common::{
     names::{TagName, printable},
 };
 use blockferry_proto::{
-    IsLeasedRequest, MoveTagRequest, SyncReply, SyncRequest, TagMove, sync_request::Inventory,
+    IsLeasedRequest, MoveTagRequest, SyncReply, SyncRequest, TagMove, sync_reply::Tag,
+    sync_request::Inventory,
 };
 
 use super::Service;
@@ -33,7 +34,10 @@ impl Service {
             };
             let (tags, tags_revision) =
                 catalog.read(|txn| Ok((txn.tags_for(library.id, &asked)?, txn.tags_revision()?)))?;
-            let tags = tags.into_iter().map(|(tag, image)| (tag.to_string(), image.to_string())).collect();
+            let tags = tags
+                .into_iter()
+                .map(|(tag, (image, at))| (tag.to_string(), Tag { image: image.to_string(), set_at: at.0 }))
+                .collect();
             Ok(SyncReply { in_step, unknown: texts(unknown), tags, tags_revision })
         })
         .await
