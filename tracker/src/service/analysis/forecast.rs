@@ -4,16 +4,36 @@ use std::collections::HashMap;
 
 use blockferry_common::failure::{Kind, Result};
 use blockferry_proto::{Forecast, GetForecastRequest};
+use rayon::ThreadPoolBuilder;
+use tokio::sync::Semaphore;
 
 use crate::{
     analysis::{
         forecast::{Cast, Cluster, Scenario, forecast},
         labels::labels,
     },
-    catalog::{Catalog, Transaction},
+    catalog::{Access, Catalog, Transaction},
+    service::{Service, caller},
 };
 
-pub(super) fn answer(catalog: &Catalog, request: &GetForecastRequest) -> Result<Forecast> {
+/// A forecast can take a minute, and goes on if its caller leaves. Others wait here, where they hold no thread.
+static TURNS: Semaphore = Semaphore::const_new(2);
+
+impl Service {
+    pub(super) async fn forecast(&self, access: &Access, request: GetForecastRequest) -> Result<Forecast> {
+        let turn = TURNS.acquire().await;
+        tracing::info!(by = caller(access), "forecasting");
+        self.with_catalog(move |catalog| {
+            let _turn = turn;
+            // On the shared pool, it would stall the transfers of the tracker's own site until it ended.
+            let pool = ThreadPoolBuilder::new().build().map_err(|error| Kind::Other.because(error))?;
+            pool.install(|| answer(catalog, &request))
+        })
+        .await
+    }
+}
+
+fn answer(catalog: &Catalog, request: &GetForecastRequest) -> Result<Forecast> {
     let scenario = Scenario::parse(request.scenario.as_deref())?.overridden(request.seed, request.runs);
     let cast = scenario.own_cast().map_or_else(|| catalog.read(|txn| live_cast(txn, &scenario)), Ok)?;
     forecast(&scenario, &cast)

@@ -45,10 +45,8 @@ impl Analysis for Service {
     }
 
     async fn get_forecast(&self, request: Request<GetForecastRequest>) -> Reply<Forecast> {
-        self.authorize(&request, Role::Reader).await?;
-        Ok(Response::new(
-            self.with_catalog(move |catalog| forecast::answer(catalog, request.get_ref())).await?,
-        ))
+        let access = self.authorize(&request, Role::Reader).await?;
+        Ok(Response::new(self.forecast(&access, request.into_inner()).await?))
     }
 }
 
