@@ -5,6 +5,7 @@ use std::sync::Arc;
 use blockferry_common::{
     delivery::{Destination, Route},
     failure::{Kind, Result},
+    metrics::Transfers,
     net::{Dialer, Meter},
     task::blocking,
 };
@@ -21,13 +22,23 @@ pub struct Agent {
     /// Where links that sources dial wait for their transfer. Only an agent that listens has one.
     pub(crate) inbox: Option<Arc<Inbox>>,
     pub(crate) hook: Option<Hook>,
+    /// Those that it has received.
+    pub(crate) transfers: Transfers,
 }
 
 impl Agent {
     pub fn new(library: Library, dialer: Dialer) -> Self {
         let meter = Meter::default();
         let tracker = Tracker::connect(&dialer, &meter);
-        Self { library: library.into(), dialer, tracker, meter, inbox: None, hook: None }
+        Self {
+            library: library.into(),
+            dialer,
+            tracker,
+            meter,
+            inbox: None,
+            hook: None,
+            transfers: Transfers::default(),
+        }
     }
 
     /// Works on the library, off the runtime's threads.

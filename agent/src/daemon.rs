@@ -21,6 +21,7 @@ use crate::{
     hook::Hook,
     library::{KEEP_PARTIAL, Library, Lock, Purpose},
     link::SiteService,
+    monitor::Monitor,
     offer::Offer,
     receive::receive,
     retry,
@@ -58,6 +59,7 @@ pub struct Daemon {
     receiving: Arc<Mutex<HashSet<TransferId>>>,
     tags_moved: Notify,
     tags_revision: watch::Sender<u64>,
+    attended: watch::Sender<bool>,
     _sole: Lock,
 }
 
@@ -83,6 +85,7 @@ impl Daemon {
             receiving: Arc::default(),
             tags_moved: Notify::new(),
             tags_revision: watch::Sender::new(0),
+            attended: watch::Sender::new(false),
             _sole: sole,
         })
     }
@@ -94,6 +97,10 @@ impl Daemon {
 
     pub fn service(&self) -> SiteServer<SiteService> {
         SiteService::server(self.agent.clone())
+    }
+
+    pub(crate) fn monitor(&self) -> Monitor {
+        Monitor { agent: self.agent.clone(), attended: self.attended.subscribe() }
     }
 
     /// Works until it is dropped. It fails only if the tracker turns it away before it has ever registered,
@@ -113,9 +120,11 @@ impl Daemon {
                 .attend(|| {
                     tracing::info!("serving the site {}", self.agent.library.name().site);
                     (delays, told) = (retry::backoff().build(), None);
+                    self.attended.send_replace(true);
                     ready.take().into_iter().for_each(|ready| ready());
                 })
                 .await;
+            self.attended.send_if_modified(std::mem::take);
             if ready.is_some() && failure.kind != Kind::Interrupted {
                 return failure;
             }
@@ -164,7 +173,7 @@ impl Daemon {
                 receiving.lock().remove(&transfer);
             })),
             Job::Supply(job) => {
-                let span = tracing::info_span!("supply", transfer = %job.transfer);
+                let span = job.transfer.span();
                 tokio::spawn(
                     async move { supply_job(&agent, &job, false, &Pacer::default()).await }.instrument(span),
                 );

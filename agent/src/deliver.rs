@@ -5,11 +5,13 @@ use std::time::Duration;
 use blockferry_common::{
     delivery::{Job, Order, Progress, Receipt, Route},
     failure::{Kind, Result, required},
+    ids::TransferId,
     names::SiteName,
     net::Pacer,
 };
 use blockferry_proto::{DeliverRequest, deliver_event::Event};
 use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
+use tracing::Instrument;
 
 use crate::{agent::Agent, client::Tracker, receive::receive, retry::Patience, send::supply_job};
 
@@ -59,10 +61,16 @@ impl Delivery<'_> {
             let event =
                 event.ok_or_else(|| Kind::Interrupted.because("the tracker stopped during the transfer"))?;
             match required(event.event)? {
-                Event::Started(started) => (site, joined) = (Some(started.site.parse()?), started.joined),
+                Event::Started(started) => {
+                    let (id, to): (TransferId, SiteName) = (started.transfer.parse()?, started.site.parse()?);
+                    id.span().in_scope(|| tracing::info!(image = %self.order.image, site = %to, "following"));
+                    (site, joined) = (Some(to), started.joined);
+                }
                 Event::Job(job) => match (job.try_into()?, required(self.agent)?) {
                     (Job::Supply(job), agent) => {
-                        jobs.push(async move { supply_job(agent, &job, true, self.pacer).await }.boxed())
+                        let span = job.transfer.span();
+                        let supply = async move { supply_job(agent, &job, true, self.pacer).await };
+                        jobs.push(supply.instrument(span).boxed())
                     }
                     (Job::Receive(transfer, order), agent) => {
                         jobs.push(receive(agent, transfer, order).map(Ok).boxed())

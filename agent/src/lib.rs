@@ -15,6 +15,7 @@ mod layer;
 mod library;
 mod link;
 mod manifest;
+mod monitor;
 mod offer;
 mod prune;
 mod receive;

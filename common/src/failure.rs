@@ -45,6 +45,10 @@ impl Kind {
         Failure { kind: self, message: message.to_string() }
     }
 
+    pub fn all() -> impl Iterator<Item = Self> {
+        KINDS.into_iter().map(|row| row.0)
+    }
+
     pub fn name(self) -> &'static str {
         KINDS[self as usize].1
     }

@@ -50,6 +50,14 @@ impl ImageId {
     }
 }
 
+impl TransferId {
+    /// What is logged within this carries the id, in the same field in every process.
+    pub fn span(self) -> tracing::Span {
+        // A span is left out of a log whose level is above its own, and a warning needs the id most.
+        tracing::error_span!("transfer", transfer = %self)
+    }
+}
+
 /// Parses a list of ids or names from a message.
 pub fn parse_all<T: FromStr, C: FromIterator<T>>(texts: &[String]) -> Result<C, T::Err> {
     texts.iter().map(|text| text.parse()).collect()

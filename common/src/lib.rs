@@ -13,6 +13,7 @@ pub mod holding;
 pub mod ids;
 pub mod image;
 pub mod manifest;
+pub mod metrics;
 pub mod names;
 pub mod net;
 pub mod plan;

@@ -16,10 +16,10 @@ mod transfer;
 use std::process::ExitCode;
 
 use blockferry_common::{
-    cli::{self, CommonOptions},
+    cli::{self, CommonOptions, Reference},
     failure::{Kind, Result},
 };
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use session::{Session, SiteOptions};
 
 /// Sends virtual machine disks between sites, leaving out every block that the destination already has.
@@ -59,12 +59,14 @@ enum Command {
     #[command(after_help = "Example:\n  agent unpin 3f2a9c1e")]
     Unpin(remove::Pin),
     Serve(serve::Serve),
+    #[command(flatten)]
+    Reference(Reference),
 }
 
 pub fn main() -> ExitCode {
     let Arguments { command, common, site } = Arguments::parse();
     let daemon = matches!(command, Command::Serve(_));
-    cli::run(common.output(), daemon, async {
+    cli::run(common.output(), common.log_format, daemon, async {
         let stop = cli::stop_requested()?;
         let session = Session::new(&common, site)?;
         tokio::select! {
@@ -94,6 +96,7 @@ impl Command {
             Self::Pin(command) => command.run(session, true).await,
             Self::Unpin(command) => command.run(session, false).await,
             Self::Serve(command) => command.run(session).await,
+            Self::Reference(command) => command.run(Arguments::command(), session.output),
         }
     }
 }

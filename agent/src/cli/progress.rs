@@ -2,13 +2,13 @@
 
 use std::{
     collections::HashMap,
-    io::{IsTerminal, Write},
+    io::IsTerminal,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use blockferry_common::{
-    cli::size,
+    cli::{Notice, size},
     delivery::Progress,
     names::{SiteName, printable},
 };
@@ -76,7 +76,7 @@ impl Display {
             Row::Lines { due } if *due <= Instant::now() => {
                 *due = Instant::now() + LINE_EVERY;
                 let percent = done.map_or(String::new(), |done| format!("{:.0}%, ", done * 100.0));
-                let _ = writeln!(std::io::stderr(), "{label}: {percent}{text}");
+                Notice::Progress.tell(&format!("{label}: {percent}{text}"));
             }
             Row::Lines { .. } => {}
         }

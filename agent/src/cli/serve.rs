@@ -2,8 +2,10 @@
 
 use blockferry_common::{
     failure::{Kind, Result},
-    net::{self, Listener, Role, Url},
+    net::{self, Listener, Role, Url, http},
 };
+use futures::future::OptionFuture;
+use tonic_health::pb::health_server::HealthServer;
 
 use super::Session;
 use crate::daemon::{Daemon, DaemonOptions};
@@ -25,6 +27,10 @@ pub(super) struct Serve {
     #[arg(long, value_name = "URL", value_parser = parse_advertised)]
     advertise: Option<Advertised>,
 
+    /// Also serve /metrics here, to whoever may call the tracker, and /health to anyone
+    #[arg(long, value_name = "ADDR")]
+    http: Option<String>,
+
     #[command(flatten)]
     options: DaemonOptions,
 }
@@ -41,7 +47,10 @@ impl Serve {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
         let credentials = session.dialer.credentials().cloned();
         credentials.as_ref().map_or(Ok(()), |credentials| credentials.identity.require(Role::Site))?;
-        let listener = Listener::bind(&self.listen, credentials, self.options.insecure).await?;
+        let bind = |address| Listener::bind(address, credentials.clone(), self.options.insecure);
+        let listener = bind(&self.listen).await?;
+        let monitoring = OptionFuture::from(self.http.as_deref().map(bind)).await.transpose();
+        let monitoring = monitoring.map_err(|failure| failure.during("--http"))?;
         let (address, listening) = (listener.address(), listener.url());
         let url = match self.advertise {
             None if address.ip().is_unspecified() => {
@@ -54,18 +63,17 @@ impl Serve {
         if url.is_none() {
             daemon.dial_only();
         }
-        let (_, health) = tonic_health::server::health_reporter();
-        let health =
-            tonic::service::interceptor::InterceptedService::new(health, |request: tonic::Request<()>| {
-                net::Caller::of(&request).identity()?;
-                Ok(request)
-            });
         let server = net::server()
             .add_service(daemon.service())
-            .add_service(health)
+            // A request is read before its caller is checked, and a true one is a few bytes.
+            .add_service(HealthServer::new(daemon.monitor()).max_decoding_message_size(1024))
             .serve_with_incoming(listener.incoming());
+        let router = daemon.monitor().router(self.options.insecure);
+        let monitoring = OptionFuture::from(monitoring.map(|listener| http::serve(listener, router)));
+        let failed = |error| Kind::Other.because(format!("the server failed: {error}"));
         tokio::select! {
-            stopped = server => stopped.map_err(|error| Kind::Other.because(format!("the server failed: {error}"))),
+            stopped = server => stopped.map_err(failed),
+            Some(stopped) = monitoring => stopped.map_err(failed),
             failure = daemon.run(|| session.output.listening(&listening)) => Err(failure),
         }
     }

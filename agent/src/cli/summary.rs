@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, time::Instant};
 
 use blockferry_common::{
-    cli::{size, table},
+    cli::{Notice, size, table},
     delivery::Receipt,
     failure::Result,
     ids::ImageId,
@@ -45,7 +45,7 @@ impl Summary {
         let (wire, seconds) =
             (session.meter.bytes() + sum(|receipt| receipt.wire), began.elapsed().as_secs_f64());
         let warnings: Vec<_> = receipts().flat_map(|receipt| &receipt.warnings).collect();
-        warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+        warnings.iter().for_each(|warning| Notice::Warning.tell(warning));
 
         let mut lines = vec![
             format!("image     {}", self.image),

@@ -78,7 +78,7 @@ impl Site for SiteService {
         let (name, link, replies) = self.accept(request, true).await?;
         let agent = self.0.clone();
         let supply = async move { drop(send::supply(&agent, link, &Pacer::default()).await) };
-        tokio::spawn(supply.instrument(tracing::info_span!("supply", transfer = %name.transfer)));
+        tokio::spawn(supply.instrument(name.transfer.span()));
         Ok(replies)
     }
 }

@@ -43,6 +43,7 @@ pub(crate) async fn supply_job(agent: &Agent, job: &Supply, caller: bool, pacer:
 /// about a broken link is the destination's to decide.
 pub(crate) async fn supply(agent: &Agent, link: SourceEnd, pacer: &Pacer) -> Result<()> {
     let Link { outgoing, mut incoming, grant, .. } = link;
+    tracing::info!("supplying");
     let (requests, requested) = mpsc::channel(1);
     let (offers, offered) = mpsc::channel(1);
     let gauge = Gauge::default();

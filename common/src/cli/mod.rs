@@ -1,10 +1,14 @@
 //! What the two command lines share: how they start, reach the tracker, print and end.
 
+mod log;
 mod output;
 mod process;
+mod reference;
 
+pub use log::{LogFormat, Notice};
 pub use output::{Output, count, size, table};
 pub use process::{run, stop_requested};
+pub use reference::Reference;
 
 use crate::{
     failure::{Kind, Result},
@@ -35,6 +39,10 @@ pub struct CommonOptions {
     /// Print the result as one JSON document
     #[arg(long, global = true)]
     pub json: bool,
+
+    /// How to write standard error. FERRY_LOG sets the level: error, warn, info, debug or trace
+    #[arg(long, global = true, env = "FERRY_LOG_FORMAT", default_value = "text", value_name = "FORMAT")]
+    pub log_format: LogFormat,
 }
 
 impl CommonOptions {

@@ -1,30 +1,25 @@
 //! The life of either program: logging, the runtime, signals and the exit code.
 
-use std::{
-    io::{IsTerminal, Write},
-    process::ExitCode,
-    time::Duration,
-};
+use std::{process::ExitCode, time::Duration};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::json;
 use tokio::signal::unix::{SignalKind, signal};
-use tracing_subscriber::EnvFilter;
 
-use super::Output;
+use super::{LogFormat, Notice, Output, log};
 use crate::{
     failure::{Kind, Result},
     fault,
-    names::printable,
 };
 
-/// Runs a command to its end, and reports how it went. A daemon logs more than a one-shot command does.
-pub fn run(output: Output, daemon: bool, command: impl Future<Output = Result<()>>) -> ExitCode {
-    let filter =
-        EnvFilter::try_from_env("FERRY_LOG").unwrap_or_else(|_| if daemon { "info" } else { "warn" }.into());
-    let log =
-        tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
-    log.with_ansi(std::io::stderr().is_terminal()).log_internal_errors(false).init();
+/// Runs a command to its end, and reports how it went.
+pub fn run(
+    output: Output,
+    log: LogFormat,
+    daemon: bool,
+    command: impl Future<Output = Result<()>>,
+) -> ExitCode {
+    log::start(log, daemon);
     fault::arm();
     // A plan may read from hundreds of images. If the limit cannot be raised, opening one will say so.
     let maximum = getrlimit(Resource::Nofile).maximum;
@@ -38,7 +33,7 @@ pub fn run(output: Output, daemon: bool, command: impl Future<Output = Result<()
         result
     });
     let Err(failure) = result else { return ExitCode::SUCCESS };
-    let _ = writeln!(std::io::stderr(), "error: {}", printable(&failure.message));
+    Notice::Error.tell(&failure.message);
     let _ = output.print(&json!({"error": {"kind": failure.kind.name(), "message": failure.message}}), "");
     failure.kind.exit_code().into()
 }

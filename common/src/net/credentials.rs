@@ -46,6 +46,11 @@ impl Credentials {
             Kind::Usage
                 .because("these credentials are damaged; use the whole file that `tracker enroll` wrote")
         };
+        if text.trim().is_empty() {
+            return Err(
+                Kind::Usage.because("the credentials are empty; use the file that `tracker enroll` wrote")
+            );
+        }
         let pem = pem::sections(text, "").concat();
         let certificates = CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>();
         let mut chain = certificates.map_err(|_| damaged())?;
@@ -82,7 +87,8 @@ impl Credentials {
             .with_single_cert(chain, key)
             .map_err(|_| damaged())?;
         client.alpn_protocols = vec![b"h2".into()];
-        server.alpn_protocols = vec![b"h2".into()];
+        // The HTTP port has the same configuration, and not every scraper speaks HTTP/2.
+        server.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
         Ok(Self { identity, client: client.into(), server: server.into() })
     }
 }

@@ -111,12 +111,7 @@ impl Dialer {
             return Err(Kind::Denied
                 .because(format!("{url} needs credentials: give --credentials or FERRY_CREDENTIALS")));
         }
-        if let Some(own) = own.filter(|own| own.expires.has_passed()) {
-            let (name, expires) = (own.name, own.expires);
-            return Err(
-                Kind::Denied.because(format!("the credentials of {name} expired at {expires}; enroll again"))
-            );
-        }
+        own.as_ref().map_or(Ok(()), Identity::check_expiry)?;
         let opened = tokio::time::timeout(CONNECT_TIMEOUT, self.open_socket(url, expect, meter)).await;
         opened
             .unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()))

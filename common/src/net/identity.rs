@@ -58,6 +58,17 @@ impl Identity {
         Err(Kind::Denied.because(format!("{name} is enrolled as {role}, and this needs the role {needed}")))
     }
 
+    /// A connection outlasts the handshake that last checked this.
+    pub fn check_expiry(&self) -> Result<()> {
+        let Self { name, expires, .. } = self;
+        if expires.has_passed() {
+            return Err(
+                Kind::Denied.because(format!("the credentials of {name} expired at {expires}; enroll again"))
+            );
+        }
+        Ok(())
+    }
+
     pub fn may_move(&self, tag: &TagName) -> bool {
         allows(&self.tags, tag.as_str())
     }

@@ -15,6 +15,19 @@ use tokio::{
     net::TcpStream,
 };
 
+static RECEIVED: AtomicU64 = AtomicU64::new(0);
+static SENT: AtomicU64 = AtomicU64::new(0);
+
+pub(crate) struct Traffic {
+    pub(crate) received: u64,
+    pub(crate) sent: u64,
+}
+
+/// The bytes that all of this process's connections have carried.
+pub(crate) fn traffic() -> Traffic {
+    Traffic { received: RECEIVED.load(Relaxed), sent: SENT.load(Relaxed) }
+}
+
 /// The bytes that some sockets have carried, in both directions.
 #[derive(Clone, Debug, Default)]
 pub struct Meter(Arc<AtomicU64>);
@@ -43,6 +56,7 @@ impl Metered {
     fn count(&self, written: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
         if let Poll::Ready(Ok(bytes)) = written {
             self.meter.add(bytes as u64);
+            SENT.fetch_add(bytes as u64, Relaxed);
         }
         written
     }
@@ -56,7 +70,9 @@ impl AsyncRead for Metered {
     ) -> Poll<io::Result<()>> {
         let before = buffer.filled().len();
         let result = Pin::new(&mut self.socket).poll_read(context, buffer);
-        self.meter.add((buffer.filled().len() - before) as u64);
+        let bytes = (buffer.filled().len() - before) as u64;
+        self.meter.add(bytes);
+        RECEIVED.fetch_add(bytes, Relaxed);
         result
     }
 }

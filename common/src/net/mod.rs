@@ -3,6 +3,7 @@
 mod address;
 mod credentials;
 mod dial;
+pub mod http;
 mod identity;
 mod listen;
 mod meter;
@@ -17,6 +18,7 @@ pub use dial::{Connection, Dialer, Expect};
 pub use identity::{Identity, Role};
 pub use listen::{Accepted, Caller, Listener, Peer, in_process, server};
 pub use meter::Meter;
+pub(crate) use meter::traffic;
 pub use pacer::Pacer;
 
 /// The largest gRPC message that either program accepts.

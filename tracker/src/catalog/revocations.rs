@@ -30,12 +30,7 @@ impl Transaction<'_> {
     /// Fails if the credentials have expired or been revoked, which a connection that is open does not notice.
     pub(crate) fn check_standing(&mut self, identity: &Identity) -> Result<()> {
         let name = &identity.name;
-        if identity.expires.has_passed() {
-            return Err(Kind::Denied.because(format!(
-                "the credentials of {name} expired at {}; enroll again",
-                identity.expires
-            )));
-        }
+        identity.check_expiry()?;
         match self.get::<Revocation>(name)? {
             Some(Revocation(at)) if identity.issued <= at => {
                 Err(Kind::Denied.because(format!("the credentials of {name} were revoked at {at}")))

@@ -236,23 +236,25 @@ impl Catalog {
         })
     }
 
-    /// Takes the destination's report, which renews the lease.
-    pub(crate) fn report(&self, access: &Access, id: TransferId, state: &State) -> Result<()> {
+    /// Takes the destination's report, which renews the lease. Returns the destination's site.
+    pub(crate) fn report(&self, access: &Access, id: TransferId, state: &State) -> Result<SiteName> {
         self.write(|txn| {
             txn.volatile();
             let transfer = txn.transfer_to(access, id)?;
             if let State::Done(receipt) = state {
                 txn.count_savings(receipt)?;
             }
+            let site = transfer.destination.site.clone();
             txn.put(&id, &Transfer { state: state.clone(), expires: Timestamp::now() + LEASE, ..transfer });
-            Ok(())
+            Ok(site)
         })
     }
 
-    /// Fails transfers whose destinations have gone silent, and forgets those that ended a while ago.
-    pub(crate) fn expire_transfers(&self) -> Result<()> {
+    /// Fails transfers whose destinations have gone silent, and returns them. Forgets those that ended a while ago.
+    pub(crate) fn expire_transfers(&self) -> Result<Vec<(TransferId, Transfer)>> {
         self.write(|txn| {
             txn.volatile();
+            let mut failed = Vec::new();
             for (id, _) in
                 txn.all::<Transfer>()?.into_iter().filter(|(_, transfer)| transfer.expires.has_passed())
             {
@@ -260,19 +262,15 @@ impl Catalog {
                 if transfer.is_running() {
                     let failure =
                         Kind::Interrupted.because(format!("{} stopped answering", transfer.destination.site));
-                    txn.put(
-                        &id,
-                        &Transfer {
-                            state: State::Failed(failure),
-                            expires: Timestamp::now() + LEASE,
-                            ..transfer
-                        },
-                    );
+                    let (state, expires) = (State::Failed(failure), Timestamp::now() + LEASE);
+                    let transfer = Transfer { state, expires, ..transfer };
+                    txn.put(&id, &transfer);
+                    failed.push((id, transfer));
                 } else {
                     txn.delete::<Transfer>(&id);
                 }
             }
-            Ok(())
+            Ok(failed)
         })
     }
 }

@@ -10,10 +10,10 @@ mod session;
 use std::{path::PathBuf, process::ExitCode};
 
 use blockferry_common::{
-    cli::{self, CommonOptions},
+    cli::{self, CommonOptions, Reference},
     failure::{Kind, Result},
 };
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use session::Session;
 
 /// Knows which blocks every image shares with every other, plans transfers, and runs the production site.
@@ -46,13 +46,15 @@ enum Command {
     Revoke(access::Revoke),
     Backup(maintain::Backup),
     Check(maintain::Check),
+    #[command(flatten)]
+    Reference(Reference),
 }
 
 pub fn main() -> ExitCode {
     let Arguments { command, common, data } = Arguments::parse();
-    let daemon = matches!(command, Command::Serve(_));
+    let (daemon, log) = (matches!(command, Command::Serve(_)), common.log_format);
     let session = Session::new(common, data);
-    cli::run(session.output, daemon, async {
+    cli::run(session.output, log, daemon, async {
         let stop = cli::stop_requested()?;
         tokio::select! {
             result = command.run(&session) => result,
@@ -76,6 +78,7 @@ impl Command {
             Self::Revoke(command) => command.run(session).await,
             Self::Backup(command) => command.run(session).await,
             Self::Check(command) => command.run(session).await,
+            Self::Reference(command) => command.run(Arguments::command(), session.output),
         }
     }
 }

@@ -33,7 +33,7 @@ pub(super) struct Serve {
     #[arg(long, default_value = "127.0.0.1:7420", value_name = "ADDR", help = "Where to listen")]
     listen: String,
 
-    /// Also serve a read-only web page here, to whoever may call the tracker
+    /// Also serve a read-only web page and /metrics here, to whoever may call the tracker, and /health to anyone
     #[arg(long, value_name = "ADDR")]
     http: Option<String>,
 
@@ -113,7 +113,7 @@ impl Serve {
                 readers,
             ))
             .serve_with_incoming(listener.incoming());
-        let page = page.map(|page| web::serve(page, service.clone(), tls || insecure));
+        let page = page.map(|page| web::serve(page, service.clone(), insecure));
         tokio::select! {
                     Some(stopped) = OptionFuture::from(page) => stopped.map_err(|error| failed(&error)),
         stopped = server => stopped.map_err(|error| failed(&error)),

@@ -87,7 +87,13 @@ pub(super) fn open_service(
     if let Some(authority) = &authority {
         authority.noted(Register::Revoked)?.iter().try_for_each(|(name, at)| catalog.revoke(name, *at))?;
     }
-    Ok(Service { catalog: catalog.into(), default_site, authority: authority.map(Arc::new), itself: None })
+    Ok(Service {
+        catalog: catalog.into(),
+        default_site,
+        authority: authority.map(Arc::new),
+        itself: None,
+        transfers: Default::default(),
+    })
 }
 
 /// Whoever can read the authority's key is an admin already.

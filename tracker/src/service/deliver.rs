@@ -1,10 +1,13 @@
 //! The calls that make up a transfer.
 
+use std::time::Duration;
+
 use blockferry_common::{
     delivery::{Order, Route},
     failure::{Kind, Result, ensure, required},
-    ids::{parse_all, texts},
+    ids::{TransferId, parse_all, texts},
     image::Status,
+    names::SiteName,
     net::{Identity, Role},
 };
 use blockferry_proto::{
@@ -32,7 +35,8 @@ impl Service {
             .with_catalog(move |catalog| catalog.start_transfer(&asker, order, &route, &default_site))
             .await?;
         let site = transfer.destination.site.clone();
-        tracing::info!(transfer = %id, image = %order.image, %site, by = super::caller(&access), "{}", if joined { "joined" } else { "started" });
+        let (by, what) = (super::caller(&access), if joined { "joined" } else { "started" });
+        id.span().in_scope(|| tracing::info!(image = %order.image, %site, by, "{what}"));
         let send = |event| replies.send(DeliverEvent { event: Some(event) });
         send(Event::Started(Started { transfer: id.to_string(), site: site.to_string(), joined })).await?;
 
@@ -105,7 +109,25 @@ impl Service {
                 "a running transfer has a final status",
             )?;
         }
-        self.with_catalog(move |catalog| catalog.report(&access, id, &state)).await
+        let reported = state.clone();
+        let site = self.with_catalog(move |catalog| catalog.report(&access, id, &reported)).await?;
+        self.note_end(id, &site, &state, Duration::from_millis(request.milliseconds));
+        Ok(())
+    }
+
+    /// Logs and counts a transfer, if this state is its last.
+    pub(super) fn note_end(&self, id: TransferId, site: &SiteName, state: &State, took: Duration) {
+        match state {
+            State::Running(_) => {}
+            State::Done(receipt) => {
+                id.span().in_scope(|| tracing::info!(%site, "{}", receipt.presence.status));
+                self.transfers.succeeded(site, receipt, took);
+            }
+            State::Failed(failure) => {
+                id.span().in_scope(|| tracing::warn!(%site, "failed: {failure}"));
+                self.transfers.failed(site, failure);
+            }
+        }
     }
 
     pub(super) async fn grant(&self, access: Access, request: CheckGrantRequest) -> Result<Grant> {

@@ -14,6 +14,7 @@ use std::sync::Arc;
 
 use blockferry_common::{
     failure::{Failure, Kind, Result},
+    metrics::Transfers,
     names::SiteName,
     net::{Caller, Identity, Role},
     task::blocking,
@@ -36,6 +37,8 @@ pub(crate) struct Service {
     pub(crate) authority: Option<Arc<Authority>>,
     /// The identity in the tracker's own certificate, which no revocation touches.
     pub(crate) itself: Option<Identity>,
+    /// Those that this process saw end.
+    pub(crate) transfers: Transfers,
 }
 
 type Stream<T> = BoxStream<'static, Result<T, Status>>;

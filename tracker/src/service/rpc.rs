@@ -90,6 +90,12 @@ impl Tracker for Service {
         Ok(Response::new(self.grant(access, request.into_inner()).await?))
     }
 
+    async fn check_peer(&self, request: Request<CheckPeerRequest>) -> Reply<CheckPeerReply> {
+        self.authorize(&request, Role::Site).await?;
+        self.check_standing(&Some(request.get_ref().peer.parse()?)).await?;
+        Ok(Response::new(CheckPeerReply {}))
+    }
+
     async fn attend(&self, request: Request<Streaming<Heartbeat>>) -> Reply<Stream<Job>> {
         let access = self.authorize(&request, Role::Site).await?;
         let built_in = matches!(Caller::of(&request).peer, Peer::Itself(_));

@@ -18,11 +18,12 @@ impl Service {
         let began = Instant::now();
         let expire = repeat(EVERY, async || {
             // Destinations could not renew their leases while the tracker was away.
-            if began.elapsed() < LEASE {
-                Ok(())
-            } else {
-                self.with_catalog(|catalog| catalog.expire_transfers()).await
+            if began.elapsed() >= LEASE {
+                for (id, transfer) in self.with_catalog(|catalog| catalog.expire_transfers()).await? {
+                    self.note_end(id, &transfer.destination.site, &transfer.state, Duration::ZERO);
+                }
             }
+            Ok(())
         });
         let reclaim = repeat(EVERY, async || {
             while self.with_catalog(|catalog| catalog.reclaim()).await? {}

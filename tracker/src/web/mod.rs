@@ -1,9 +1,12 @@
-//! The read-only web page. The server renders all of it, and its script only fetches parts again.
+//! The HTTP port: metrics, health and a read-only web page.
+//!
+//! The server renders all of the page, and its script only fetches parts again.
 
 mod activity;
 mod figures;
 mod guard;
 mod library;
+mod metrics;
 mod view;
 
 use std::sync::Arc;
@@ -19,12 +22,14 @@ use axum::{
 };
 use blockferry_common::{
     failure::{Kind, Result},
-    net::{self, Listener},
+    net::{
+        Listener,
+        http::{self, Refusal},
+    },
 };
 
 use self::{
     activity::Activity,
-    guard::Refusal,
     library::{Library, Memo},
     view::View,
 };
@@ -33,8 +38,8 @@ use crate::service::Service;
 #[derive(Clone)]
 struct Site {
     service: Service,
-    /// Whether the page answers to any host name, rather than only to those of loopback.
-    any_host: bool,
+    /// The listener has been declared open to all.
+    insecure: bool,
     memo: Arc<Memo>,
 }
 
@@ -45,22 +50,17 @@ struct Page {
     library: Library,
 }
 
-/// `any_host` is for a listener that checks certificates, or has been declared open to all.
 pub(crate) async fn serve(
     listener: Listener,
     service: Service,
-    any_host: bool,
+    insecure: bool,
 ) -> Result<(), tonic::transport::Error> {
     tracing::info!("the web page is at {}", listener.url());
-    net::server()
-        .accept_http1(true)
-        .add_routes(router(service, any_host).into())
-        .serve_with_incoming(listener.incoming())
-        .await
+    http::serve(listener, router(service, insecure)).await
 }
 
-fn router(service: Service, any_host: bool) -> Router {
-    let site = Site { service, any_host, memo: Arc::default() };
+fn router(service: Service, insecure: bool) -> Router {
+    let site = Site { service, insecure, memo: Arc::default() };
     let file =
         |kind: &'static str, text: &'static str| get(move || async move { ([(CONTENT_TYPE, kind)], text) });
     Router::new()
@@ -69,8 +69,10 @@ fn router(service: Service, any_host: bool) -> Router {
         .route("/library", get(library))
         .route("/style.css", file("text/css; charset=utf-8", include_str!("style.css")))
         .route("/refresh.js", file("text/javascript; charset=utf-8", include_str!("refresh.js")))
+        .route("/metrics", get(metrics::scrape))
         .fallback(async || Refusal(Kind::NotFound.because("there is no such page; Blockferry's is at /")))
         .layer(middleware::from_fn_with_state(site.clone(), guard::admit))
+        .route("/health", get(metrics::health))
         .with_state(site)
 }
 

@@ -1,0 +1,116 @@
+//! What a site's daemon tells those who watch it: its health and its metrics.
+
+use std::time::Duration;
+
+use axum::{
+    Router,
+    extract::{Request, State},
+    routing::get,
+};
+use blockferry_common::{
+    failure::{Failure, Kind, Result},
+    holding::Holding,
+    metrics::Scrape,
+    net::{
+        Caller,
+        http::{self, Refusal},
+    },
+};
+use blockferry_proto::CheckPeerRequest;
+use futures::{StreamExt, stream::BoxStream};
+use tokio::sync::watch;
+use tonic::{Response, Status};
+use tonic_health::pb::{
+    HealthCheckRequest, HealthCheckResponse, health_check_response::ServingStatus, health_server::Health,
+};
+
+use crate::agent::Agent;
+
+/// Metrics matter most when the tracker is away, so a scrape waits for it no longer than this.
+const ASK_FOR: Duration = Duration::from_secs(5);
+
+#[derive(Clone)]
+pub(crate) struct Monitor {
+    pub(crate) agent: Agent,
+    /// Whether the daemon's line to the tracker is up.
+    pub(crate) attended: watch::Receiver<bool>,
+}
+
+impl Monitor {
+    pub(crate) fn router(self, insecure: bool) -> Router {
+        let metrics = async move |State(monitor): State<Self>, request: Request| -> Result<_, Refusal> {
+            monitor.admit(Caller::of(&http::as_call(&request, insecure)?)).await?;
+            Ok(monitor.scrape().await?)
+        };
+        let health = async |State(monitor): State<Self>| match *monitor.attended.borrow() {
+            true => Ok("ok\n"),
+            false => Err(Refusal(Kind::Interrupted.because("not connected to the tracker"))),
+        };
+        Router::new()
+            .route("/metrics", get(metrics))
+            .route("/health", get(health))
+            .fallback(async || Refusal(Kind::NotFound.because("an agent serves only /metrics and /health")))
+            .with_state(self)
+    }
+
+    /// Lets in any role. Only the tracker knows of revocations, and one that cannot be reached revokes nothing.
+    async fn admit(&self, caller: Caller) -> Result<()> {
+        let Some(identity) = caller.identity()? else { return Ok(()) };
+        identity.check_expiry()?;
+        let (mut calls, peer) = (self.agent.tracker.calls(), identity.to_string());
+        match tokio::time::timeout(ASK_FOR, calls.check_peer(CheckPeerRequest { peer })).await {
+            Ok(Err(status)) => Some(Failure::from(status)).filter(|failure| failure.kind == Kind::Denied),
+            _ => None,
+        }
+        .map_or(Ok(()), Err)
+    }
+
+    async fn scrape(&self) -> Result<Scrape> {
+        let Agent { library, dialer, transfers, .. } = &self.agent;
+        let holdings = self.agent.with_library(|library| library.inventory()).await?.holdings;
+        let suspect = holdings.values().filter(|holding| **holding == Holding::Suspect).count() as u64;
+        let mut scrape = Scrape::new("agent", transfers, [&library.name().site]);
+        scrape.gauge("connected", "Whether the line to the tracker is up", (*self.attended.borrow()).into());
+        scrape.gauge("images", "Images that are available or staged", holdings.len() as u64 - suspect);
+        scrape.gauge("suspect_images", "Images whose files have changed or vanished", suspect);
+        if let Some(credentials) = dialer.credentials() {
+            let expires = credentials.identity.expires.0 / 1000;
+            scrape.gauge("credentials_expiry_timestamp_seconds", "When the site's credentials end", expires);
+        }
+        Ok(scrape)
+    }
+}
+
+fn serving(attended: bool) -> HealthCheckResponse {
+    let status = if attended { ServingStatus::Serving } else { ServingStatus::NotServing };
+    HealthCheckResponse { status: status.into() }
+}
+
+#[tonic::async_trait]
+impl Health for Monitor {
+    type WatchStream = BoxStream<'static, Result<HealthCheckResponse, Status>>;
+
+    async fn check(
+        &self,
+        request: tonic::Request<HealthCheckRequest>,
+    ) -> Result<Response<HealthCheckResponse>, Status> {
+        self.admit(Caller::of(&request)).await?;
+        Ok(Response::new(serving(*self.attended.borrow())))
+    }
+
+    async fn watch(
+        &self,
+        request: tonic::Request<HealthCheckRequest>,
+    ) -> Result<Response<Self::WatchStream>, Status> {
+        self.admit(Caller::of(&request)).await?;
+        let changes =
+            futures::stream::unfold((self.attended.clone(), true), async |(mut attended, first)| {
+                if !first {
+                    attended.changed().await.ok()?;
+                }
+                let now = *attended.borrow_and_update();
+                Some((Ok(serving(now)), (attended, false)))
+            });
+        Ok(Response::new(changes.boxed()))
+    }
+}
