@@ -6,6 +6,8 @@ mod agent;
 pub mod cli;
 pub mod client;
 mod daemon;
+#[cfg(test)]
+mod decoder_tests;
 mod deliver;
 mod delta;
 mod disk;

@@ -5,6 +5,10 @@
 pub mod block;
 pub mod capacity;
 pub mod cli;
+#[cfg(any(test, feature = "faults"))]
+pub mod damage;
+#[cfg(test)]
+mod decoder_tests;
 pub mod delivery;
 pub mod durable;
 pub mod failure;

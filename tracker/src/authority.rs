@@ -244,3 +244,28 @@ fn read_pair(certificate: &Path, key: &Path) -> Result<(String, String)> {
 fn date(time: Timestamp) -> OffsetDateTime {
     OffsetDateTime::UNIX_EPOCH + Duration::from_millis(time.0)
 }
+
+#[cfg(test)]
+mod tests {
+    use blockferry_common::damage;
+
+    use super::*;
+
+    #[test]
+    fn damaged_credentials_are_refused_without_being_quoted_or_are_the_same_credentials() {
+        let data = tempfile::tempdir().unwrap();
+        let authority = Authority::open(data.path(), &OwnAuthority { ca_cert: None, ca_key: None }).unwrap();
+        let issued = identity("paris".parse().unwrap(), Role::Site, CLOCK_SKEW);
+        let good = authority.issue(&issued, false).unwrap();
+        let key = pem::sections(&good, "PRIVATE KEY").concat();
+        assert_eq!(Credentials::load(&good).unwrap().identity, issued);
+        for text in damage::texts(&good, 1000) {
+            match Credentials::load(&text) {
+                Ok(credentials) => assert_eq!(credentials.identity, issued),
+                Err(failure) => {
+                    assert!(!key.lines().skip(1).take(2).any(|line| failure.message.contains(line)))
+                }
+            }
+        }
+    }
+}

@@ -132,3 +132,44 @@ impl<'a> Transaction<'a> {
         self.change
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use blockferry_common::{
+        block::Position,
+        damage,
+        holding::Holding,
+        ids::ImageId,
+        manifest::{Branch, Child, NodeName},
+    };
+
+    use super::*;
+    use crate::{
+        catalog::{
+            libraries::HoldingsRow,
+            nodes::{Body, Node},
+        },
+        matrix::{BlockId, Cluster, Layout},
+    };
+
+    fn is_refused_or_read<R: Row>(good: &R) {
+        let good = postcard::to_stdvec(good).unwrap();
+        let failures: Vec<_> =
+            damage::bytes(&good, 1000).filter_map(|bytes| decode::<R>(&bytes).err()).collect();
+        assert!(!failures.is_empty() && failures.iter().all(|failure| *failure == damaged(R::TABLE)));
+    }
+
+    #[test]
+    fn a_damaged_row_is_reported_as_its_tables() {
+        let blocks = [3..900, 70_000..70_001, 1 << 33..(1 << 33) + 5].into_iter().collect();
+        is_refused_or_read(&Cluster { images: [1, 5, 70_000].into_iter().collect(), blocks });
+        let mut layout = Layout::default();
+        assert_eq!(layout.append(BlockId(9), 4), Position(0).extent(4));
+        let branch = Branch { children: vec![Child { offset: 0, name: NodeName([1; 32]) }] };
+        for body in [Body::Span { seal: Default::default(), layout }, Body::Branch(branch)] {
+            is_refused_or_read(&Node { uses: 1, summary: Default::default(), body });
+        }
+        let holding = Holding::Available { path: "/srv/web.img".into() };
+        is_refused_or_read(&HoldingsRow([(ImageId(uuid::Uuid::nil()), holding)].into()));
+    }
+}

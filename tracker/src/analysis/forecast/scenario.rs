@@ -213,6 +213,24 @@ mod tests {
     }
 
     #[test]
+    fn a_damaged_scenario_is_a_usage_error_or_gives_true_chances() {
+        let phase = "[[phase]]\ntransfers = [2, 7]\npopularity = { a = '25%', web-1.img = 3 }\n";
+        let good = format!("{CLUSTER}{phase}[sweep]\nlabel = 'T'\nvalues = [2, 7]");
+        for text in blockferry_common::damage::texts(&good, 2000) {
+            let models = Scenario::parse(Some(&text)).and_then(|scenario| match scenario.own_cast() {
+                Some(cast) => Ok(scenario.models(&cast)?.collect()),
+                None => Ok(Vec::new()),
+            });
+            match models {
+                Ok(models) => models.iter().flat_map(|model| &model.phases).for_each(|phase| {
+                    assert!((phase.chances.iter().sum::<f64>() - 1.0).abs() < 1e-9, "{text}");
+                }),
+                Err(failure) => assert_eq!(failure.kind, Kind::Usage, "{text}"),
+            }
+        }
+    }
+
+    #[test]
     fn each_mistake_is_named() {
         let mistakes = [
             ("", "needs a [[phase]]"),
