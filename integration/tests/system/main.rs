@@ -3,6 +3,7 @@
 
 #![allow(clippy::unwrap_used, reason = "a test's set-up fails by panicking, as the test does")]
 
+mod access;
 mod analysis;
 mod errors;
 mod faults;
@@ -11,6 +12,7 @@ mod formats;
 mod harness;
 mod manual;
 mod model;
+mod monitoring;
 mod promotion;
 mod push;
 mod removal;
