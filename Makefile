@@ -13,7 +13,7 @@ CARGO = $(addprefix ROCKSDB_LIB_DIR=,$(shell $(SCRIPTS)/find-rocksdb)) cargo
 SHELL_SCRIPTS = $(shell find $(wildcard .ci deploy integration) -type f \
 	-exec awk '/^.!.*[ \/](ba)?sh$$/ { print FILENAME } { nextfile }' {} +)
 
-.PHONY: build setup test chaos demo bench
+.PHONY: build setup test chaos demo bench dist dist-test compose-test deny
 # apt and cargo each take a lock.
 .NOTPARALLEL:
 
@@ -56,3 +56,17 @@ bench: setup-bench build $(CORPUS)/combo-1.img
 $(CORPUS)/combo-1.img:
 	mkdir -p $(CORPUS)
 	$(if $(filter 0,$(shell id -u)),,sudo) $(SCRIPTS)/make-corpus $(CORPUS)
+
+# Packages have the bundled RocksDB. It is built apart, so that the two builds do not keep replacing each other.
+dist: setup-build setup-dist
+	env -u ROCKSDB_LIB_DIR cargo build --release --locked --target-dir $(TARGET)/bundled -p blockferry-agent -p blockferry-tracker
+	deploy/make-dist $(TARGET)/bundled/release $(TARGET)/dist
+
+dist-test: setup-containers dist
+	deploy/test/packages $(TARGET)/bundled/release $(TARGET)/dist
+
+compose-test: setup-containers build
+	deploy/test/compose $(TARGET)/release
+
+deny: setup-deny
+	cargo deny --locked check bans licenses sources
