@@ -12,6 +12,7 @@ mod session;
 mod summary;
 mod tag;
 mod transfer;
+mod tree;
 
 use std::process::ExitCode;
 
@@ -46,6 +47,7 @@ enum Command {
     Push(transfer::Push),
     Pull(transfer::Pull),
     Reconstitute(reconstitute::Reconstitute),
+    Tree(tree::Tree),
     Status(inspect::ShowStatus),
     List(inspect::List),
     Tag(tag::MoveTag),
@@ -87,6 +89,7 @@ impl Command {
             Self::Push(command) => command.run(session).await,
             Self::Pull(command) => command.run(session).await,
             Self::Reconstitute(command) => command.run(session).await,
+            Self::Tree(command) => command.run(session).await,
             Self::Status(command) => command.run(session).await,
             Self::List(command) => command.run(session).await,
             Self::Tag(command) => command.run(session).await,

@@ -51,6 +51,12 @@ impl Display {
         );
     }
 
+    /// Shows which of several files is being written.
+    pub(super) fn writing(&self, name: &str, done: usize, all: usize) {
+        let text = format!("{}, {} of {all}", printable(name), done + 1);
+        self.show("writing", Some(done as f64 / all as f64), text);
+    }
+
     /// Runs a scan, and shows how much it has read.
     pub(super) async fn scanning<T, F: Future<Output = T>>(
         what: &str,

@@ -52,12 +52,11 @@ impl Reconstitute {
             return Err(Kind::Usage
                 .because("--output - writes the disk to standard output: pipe it, and leave out --json"));
         }
-        let checked = CheckedImage::open(&agent, image).await?;
-        let mut parent = None;
-        if let Some(reference) = &self.encoding.parent {
-            let opened = CheckedImage::open(&agent, session.resolve(Some(&agent), reference).await?).await?;
-            parent.insert(opened).stop = checked.stop.clone();
-        }
+        let parent = match &self.encoding.parent {
+            Some(reference) => Some(session.resolve(Some(&agent), reference).await?),
+            None => None,
+        };
+        let (checked, parent) = CheckedImage::open_with_parent(&agent, image, parent).await?;
         let _stop = checked.stop.clone().drop_guard();
         if let Err(failure) = blocking(move || encoding.write(&checked, parent.as_ref(), &export)).await {
             // A holder may have lost its status.

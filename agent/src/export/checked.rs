@@ -51,6 +51,20 @@ impl CheckedImage {
         })
     }
 
+    /// Stopping the image also stops its parent.
+    pub(crate) async fn open_with_parent(
+        agent: &Agent,
+        image: ImageId,
+        parent: Option<ImageId>,
+    ) -> Result<(Self, Option<Self>)> {
+        let image = Self::open(agent, image).await?;
+        let parent = match parent {
+            Some(parent) => Some(Self { stop: image.stop.clone(), ..Self::open(agent, parent).await? }),
+            None => None,
+        };
+        Ok((image, parent))
+    }
+
     pub(crate) fn size(&self) -> u64 {
         self.plan.size
     }

@@ -2,7 +2,6 @@
 
 use std::{
     io::{self, BufWriter, Write},
-    os::unix::fs::PermissionsExt,
     path::Path,
 };
 
@@ -16,7 +15,8 @@ use super::{
     CheckedImage, Export, convert,
     cursor::{Cursor, windows},
     difference::difference,
-    qcow2::{Backing, Qcow2Writer},
+    overlay,
+    qcow2::{Backing, Grain},
 };
 use crate::{
     disk::{Format, SECTOR},
@@ -61,7 +61,18 @@ impl Encoding {
                 write_layer(image, parent, *dialect, fields, file.as_file(), path)?;
                 return durable::persist("export.name", file, path);
             }
-            (Self::Qcow2 { dedup }, Export::File(path)) => write_qcow2(image, parent, *dedup, path)?,
+            (Self::Qcow2 { dedup }, Export::File(path)) => {
+                let parent = parent.map(|parent| backing(parent, path).map(|backing| (parent, backing)));
+                let grain = match (dedup, &parent) {
+                    (true, _) => Grain::SharedBlock,
+                    (false, Some(_)) => Grain::Block,
+                    (false, None) => Grain::Large,
+                };
+                // qemu leaves COPIED clear when writes bring a shared cluster's count down to one, and
+                // `qemu-img check` then calls the file corrupt.
+                let mode = if *dedup { 0o444 } else { 0o666 };
+                overlay::write(image, parent.transpose()?, grain, mode, path)?;
+            }
             (Self::Converted(format, options), Export::File(path)) => {
                 convert::write(image, path, *format, options)?
             }
@@ -79,29 +90,6 @@ impl Encoding {
         }
         Ok(())
     }
-}
-
-fn write_qcow2(image: &CheckedImage, parent: Option<&CheckedImage>, dedup: bool, path: &Path) -> Result<()> {
-    let backing = parent.map(|parent| backing(parent, path)).transpose()?;
-    let file = durable::temporary(durable::parent(path), 0o666)?;
-    let mut writer = Qcow2Writer::new(file.as_file(), image.size(), dedup, backing).on("write", path)?;
-    if let Some(parent) = parent {
-        image.seal()?;
-        let mut cursor = Cursor::new(image);
-        for window in windows(&difference(image, parent)?) {
-            writer.put(window.start, &cursor.blocks(window)?).on("write", path)?;
-        }
-    } else {
-        image.for_each_span(|at, bytes| writer.put(at, bytes).on("write", path))?;
-    }
-    writer.finish().on("write", path)?;
-    if dedup {
-        // qemu leaves COPIED clear when writes bring a shared cluster's count down to one, and
-        // `qemu-img check` then calls the file corrupt.
-        let mode = file.as_file().metadata().on("read", path)?.permissions().mode();
-        file.as_file().set_permissions(PermissionsExt::from_mode(mode & !0o222)).on("write", path)?;
-    }
-    durable::persist("export.name", file, path)
 }
 
 /// Names the parent's file, relatively if it is beside the overlay, so that the two can move together.

@@ -6,6 +6,7 @@ mod cursor;
 mod device;
 mod difference;
 mod encoding;
+mod overlay;
 mod qcow2;
 
 use std::{
@@ -21,6 +22,7 @@ use blockferry_common::{
 pub(crate) use checked::CheckedImage;
 pub(crate) use cursor::Cursor;
 pub(crate) use encoding::Encoding;
+pub(crate) use overlay::{predict_member, member_name, write_member};
 
 use crate::library::{Library, OpenFiles};
 

@@ -94,9 +94,12 @@ impl Transaction<'_> {
         Ok(Census { shares: tally.shares(), bitmaps })
     }
 
+    pub(crate) fn outlines(&self, columns: &[Column]) -> Result<Vec<Outline>> {
+        columns.iter().map(|column| Ok(Outline::of(&self.layout(column.row.number)?))).collect()
+    }
+
     pub(crate) fn alignment(&self, columns: &[Column]) -> Result<Alignment> {
-        let outlines = columns.iter().map(|column| Ok(Outline::of(&self.layout(column.row.number)?)));
-        Ok(Alignment::of(&outlines.collect::<Result<Vec<_>>>()?))
+        Ok(Alignment::of(&self.outlines(columns)?))
     }
 
     /// The bytes of these images' distinct blocks.

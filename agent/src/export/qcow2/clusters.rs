@@ -76,13 +76,8 @@ impl<'a> Clusters<'a> {
 
     /// Ends the file with the reference counts. Returns their table's offset, and its length in clusters.
     pub(super) fn finish(&mut self) -> io::Result<(u64, u32)> {
-        // The blocks of counts and their table have to count themselves.
-        let (per_block, mut blocks, mut total) = (self.size / 2, 0, self.counts.len());
-        while blocks * per_block < total {
-            blocks = total.div_ceil(per_block);
-            total = self.counts.len() + blocks + (blocks * 8).div_ceil(self.size);
-        }
-        if blocks as u64 * 8 > MAX_TABLE {
+        let (per_block, total) = (self.size / 2, with_counts(self.counts.len(), self.size));
+        if total.div_ceil(per_block) as u64 * 8 > MAX_TABLE {
             return Err(io::Error::other("it has more clusters than qemu can count"));
         }
         let mut table = Vec::new();
@@ -95,4 +90,15 @@ impl<'a> Clusters<'a> {
         let offset = self.append(&table)?;
         self.flush().map(|()| (offset, table.len().div_ceil(self.size) as u32))
     }
+}
+
+/// How many clusters a file has once it ends with the counts of these. The blocks of counts, and their table,
+/// have to count themselves.
+pub(super) fn with_counts(clusters: usize, size: usize) -> usize {
+    let (per_block, mut blocks, mut total) = (size / 2, 0, clusters);
+    while blocks * per_block < total {
+        blocks = total.div_ceil(per_block);
+        total = clusters + blocks + (blocks * 8).div_ceil(size);
+    }
+    total
 }

@@ -12,12 +12,10 @@ use std::{fs::File, io, os::unix::fs::FileExt};
 
 use blockferry_common::block::{BLOCK, Position, is_zero};
 use bytes::BufMut;
-use clusters::Clusters;
+use clusters::{Clusters, with_counts};
 
 use crate::disk::{Format, SECTOR};
 
-/// qemu's default. A file that shares blocks or leaves some to its parent has clusters of one block.
-const LARGE_CLUSTER: usize = 64 << 10;
 /// The entries of the largest L1 table that qemu opens.
 const MAX_TABLES: u64 = 4 << 20;
 const MAX_BACKING_NAME: usize = 1023;
@@ -29,6 +27,33 @@ const BACKING_FORMAT: u32 = 0xe279_2aca;
 const COPIED: u64 = 1 << 63;
 const READS_AS_ZEROS: u64 = 1;
 
+/// What a file's clusters are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Grain {
+    /// 64 KiB, qemu's default.
+    Large,
+    Block,
+    /// One block, which all that are equal to it share.
+    SharedBlock,
+}
+
+impl Grain {
+    pub(super) fn bytes(self) -> usize {
+        if self == Self::Large { 64 << 10 } else { BLOCK }
+    }
+
+    /// How many L2 tables it takes to map a whole disk.
+    fn tables(self, size: u64) -> u64 {
+        size.div_ceil((self.bytes() * self.bytes() / 8) as u64)
+    }
+
+    /// The length of the file of a disk that stores so many clusters of data and L2 tables.
+    pub(super) fn file_length(self, size: u64, stored: u64) -> u64 {
+        let header_and_top = 1 + (self.tables(size) * 8).div_ceil(self.bytes() as u64);
+        (with_counts((header_and_top + stored) as usize, self.bytes()) * self.bytes()) as u64
+    }
+}
+
 pub(super) struct Backing {
     pub(super) name: String,
     pub(super) format: Format,
@@ -37,7 +62,7 @@ pub(super) struct Backing {
 pub(super) struct Qcow2Writer<'a> {
     clusters: Clusters<'a>,
     size: u64,
-    dedup: bool,
+    grain: Grain,
     backing: Option<Backing>,
     /// The guest's cluster that is being filled, and its bytes.
     open_cluster: Option<u64>,
@@ -50,9 +75,8 @@ pub(super) struct Qcow2Writer<'a> {
 }
 
 impl<'a> Qcow2Writer<'a> {
-    pub(super) fn new(file: &'a File, size: u64, dedup: bool, backing: Option<Backing>) -> io::Result<Self> {
-        let cluster_size = if dedup || backing.is_some() { BLOCK } else { LARGE_CLUSTER };
-        let tables = size.div_ceil((cluster_size * cluster_size / 8) as u64);
+    pub(super) fn new(file: &'a File, size: u64, grain: Grain, backing: Option<Backing>) -> io::Result<Self> {
+        let (cluster_size, tables) = (grain.bytes(), grain.tables(size));
         if tables > MAX_TABLES {
             return Err(io::Error::other("with clusters of 4 KiB, a qcow2 disk has at most 8 TiB"));
         }
@@ -65,7 +89,7 @@ impl<'a> Qcow2Writer<'a> {
         Ok(Self {
             clusters,
             size,
-            dedup,
+            grain,
             backing,
             open_cluster: None,
             cluster,
@@ -75,7 +99,8 @@ impl<'a> Qcow2Writer<'a> {
         })
     }
 
-    /// Takes blocks in ascending order. Those that it never gets are the parent's, or else zeros.
+    /// Takes blocks in ascending order. A cluster of which it gets none is the parent's, or else zeros; in any
+    /// other, those that it does not get are zeros.
     pub(super) fn put(&mut self, at: Position, bytes: &[u8]) -> io::Result<()> {
         let cluster_size = self.cluster.len() as u64;
         for (block, offset) in bytes.chunks(BLOCK).zip((at.offset()..).step_by(BLOCK)) {
@@ -97,7 +122,7 @@ impl<'a> Qcow2Writer<'a> {
         }
         let entry = if self.cluster.chunks(BLOCK).all(is_zero) {
             READS_AS_ZEROS
-        } else if self.dedup {
+        } else if self.grain == Grain::SharedBlock {
             self.clusters.share(&self.cluster)? | COPIED
         } else {
             self.clusters.append(&self.cluster)? | COPIED
@@ -121,7 +146,7 @@ impl<'a> Qcow2Writer<'a> {
         let top: Vec<_> = self.tables.iter().flat_map(|entry| entry.to_be_bytes()).collect();
         let top_at = self.clusters.append(&top)?;
         let counts = self.clusters.finish()?;
-        if self.dedup {
+        if self.grain == Grain::SharedBlock {
             self.unmark_shared()?;
         }
         self.clusters.file.write_all_at(&self.header(top_at, counts), 0)

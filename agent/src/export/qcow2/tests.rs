@@ -35,16 +35,20 @@ proptest! {
         size in prop_oneof![0..170_000_u64, 2_090_000..2_200_000_u64, 536_860_000..536_900_000_u64],
         own in blocks(),
         parent in prop::option::of(blocks()),
-        dedup: bool,
+        grain in prop::sample::select(&[Grain::Large, Grain::Block, Grain::SharedBlock]),
     ) {
         let directory = tempfile::tempdir().unwrap();
         let [file, twin, base] = ["out", "twin", "base"].map(|name| create(directory.path(), name));
         for raw in [&twin, &base] {
             write_raw(raw, size, &parent.clone().unwrap_or_default());
         }
+        for at in own.keys() {
+            let start = Position(*at).offset() / grain.bytes() as u64 * grain.bytes() as u64;
+            twin.write_all_at(&vec![0; grain.bytes()], start).unwrap();
+        }
         write_raw(&twin, size, &own);
         let backing = parent.map(|_| Backing { name: "base".into(), format: Format::Raw });
-        let mut writer = Qcow2Writer::new(&file, size, dedup, backing).unwrap();
+        let mut writer = Qcow2Writer::new(&file, size, grain, backing).unwrap();
         for (&at, &fill) in &own {
             writer.put(Position(at), &vec![fill; Position(at).extent(1).bytes_within(size) as usize]).unwrap();
         }
@@ -58,7 +62,7 @@ proptest! {
 fn a_block_that_overflows_its_count_is_stored_again_and_qemu_copies_it_on_write() {
     let directory = tempfile::tempdir().unwrap();
     let (file, blocks) = (create(directory.path(), "out"), u64::from(u16::MAX) + 3);
-    let mut writer = Qcow2Writer::new(&file, Position(blocks).offset(), true, None).unwrap();
+    let mut writer = Qcow2Writer::new(&file, Position(blocks).offset(), Grain::SharedBlock, None).unwrap();
     (0..blocks).for_each(|at| writer.put(Position(at), &[7; BLOCK]).unwrap());
     writer.finish().unwrap();
     let stored = std::fs::read(directory.path().join("out")).unwrap();
@@ -76,7 +80,7 @@ fn counts_that_spill_into_another_block_count_themselves() {
     for blocks in 2038..2044 {
         let directory = tempfile::tempdir().unwrap();
         let file = create(directory.path(), "out");
-        let mut writer = Qcow2Writer::new(&file, Position(blocks).offset(), true, None).unwrap();
+        let mut writer = Qcow2Writer::new(&file, Position(blocks).offset(), Grain::SharedBlock, None).unwrap();
         (0..blocks).for_each(|at| writer.put(Position(at), &(at + 1).to_be_bytes()).unwrap());
         writer.finish().unwrap();
         run(directory.path(), &["qemu-img", "check", "out"]);

@@ -1,6 +1,10 @@
 //! Compares images offset by offset, in the 64 KiB clusters of a qcow2 file.
 
-use blockferry_common::{block::Position, runs::Origin};
+use blockferry_common::{
+    block::{Position, blocks_in},
+    runs::Origin,
+};
+use blockferry_proto::overlay_plan::Footprint;
 use rayon::prelude::*;
 use xxhash_rust::xxh3::xxh3_128;
 
@@ -11,6 +15,8 @@ use crate::{
 
 /// Blocks in a qcow2 cluster.
 pub(crate) const CLUSTER_BLOCKS: u64 = 16;
+/// Clusters that one L2 table maps.
+const TABLE_CLUSTERS: u64 = 8192;
 
 /// What a cluster holds, put so that two at one offset are equal just if their blocks are, and so that all the
 /// clusters within one run are equal.
@@ -24,6 +30,7 @@ enum Content {
 }
 
 /// The clusters at which an image's content changes, each with what it is from there on. None is zeros.
+#[derive(Default)]
 pub(crate) struct Outline(Vec<(u64, Option<Content>)>);
 
 impl Outline {
@@ -42,6 +49,29 @@ impl Outline {
             }
         }
         outline
+    }
+
+    fn at(&self, cluster: u64) -> Option<Content> {
+        self.0[..self.0.partition_point(|change| change.0 <= cluster)].last()?.1
+    }
+
+    /// What a qcow2 file of this image, which has `size` bytes, holds over `parent`.
+    pub(crate) fn footprint(&self, size: u64, parent: &Self) -> Footprint {
+        let end = blocks_in(size).div_ceil(CLUSTER_BLOCKS);
+        let mut stops: Vec<_> = self.0.iter().chain(&parent.0).map(|change| change.0.min(end)).collect();
+        stops.sort_unstable();
+        stops.dedup();
+        let (mut footprint, mut next_table) = (Footprint::default(), 0);
+        for (&from, &to) in stops.iter().zip(stops.iter().skip(1)) {
+            let ours = self.at(from);
+            if ours != parent.at(from) {
+                let first_table = next_table.max(from / TABLE_CLUSTERS);
+                next_table = to.div_ceil(TABLE_CLUSTERS);
+                footprint.tables += next_table - first_table;
+                footprint.clusters += ours.map_or(0, |_| to - from);
+            }
+        }
+        footprint
     }
 }
 

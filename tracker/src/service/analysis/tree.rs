@@ -6,7 +6,7 @@ use blockferry_proto::{
 };
 
 use crate::{
-    analysis::{overlap::Pairs, tree},
+    analysis::{overlap::Pairs, tree::{self, Alignment, Outline}},
     catalog::Transaction,
 };
 
@@ -35,10 +35,17 @@ pub(super) fn joins(txn: &mut Transaction, request: &GetTreeRequest) -> Result<T
 
 pub(super) fn overlays(txn: &mut Transaction, request: &PlanOverlaysRequest) -> Result<OverlayPlan> {
     let (unrelated, columns) = (unrelated(request.unrelated)?, txn.chosen_columns(&request.images)?);
-    let overlays = tree::overlays(&txn.alignment(&columns)?, unrelated, request.max_depth as usize);
-    let message = |(image, parent): (usize, Option<usize>)| Overlay {
-        image: Some((&columns[image]).into()),
-        parent: parent.map(|parent| columns[parent].image.to_string()),
+    let (outlines, nothing) = (txn.outlines(&columns)?, Outline::default());
+    let overlays = tree::overlays(&Alignment::of(&outlines), unrelated, request.max_depth as usize);
+    let message = |(image, parent): (usize, Option<usize>)| {
+        let (outline, size) = (&outlines[image], columns[image].row.root.size);
+        Overlay {
+            image: Some((&columns[image]).into()),
+            parent: parent.map(|parent| columns[parent].image.to_string()),
+            size,
+            planned: Some(outline.footprint(size, parent.map_or(&nothing, |parent| &outlines[parent]))),
+            alone: Some(outline.footprint(size, &nothing)),
+        }
     };
     Ok(OverlayPlan { overlays: overlays.into_iter().map(message).collect() })
 }

@@ -1,0 +1,66 @@
+//! Writes an image as qcow2: on its own, over a parent, or as a member of a tree of such files.
+
+use std::path::Path;
+
+use blockferry_common::{
+    block::{BLOCK, Position},
+    durable,
+    failure::{OnFile, Result},
+    ids::ImageId,
+};
+use blockferry_proto::overlay_plan::Footprint;
+use rangemap::RangeSet;
+
+use super::{
+    CheckedImage,
+    cursor::{Cursor, windows},
+    difference::difference,
+    qcow2::{Backing, Grain, Qcow2Writer},
+};
+use crate::disk::Format;
+
+/// Returns the file's length.
+pub(super) fn write(
+    image: &CheckedImage,
+    parent: Option<(&CheckedImage, Backing)>,
+    grain: Grain,
+    mode: u32,
+    path: &Path,
+) -> Result<u64> {
+    let (file, (parent, backing)) = (durable::temporary(durable::parent(path), mode)?, parent.unzip());
+    let mut writer = Qcow2Writer::new(file.as_file(), image.size(), grain, backing).on("write", path)?;
+    if let Some(parent) = parent {
+        image.seal().and(parent.seal())?;
+        let mut cursor = Cursor::new(image);
+        for window in windows(&whole_clusters(&difference(image, parent)?, grain)) {
+            writer.put(window.start, &cursor.blocks(window)?).on("write", path)?;
+        }
+    } else {
+        image.for_each_span(|at, bytes| writer.put(at, bytes).on("write", path))?;
+    }
+    writer.finish().on("write", path)?;
+    let length = file.as_file().metadata().on("read", path)?.len();
+    durable::persist("export.name", file, path).map(|()| length)
+}
+
+fn whole_clusters(blocks: &RangeSet<Position>, grain: Grain) -> RangeSet<Position> {
+    let each = (grain.bytes() / BLOCK) as u64;
+    blocks.iter().map(|run| Position(run.start.0 / each * each)..Position(run.end.0.next_multiple_of(each))).collect()
+}
+
+/// What an image's file in a tree is called.
+pub(crate) fn member_name(image: ImageId) -> String {
+    format!("{image}.qcow2")
+}
+
+/// Writes an image's file beside its parent's, and returns its length. It is read-only, since a write to it would
+/// change every image above it.
+pub(crate) fn write_member(image: &CheckedImage, parent: Option<&CheckedImage>, directory: &Path) -> Result<u64> {
+    let parent = parent.map(|parent| (parent, Backing { name: member_name(parent.id()), format: Format::Qcow2 }));
+    write(image, parent, Grain::Large, 0o444, &directory.join(member_name(image.id())))
+}
+
+/// The length that [`write_member`] will return for a disk of this size.
+pub(crate) fn predict_member(size: u64, Footprint { clusters, tables }: Footprint) -> u64 {
+    Grain::Large.file_length(size, clusters + tables)
+}
