@@ -8,9 +8,8 @@ use crate::{
     layer::{Dialect, Field},
 };
 
-#[derive(Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 enum OutputFormat {
-    #[default]
     Raw,
     Qcow2,
     Vmdk,
@@ -25,31 +24,33 @@ enum OutputFormat {
 
 #[derive(clap::Args)]
 pub(super) struct EncodingOptions {
-    /// The output's format [default: raw]
-    #[arg(long, requires = "output")]
+    /// The output's format. A layer goes to standard output unless --output is given [default: raw, and qcow2
+    /// with --parent or --dedup]
+    #[arg(long)]
     format: Option<OutputFormat>,
 
     /// Write only what differs from this image: a qcow2 overlay on its file, or a layer
-    #[arg(long, requires = "output", value_name = "IMAGE")]
+    #[arg(long, value_name = "IMAGE")]
     pub(super) parent: Option<String>,
 
     /// Store equal blocks once, in a read-only qcow2 file to be used as a backing file
-    #[arg(long, requires = "output")]
+    #[arg(long)]
     dedup: bool,
 
     /// A layer's dialect [default: plain]
-    #[arg(long, requires = "output")]
+    #[arg(long)]
     dialect: Option<Dialect>,
 
     /// Put a line in a layer's header, such as Author=NAME; may be repeated
-    #[arg(long = "header", requires = "output", value_name = "KEY=VALUE")]
+    #[arg(long = "header", value_name = "KEY=VALUE")]
     fields: Vec<Field>,
 }
 
 impl EncodingOptions {
     pub(super) fn encoding(&self) -> Result<Encoding> {
         use OutputFormat::*;
-        let (format, dialect) = (self.format.unwrap_or_default(), self.dialect.unwrap_or_default());
+        let format = self.format.unwrap_or(if self.parent.is_some() || self.dedup { Qcow2 } else { Raw });
+        let dialect = self.dialect.unwrap_or_default();
         let misfits = [
             (
                 self.parent.is_some() && ![Qcow2, Hyperlayer].contains(&format),

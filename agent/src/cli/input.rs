@@ -2,7 +2,12 @@
 
 use std::{path::PathBuf, sync::Arc};
 
-use blockferry_common::{failure::Result, image::Description, names::ImageName};
+use blockferry_common::{
+    failure::{Kind, Result},
+    ids::ImageId,
+    image::Description,
+    names::ImageName,
+};
 
 use super::Session;
 use crate::{
@@ -78,9 +83,10 @@ impl InputOptions {
         description: Description,
         scanned: Arc<Scanned>,
     ) -> Result<Added> {
-        let given = match &self.parent {
-            Some(reference) => Some(session.resolve(Some(agent), reference).await?),
-            None => None,
+        let given = match (&self.parent, &layer.header.parent) {
+            (Some(reference), _) => Some(session.resolve(Some(agent), reference).await?),
+            (None, Some(named)) if named.parse::<ImageId>().is_err() => known_as(session, named).await?,
+            (None, _) => None,
         };
         let parent =
             match layer.header.choose_parent(given, &layer.name)? {
@@ -103,4 +109,15 @@ impl InputOptions {
         };
         agent.with_library(move |library| library.add_layer(layer, fill, description, &scanned)).await
     }
+}
+
+/// The one image that another tool's header means by a name or a printed prefix. Such a layer has no seal to show a
+/// wrong parent, so a tag, which moves, is not followed, nor is a prefix that could fit by chance.
+async fn known_as(session: &Session, named: &str) -> Result<Option<ImageId>> {
+    let image = match session.tracker.image(named).await {
+        Err(failure) if matches!(failure.kind, Kind::NotFound | Kind::Usage) => return Ok(None),
+        found => found?,
+    };
+    let by_prefix = named.len() >= ImageId::SHORT && image.id.to_string().starts_with(named);
+    Ok((by_prefix || image.description.answers_to(named)).then_some(image.id))
 }

@@ -13,7 +13,7 @@ use serde_json::json;
 use super::{Session, encoding::EncodingOptions, summary::presence_json, transfer};
 use crate::{
     agent::Agent,
-    export::{CheckedImage, Export},
+    export::{CheckedImage, Encoding, Export},
     library::Library,
     receive::reconstitute,
 };
@@ -42,15 +42,23 @@ pub(super) struct Reconstitute {
 impl Reconstitute {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
         let encoding = self.encoding.encoding()?;
+        let output = match (self.output, &encoding) {
+            (None, Encoding::Layer { .. }) => Some("-".into()),
+            (None, Encoding::Qcow2 { .. } | Encoding::Converted(..)) => {
+                return Err(Kind::Usage.because("the library's own files are raw; name a file with --output"));
+            }
+            (output, _) => output,
+        };
         let agent = session.agent()?;
         let image = session.resolve(Some(&agent), &self.image).await?;
-        let Some(path) = self.output else { return make_available(session, &agent, image).await };
+        let Some(path) = output else { return make_available(session, &agent, image).await };
         let (force, shown) = (self.force, path.display().to_string());
         let export = agent.with_library(move |library| Export::to(&path, force, library)).await?;
         let streams = matches!(export, Export::Stream);
         if streams && (session.output.is_json() || std::io::IsTerminal::is_terminal(&std::io::stdout())) {
-            return Err(Kind::Usage
-                .because("--output - writes the disk to standard output: pipe it, and leave out --json"));
+            return Err(Kind::Usage.because(
+                "this would go to standard output: pipe it and leave out --json, or give --output FILE",
+            ));
         }
         let parent = match &self.encoding.parent {
             Some(reference) => Some(session.resolve(Some(&agent), reference).await?),

@@ -133,6 +133,7 @@ fn write_layer(
         size: Some(image.size()),
         seal: Some(seal),
         records: Some(windows(&changed).count() as u64),
+        data: None,
     };
     let mut writer =
         layer::Writer::new(BufWriter::new(output), dialect, &header, fields).on("write", name)?;

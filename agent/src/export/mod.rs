@@ -22,7 +22,7 @@ use blockferry_common::{
 pub(crate) use checked::CheckedImage;
 pub(crate) use cursor::Cursor;
 pub(crate) use encoding::Encoding;
-pub(crate) use overlay::{predict_member, member_name, write_member};
+pub(crate) use overlay::{member_name, predict_member, write_member};
 
 use crate::library::{Library, OpenFiles};
 

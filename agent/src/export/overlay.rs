@@ -45,7 +45,10 @@ pub(super) fn write(
 
 fn whole_clusters(blocks: &RangeSet<Position>, grain: Grain) -> RangeSet<Position> {
     let each = (grain.bytes() / BLOCK) as u64;
-    blocks.iter().map(|run| Position(run.start.0 / each * each)..Position(run.end.0.next_multiple_of(each))).collect()
+    blocks
+        .iter()
+        .map(|run| Position(run.start.0 / each * each)..Position(run.end.0.next_multiple_of(each)))
+        .collect()
 }
 
 /// What an image's file in a tree is called.
@@ -55,8 +58,13 @@ pub(crate) fn member_name(image: ImageId) -> String {
 
 /// Writes an image's file beside its parent's, and returns its length. It is read-only, since a write to it would
 /// change every image above it.
-pub(crate) fn write_member(image: &CheckedImage, parent: Option<&CheckedImage>, directory: &Path) -> Result<u64> {
-    let parent = parent.map(|parent| (parent, Backing { name: member_name(parent.id()), format: Format::Qcow2 }));
+pub(crate) fn write_member(
+    image: &CheckedImage,
+    parent: Option<&CheckedImage>,
+    directory: &Path,
+) -> Result<u64> {
+    let parent =
+        parent.map(|parent| (parent, Backing { name: member_name(parent.id()), format: Format::Qcow2 }));
     write(image, parent, Grain::Large, 0o444, &directory.join(member_name(image.id())))
 }
 

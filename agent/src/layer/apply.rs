@@ -19,7 +19,8 @@ pub(crate) fn apply(
     path: &Path,
 ) -> Result<()> {
     let parent_size = target.metadata().on("read", path)?.len();
-    let (mut buffer, mut end, mut records) = (vec![0; BUFFER as usize], parent_size, 0);
+    let (mut buffer, mut end) = (vec![0; BUFFER as usize], parent_size);
+    let (mut records, mut data) = (0, 0);
     while let Some(record) = layer.record()? {
         match record {
             Record::Write(bytes)
@@ -33,7 +34,7 @@ pub(crate) fn apply(
                     write_over(target, offset, &buffer[..length]).on("write", path)?;
                     end = end.max(bytes.end);
                 }
-                records += 1;
+                (records, data) = (records + 1, data + (bytes.end - bytes.start));
             }
             Record::Depend { bytes, algorithm, hash } => {
                 let mut digest = Digest::named(&algorithm).ok_or_else(|| {
@@ -55,8 +56,12 @@ pub(crate) fn apply(
             }
         }
     }
-    if let Some(expected) = layer.header.records.filter(|&expected| records < expected) {
-        return Err(truncated(&layer.name, format!("it has {records} of its {expected} records")));
+    for (found, expected, what) in
+        [(records, layer.header.records, "records"), (data, layer.header.data, "bytes")]
+    {
+        if let Some(expected) = expected.filter(|&expected| found < expected) {
+            return Err(truncated(&layer.name, format!("it has {found} of its {expected} {what}")));
+        }
     }
     target.set_len(layer.header.size.unwrap_or(end)).on("write", path)
 }

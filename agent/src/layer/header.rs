@@ -14,9 +14,13 @@ pub(super) const SIZE: &str = "Size";
 pub(super) const SEAL: &str = "Seal";
 pub(super) const RECORDS: &str = "Records";
 pub(super) const NAME: &str = "Name";
-/// lvdiff's words for the size and the parent.
 pub(super) const VOLUME_SIZE: &str = "Volume size";
-const BACKING_VOLUME: &str = "Backing volumeUUID";
+pub(super) const DELTA_BLOCKS: &str = "Delta blocks";
+
+/// lvdiff's words, and qcow2-img's as it spells them. Where a layer also has ours, those count.
+const OTHER_PARENTS: [&str; 2] = ["Backing volumeUUID", "parrent_id"];
+const OTHER_SIZES: [&str; 2] = [VOLUME_SIZE, "virtual_size"];
+const ACTUAL_SIZE: &str = "actual_size";
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Header {
@@ -24,9 +28,11 @@ pub(crate) struct Header {
     pub(crate) parent: Option<String>,
     pub(crate) name: Option<String>,
     pub(crate) size: Option<u64>,
-    /// Only a layer of ours has one, and the number of its records.
+    /// Only a layer of ours has one.
     pub(crate) seal: Option<Seal>,
+    /// How many records there are, or how many bytes they write. Either shows a cut between two.
     pub(crate) records: Option<u64>,
+    pub(crate) data: Option<u64>,
 }
 
 impl Header {
@@ -41,14 +47,17 @@ impl Header {
         let size = || {
             value.parse().ok().filter(|&size| size <= MAX_SIZE).ok_or("gives no size in bytes up to 256 TiB")
         };
+        let number = || value.parse().map_err(|_| "gives no number");
         match key {
             _ if value.is_empty() => {}
             PARENT => self.parent = Some(value.into()),
-            BACKING_VOLUME if self.parent.is_none() => self.parent = Some(value.into()),
+            _ if OTHER_PARENTS.contains(&key) && self.parent.is_none() => self.parent = Some(value.into()),
             NAME => self.name = Some(value.into()),
             SIZE => self.size = Some(size()?),
-            VOLUME_SIZE if self.size.is_none() => self.size = Some(size()?),
-            RECORDS => self.records = Some(value.parse().map_err(|_| "gives no number")?),
+            _ if OTHER_SIZES.contains(&key) && self.size.is_none() => self.size = Some(size()?),
+            RECORDS => self.records = Some(number()?),
+            DELTA_BLOCKS if self.records.is_none() => self.records = Some(number()?),
+            ACTUAL_SIZE => self.data = Some(number()?),
             SEAL => hex::decode_to_slice(value, &mut self.seal.insert(Seal::default()).0)
                 .map_err(|_| "gives no seal")?,
             _ => {}
@@ -69,7 +78,7 @@ impl Header {
             }
             (Some(_), _, None) if self.seal.is_some() => wrong("is a whole image, and has none".into()),
             (None, None, Some(parent)) => Err(Kind::Usage.because(format!(
-                "{layer} calls its parent {parent:?}, which is no image's uuid; name the image with --parent"
+                "{layer} calls its parent {parent:?}, which is not one image that the tracker knows; name the image with --parent"
             ))),
             _ => Ok(given.or(named)),
         }
@@ -97,7 +106,8 @@ impl FromStr for Field {
             return Err(Kind::Usage
                 .because("use KEY=VALUE on one line, with a key of letters, digits and underscores"));
         };
-        if [PARENT, SIZE, SEAL, RECORDS, VOLUME_SIZE, BACKING_VOLUME].contains(&key) {
+        let own = [PARENT, SIZE, SEAL, RECORDS, DELTA_BLOCKS, ACTUAL_SIZE];
+        if [&own[..], &OTHER_PARENTS, &OTHER_SIZES].concat().contains(&key) {
             return Err(Kind::Usage.because(format!("{key} follows from the images, and cannot be set")));
         }
         Ok(Self { key: key.into(), value: value.into() })

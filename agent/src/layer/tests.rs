@@ -40,7 +40,8 @@ fn sectors() -> impl Strategy<Value = Vec<u8>> {
 
 fn written(dialect: Dialect, size: usize, writes: &[(usize, Vec<u8>)]) -> (Header, Vec<u8>) {
     let (size, records, name) = (Some(size as u64), Some(writes.len() as u64), Some("a: b".into()));
-    let header = Header { parent: Some("base".into()), name, size, seal: Some(Seal([7; 32])), records };
+    let header =
+        Header { parent: Some("base".into()), name, size, seal: Some(Seal([7; 32])), records, data: None };
     let mut layer = Vec::new();
     let mut writer = Writer::new(&mut layer, dialect, &header, &[]).unwrap();
     writes.iter().for_each(|(sector, data)| writer.record((sector * SECTOR) as u64, data).unwrap());
@@ -101,6 +102,27 @@ fn each_dialect_is_written_as_its_readers_expect() {
         assert!(layer.starts_with("HYPERLAYER/1.0\nParent: base\n"));
         assert!(layer.ends_with(&format!("{line}hi{}{after}", "\0".repeat(510))));
         assert_eq!(layer.contains("Volume size: 88064\nChunk size: 65536\n"), dialect == Dialect::Lvdiff);
+    }
+}
+
+#[test]
+fn each_of_the_formats_own_tools_gives_the_size_the_parent_and_the_end() {
+    let data = "x".repeat(2 * SECTOR);
+    let lvdiff = "Name: snap\nVolume size: 9216\nChunk size: 1024\nDelta blocks: 2\nVolumeUUID: b\nBacking volumeUUID: a\n";
+    let qcow2_img = "commit_id: b\nparrent_id: a\ncommit_msg: \nvirtual_size: 9216\nbacking_filename: t\nactual_size: 2048\n";
+    for (header, first, second) in [
+        (lvdiff, format!("W 0 2\n{data}\n"), format!("W A 2\n{data}\n")),
+        (qcow2_img, format!("W 0 2\n{data}"), format!("W a 2\n{data}")),
+    ] {
+        let cut = format!("HYPERLAYER/1.0\n{header}\n{first}");
+        let whole = format!("{cut}{second}");
+        let mut expected = patched(&[1; 700], [0, 10].map(|sector| (sector, data.clone().into_bytes())));
+        expected.resize(9216, 0);
+        assert!(applied(whole.as_bytes(), &[1; 700]).unwrap() == expected, "{header}");
+        assert!(applied(cut.as_bytes(), &[]).unwrap_err().message.contains("is truncated"), "{header}");
+        let orphan =
+            Reader::new(whole.as_bytes(), String::new()).unwrap().header.choose_parent(None, "layer");
+        assert!(orphan.unwrap_err().message.contains("calls its parent \"a\""), "{header}");
     }
 }
 

@@ -6,7 +6,7 @@ use blockferry_common::time::Timestamp;
 
 use super::{
     FIRST_LINE, Field, Header,
-    header::{NAME, PARENT, RECORDS, SEAL, SIZE, VOLUME_SIZE},
+    header::{DELTA_BLOCKS, NAME, PARENT, RECORDS, SEAL, SIZE, VOLUME_SIZE},
 };
 use crate::disk::SECTOR;
 
@@ -46,8 +46,7 @@ impl<W: Write> Writer<W> {
         ];
         if dialect == Dialect::Lvdiff {
             lines.push((VOLUME_SIZE, number(header.size.map(|size| size.next_multiple_of(SECTOR)))));
-            lines
-                .extend([("Chunk size", number(Some(CHUNK_SIZE))), ("Delta blocks", number(header.records))]);
+            lines.extend([("Chunk size", number(Some(CHUNK_SIZE))), (DELTA_BLOCKS, number(header.records))]);
         }
         lines.retain(|line| fields.iter().all(|field| field.key != line.0));
         lines.extend(fields.iter().map(|field| (field.key.as_str(), Some(field.value.clone()))));

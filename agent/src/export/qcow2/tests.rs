@@ -80,7 +80,8 @@ fn counts_that_spill_into_another_block_count_themselves() {
     for blocks in 2038..2044 {
         let directory = tempfile::tempdir().unwrap();
         let file = create(directory.path(), "out");
-        let mut writer = Qcow2Writer::new(&file, Position(blocks).offset(), Grain::SharedBlock, None).unwrap();
+        let mut writer =
+            Qcow2Writer::new(&file, Position(blocks).offset(), Grain::SharedBlock, None).unwrap();
         (0..blocks).for_each(|at| writer.put(Position(at), &(at + 1).to_be_bytes()).unwrap());
         writer.finish().unwrap();
         run(directory.path(), &["qemu-img", "check", "out"]);

@@ -25,7 +25,7 @@ fn a_layer_there_and_one_back_each_give_the_right_image() {
     for dialect in ["plain", "lvdiff"] {
         for (from, to, image) in [("raw", "next", &next), ("next", "raw", &base)] {
             let write = format!(
-                "reconstitute {to} --parent {from} --format hyperlayer --dialect {dialect} --header Author=me -o -"
+                "reconstitute {to} --parent {from} --format hyperlayer --dialect {dialect} --header Author=me"
             );
             fs::write(bench.path("layer"), bench.agent(&write).succeeds().stdout).unwrap();
             assert!(bench.length("layer") < 14 * BLOCK as u64);
@@ -86,4 +86,25 @@ fn a_layer_as_lvdiff_writes_it_applies_to_the_parent_that_it_asserts() {
     bench.agent("add layer").fails(Kind::Usage).saying("name the image with --parent");
     bench.agent("add layer --parent next").fails(Kind::Verification).saying("wrong parent");
     assert_eq!(bench.add("layer --parent raw"), bench.add("expected"));
+}
+
+#[test]
+fn a_header_may_call_the_parent_by_its_name_but_not_by_a_tag() {
+    let (bench, base, _) = two_images();
+    bench.agent("tag stable raw").succeeds();
+    bench.lab.disk("expected", &[&[b'x'; 512], &bench.bytes[512..]].concat());
+    let add_over = |parent: &str| {
+        fs::write(
+            bench.path("layer"),
+            format!("HYPERLAYER/1.0\nParent: {parent}\n\n0 1\n{}", "x".repeat(512)),
+        )
+        .unwrap();
+        bench.agent("add layer")
+    };
+    for parent in ["stable", &base[..3], "unheard-of"] {
+        add_over(parent).fails(Kind::Usage).saying("name the image with --parent");
+    }
+    for parent in ["raw", &base[..8]] {
+        assert_eq!(add_over(parent).succeeds().text(), bench.add("expected"));
+    }
 }

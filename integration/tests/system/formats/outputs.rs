@@ -56,9 +56,7 @@ fn an_overlay_holds_only_what_differs_from_a_parent_of_any_size_or_format() {
     bench.sh("mkdir elsewhere; qemu-img convert -O qcow2 raw elsewhere/base.img");
     bench.add("elsewhere/base.img shorter longer");
     for name in ["shorter", "longer"] {
-        bench
-            .agent(&format!("reconstitute {name} --parent base.img --format qcow2 --output {name}.qcow2"))
-            .succeeds();
+        bench.agent(&format!("reconstitute {name} --parent base.img --output {name}.qcow2")).succeeds();
         bench.sh(&format!("qemu-img check {name}.qcow2; qemu-img compare {name}.qcow2 {name}"));
         assert!(bench.length(&format!("{name}.qcow2")) <= 9 * BLOCK as u64, "{name}");
     }
@@ -83,7 +81,7 @@ fn options_that_do_not_fit_the_format_are_refused() {
     let bench = Bench::new();
     bench.add("raw");
     for (options, words) in [
-        ("out --dedup", "--dedup needs"),
+        ("out --format raw --dedup", "--dedup needs"),
         ("out --format vdi --parent raw", "--parent needs"),
         ("out --format qcow2 --dialect lvdiff", "need --format hyperlayer"),
         ("out --format hyperlayer --header Seal=0", "cannot be set"),
@@ -91,5 +89,6 @@ fn options_that_do_not_fit_the_format_are_refused() {
     ] {
         bench.agent(&format!("reconstitute raw --output {options}")).fails(Kind::Usage).saying(words);
     }
+    bench.agent("reconstitute raw --format vdi").fails(Kind::Usage).saying("name a file with --output");
     bench.agent("push raw.img --format raw").fails(Kind::NotFound).saying("raw.img");
 }

@@ -6,7 +6,10 @@ use blockferry_proto::{
 };
 
 use crate::{
-    analysis::{overlap::Pairs, tree::{self, Alignment, Outline}},
+    analysis::{
+        overlap::Pairs,
+        tree::{self, Alignment, Outline},
+    },
     catalog::Transaction,
 };
 
