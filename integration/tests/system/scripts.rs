@@ -44,6 +44,25 @@ fn the_benchmark_measures_a_push_with_tls_and_its_checks_hold() {
 }
 
 #[test]
+fn the_benchmarks_checks_of_formats_and_analyses_hold() {
+    let lab = lab();
+    for (seed, names) in
+        (0..).zip([&["base-1", "base-2"][..], &["web-1", "web-1b"], &["web-2"], &["db-1"], &["combo-1"]])
+    {
+        for (name, release) in names.iter().zip(100..) {
+            let parts = [disk::noise(seed, 64 * BLOCK), disk::noise(release + 10 * seed, 64 * BLOCK)];
+            lab.disk(&format!("{name}.img"), &parts.concat());
+        }
+    }
+    let shown =
+        bench(&lab).args(["--sections", "analyses,formats,tree", "--scale", "0.0001"]).succeeds().text();
+    assert!(
+        ["| `tracker forecast` |", "| VHDX |", "| web-1b"].iter().all(|row| shown.contains(row)),
+        "{shown}"
+    );
+}
+
+#[test]
 fn the_tracker_takes_the_benchmarks_made_up_manifests() {
     let shown = bench(&lab()).args(["--sections", "catalog,releases", "--scale", "0.0001"]).succeeds().text();
     assert!(shown.contains("\n| 100 | 175.3 MB |") && shown.contains("\n| 20 |"), "{shown}");

@@ -6,6 +6,7 @@ mod chart;
 mod comparison;
 mod corpus;
 mod deployment;
+mod formats;
 mod growth;
 mod links;
 mod local;
@@ -13,6 +14,7 @@ mod options;
 mod peers;
 mod reflink;
 mod report;
+mod tree;
 
 use std::process::ExitCode;
 
@@ -40,6 +42,9 @@ fn main() -> ExitCode {
             Section::Growth => growth::run(&bench),
             Section::Catalog => catalog::large(&bench),
             Section::Releases => catalog::long_line(&bench),
+            Section::Analyses => catalog::analyses::run(&bench),
+            Section::Formats => formats::run(&bench),
+            Section::Tree => tree::run(&bench),
         }
     }
     let failed = bench.failed_checks();

@@ -110,6 +110,12 @@ pub(crate) enum Section {
     Catalog,
     /// Announcing and planning along a line of 1,000 releases
     Releases,
+    /// Each analysis and the web page, with 1,000 images
+    Analyses,
+    /// A real disk read and written in each format, beside `qemu-img convert`, and layers between two
+    Formats,
+    /// The corpus's families, and its tree of qcow2 files
+    Tree,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]

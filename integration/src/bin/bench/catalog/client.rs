@@ -55,7 +55,9 @@ impl Client {
     /// Keeps a library's site live, as its daemon would.
     pub(super) fn attend(&self, library: &Library) {
         let url = Some(self.nowhere.url());
-        let heartbeat = proto::Heartbeat { library: Some(library.clone()), url, ..Default::default() };
+        let capacity = Some(proto::Capacity { cpus: 8, disk: 1 << 40, ..Default::default() });
+        let heartbeat =
+            proto::Heartbeat { library: Some(library.clone()), url, capacity, ..Default::default() };
         let jobs = self.runtime.block_on(async {
             let ticks = IntervalStream::new(tokio::time::interval(Duration::from_secs(1)));
             self.tracker.clone().attend(ticks.map(move |_| heartbeat.clone())).await

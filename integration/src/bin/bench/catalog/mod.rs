@@ -1,5 +1,6 @@
 //! The tracker alone, fed through its real service with manifests of disks that do not exist.
 
+pub(crate) mod analyses;
 mod client;
 mod lineage;
 mod manifest;
