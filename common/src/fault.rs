@@ -63,3 +63,17 @@ pub(crate) fn weaken(fingerprint: [u8; Fingerprint::LEN]) -> [u8; Fingerprint::L
     }
     fingerprint
 }
+
+/// Sets this machine's clock `FERRY_CLOCK_AHEAD` seconds ahead.
+#[inline(always)]
+pub(crate) fn clock_ahead() -> std::time::Duration {
+    #[cfg(feature = "faults")]
+    {
+        static AHEAD: std::sync::LazyLock<Option<u64>> =
+            std::sync::LazyLock::new(|| std::env::var("FERRY_CLOCK_AHEAD").ok()?.parse().ok());
+        if let Some(seconds) = *AHEAD {
+            return std::time::Duration::from_secs(seconds);
+        }
+    }
+    std::time::Duration::ZERO
+}

@@ -3,10 +3,14 @@
 use std::{
     fmt,
     ops::Add,
+    sync::atomic::{AtomicI64, Ordering::Relaxed},
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
 use serde::{Deserialize, Serialize};
+
+/// The milliseconds by which the clock that this process follows is ahead of its machine's.
+static CORRECTION: AtomicI64 = AtomicI64::new(0);
 
 /// Milliseconds since 1970.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -17,7 +21,19 @@ impl Timestamp {
     const LAST: u64 = 253_402_300_799_000;
 
     pub fn now() -> Self {
-        Self::default() + SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
+        let since =
+            SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default() + crate::fault::clock_ahead();
+        Self((Self::default() + since).0.saturating_add_signed(CORRECTION.load(Relaxed)))
+    }
+
+    /// Has this process go by another clock, which has just said that it is `now`.
+    pub fn follow(now: Self) {
+        // A smaller difference may be only the time that the answer took.
+        const NOTICEABLE: u64 = 1000;
+        let behind = now.0.wrapping_sub(Self::now().0) as i64;
+        if behind.unsigned_abs() > NOTICEABLE {
+            CORRECTION.fetch_add(behind, Relaxed);
+        }
     }
 
     pub fn has_passed(self) -> bool {

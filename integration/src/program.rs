@@ -68,11 +68,14 @@ impl Program {
         Self { patience, ..self }
     }
 
-    /// The command itself, for a caller that needs its own pipes. It inherits no Blockferry settings.
+    /// The command itself, for a caller that needs its own pipes. It inherits no Blockferry or PostgreSQL settings.
     pub fn command(&self) -> Command {
         let mut command = Command::new(&self.path);
         for (name, _) in env::vars_os() {
-            if name.as_encoded_bytes().starts_with(b"FERRY_") || name == "FAILPOINTS" {
+            if ["FERRY_", "PG", "FAILPOINTS"]
+                .iter()
+                .any(|ours| name.as_encoded_bytes().starts_with(ours.as_bytes()))
+            {
                 command.env_remove(name);
             }
         }

@@ -51,14 +51,8 @@ impl Serve {
         let listener = bind(&self.listen).await?;
         let monitoring = OptionFuture::from(self.http.as_deref().map(bind)).await.transpose();
         let monitoring = monitoring.map_err(|failure| failure.during("--http"))?;
-        let (address, listening) = (listener.address(), listener.url());
-        let url = match self.advertise {
-            None if address.ip().is_unspecified() => {
-                format!("{}:{}", super::session::host_name(), address.port()).parse().ok()
-            }
-            None => Some(listening.clone()),
-            Some(Advertised(url)) => url,
-        };
+        let (listening, url) =
+            (listener.url(), self.advertise.map_or_else(|| listener.public_url(), |given| given.0));
         let mut daemon = Daemon::new(session.agent()?, url.clone(), &self.options)?;
         if url.is_none() {
             daemon.dial_only();

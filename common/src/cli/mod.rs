@@ -21,9 +21,9 @@ pub const DEFAULT_TRACKER: &str = "http://127.0.0.1:7420";
 #[derive(clap::Args)]
 #[command(next_help_heading = "Common options")]
 pub struct CommonOptions {
-    /// The tracker's address [default: http://127.0.0.1:7420]
-    #[arg(long, global = true, env = "FERRY_TRACKER", value_name = "URL")]
-    pub tracker: Option<Url>,
+    /// The tracker's address, or those of several that share a database, with commas between [default: http://127.0.0.1:7420]
+    #[arg(long, global = true, env = "FERRY_TRACKER", value_name = "URL", value_delimiter = ',')]
+    pub tracker: Vec<Url>,
 
     /// The file that `tracker enroll` wrote, or its text
     #[arg(
@@ -49,8 +49,10 @@ impl CommonOptions {
     pub fn dialer(&self) -> Result<Dialer> {
         // CI systems set a secret that is not defined to the empty string.
         let credentials = self.credentials.as_deref().filter(|given| !given.is_empty());
-        let tracker = self.tracker.clone().map_or_else(|| DEFAULT_TRACKER.parse(), Ok)?;
-        Ok(Dialer::new(tracker, credentials.map(Credentials::load).transpose()?))
+        let mut trackers = self.tracker.iter().cloned();
+        let first = trackers.next().map_or_else(|| DEFAULT_TRACKER.parse(), Ok)?;
+        Ok(Dialer::new(first, credentials.map(Credentials::load).transpose()?)
+            .with_spares(trackers.collect()))
     }
 
     pub fn output(&self) -> Output {

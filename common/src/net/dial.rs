@@ -1,6 +1,12 @@
 //! Opens connections.
 
-use std::io;
+use std::{
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+};
 
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
@@ -13,7 +19,7 @@ use tonic::transport::{Channel, Endpoint};
 
 use super::{
     Accepted, Address, CONNECT_TIMEOUT, Credentials, Identity, Meter, PING_EVERY, PING_TIMEOUT, Peer,
-    SITE_HOST, Stream, TRACKER_HOST, Url, WINDOW,
+    SITE_HOST, Stream, TRACKER_HOST, Url, WINDOW, trackers::Trackers,
 };
 use crate::failure::{Failure, Kind, Result};
 
@@ -27,7 +33,7 @@ pub enum Expect {
 /// Knows how to reach the tracker, and what to show whoever it dials.
 #[derive(Clone)]
 pub struct Dialer {
-    tracker: Url,
+    trackers: Trackers,
     /// Set within the tracker's own process, whose site calls it without a socket.
     shortcut: Option<mpsc::Sender<Accepted>>,
     credentials: Option<Credentials>,
@@ -50,7 +56,12 @@ impl Connection {
 
 impl Dialer {
     pub fn new(tracker: Url, credentials: Option<Credentials>) -> Self {
-        Self { tracker, shortcut: None, credentials }
+        Self { trackers: Trackers::new(tracker, Vec::new()), shortcut: None, credentials }
+    }
+
+    /// Adds trackers of the same catalog to turn to, in this order, when the one in use fails.
+    pub fn with_spares(self, spares: Vec<Url>) -> Self {
+        Self { trackers: Trackers::new(self.trackers.current().clone(), spares), ..self }
     }
 
     pub(super) fn with_shortcut(self, shortcut: mpsc::Sender<Accepted>) -> Self {
@@ -63,10 +74,15 @@ impl Dialer {
 
     pub fn connect(&self, address: &Address, expect: Expect, meter: &Meter) -> Connection {
         let peer = watch::Sender::new(None);
-        let state = (self.clone(), address.clone(), meter.clone(), peer.clone());
+        let state =
+            (self.clone(), address.clone(), meter.clone(), peer.clone(), Arc::new(AtomicBool::new(false)));
         let connector = tower::service_fn(move |_| {
-            let (dialer, address, meter, peer) = state.clone();
+            let (dialer, address, meter, peer, tried) = state.clone();
             async move {
+                if expect == Expect::Tracker {
+                    let again = tried.swap(true, Relaxed);
+                    dialer.trackers.choose(again, dialer.credentials(), &meter).await?;
+                }
                 let (stream, identity) = dialer.open(&address, expect, &meter).await?;
                 peer.send_replace(Some(identity));
                 Ok::<_, Failure>(TokioIo::new(stream))
@@ -85,7 +101,7 @@ impl Dialer {
 
     fn url<'a>(&'a self, address: &'a Address) -> &'a Url {
         match address {
-            Address::Tracker => &self.tracker,
+            Address::Tracker => self.trackers.current(),
             Address::Url(url) => url,
         }
     }

@@ -8,12 +8,14 @@ use std::{
     time::Duration,
 };
 
-use futures::StreamExt;
+use futures::{
+    FutureExt, StreamExt,
+    future::{BoxFuture, MaybeDone, maybe_done},
+};
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
     net::{TcpListener, TcpStream},
     sync::mpsc,
-    time::Sleep,
 };
 use tokio_rustls::TlsAcceptor;
 use tokio_stream::wrappers::ReceiverStream;
@@ -105,6 +107,16 @@ impl Listener {
         Url { authority: self.address.to_string(), https: self.credentials.is_some() }
     }
 
+    /// Where other machines are likely to reach it: for a wildcard, by the host's name.
+    pub fn public_url(&self) -> Option<Url> {
+        if !self.address.ip().is_unspecified() {
+            return Some(self.url());
+        }
+        format!("{}:{}", rustix::system::uname().nodename().to_string_lossy(), self.address.port())
+            .parse()
+            .ok()
+    }
+
     /// A dialer whose tracker is this listener, reached without a socket.
     pub fn dialer(&self) -> Dialer {
         Dialer::new(self.url(), self.credentials.clone()).with_shortcut(self.accepted.0.clone())
@@ -175,18 +187,26 @@ pub fn server() -> Server {
 pub struct Accepted {
     stream: Box<dyn Stream>,
     caller: Caller,
-    /// A stranger may stay only long enough to be told why its calls fail.
-    deadline: Option<Pin<Box<Sleep>>>,
+    /// It fails once any of these has come.
+    ends: Vec<MaybeDone<BoxFuture<'static, ()>>>,
 }
 
 impl Accepted {
     pub(super) fn new(stream: Box<dyn Stream>, peer: Peer, meter: Meter) -> Self {
-        let deadline = matches!(peer, Peer::Stranger).then(|| Box::pin(tokio::time::sleep(CONNECT_TIMEOUT)));
-        Self { stream, caller: Caller { peer, meter }, deadline }
+        let stranger = matches!(peer, Peer::Stranger);
+        let accepted = Self { stream, caller: Caller { peer, meter }, ends: Vec::new() };
+        // A stranger may stay only long enough to be told why its calls fail.
+        if stranger { accepted.until(tokio::time::sleep(CONNECT_TIMEOUT)) } else { accepted }
+    }
+
+    /// Has the connection end when `end` does.
+    pub fn until(mut self, end: impl Future<Output = ()> + Send + 'static) -> Self {
+        self.ends.push(maybe_done(end.boxed()));
+        self
     }
 
     fn stream(&mut self, context: &mut Context) -> io::Result<Pin<&mut Box<dyn Stream>>> {
-        if self.deadline.as_mut().is_some_and(|deadline| deadline.as_mut().poll(context).is_ready()) {
+        if self.ends.iter_mut().any(|end| end.poll_unpin(context).is_ready()) {
             return Err(io::ErrorKind::TimedOut.into());
         }
         Ok(Pin::new(&mut self.stream))

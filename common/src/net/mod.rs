@@ -9,6 +9,7 @@ mod listen;
 mod meter;
 mod pacer;
 pub mod pem;
+mod trackers;
 
 use std::time::Duration;
 

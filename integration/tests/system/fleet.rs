@@ -58,11 +58,7 @@ impl Fleet {
 
     #[track_caller]
     pub(crate) fn matrix(&self) -> Matrix {
-        let shown = self.dev.tracker(["matrix"]).json();
-        let cluster = |cluster: &Value| (strings(&cluster["images"]), cluster["blocks"].as_u64().unwrap());
-        let matrix: Matrix = list(&shown["clusters"]).iter().map(cluster).collect();
-        assert_eq!(matrix.len(), list(&shown["clusters"]).len(), "two clusters have the same images");
-        matrix
+        matrix_at(&self.dev)
     }
 
     /// Waits until the catalog keeps nothing of any image.
@@ -74,6 +70,16 @@ impl Fleet {
             rows.as_object().unwrap().iter().all(|(table, rows)| lasting.contains(&&**table) || rows == 0)
         });
     }
+}
+
+/// The matrix, as a site's tracker shows it.
+#[track_caller]
+pub fn matrix_at(site: &Site) -> Matrix {
+    let shown = site.tracker(["matrix"]).json();
+    let cluster = |cluster: &Value| (strings(&cluster["images"]), cluster["blocks"].as_u64().unwrap());
+    let matrix: Matrix = list(&shown["clusters"]).iter().map(cluster).collect();
+    assert_eq!(matrix.len(), list(&shown["clusters"]).len(), "two clusters have the same images");
+    matrix
 }
 
 /// An `agent` command whose arguments have no spaces.

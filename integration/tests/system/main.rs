@@ -13,6 +13,7 @@ mod harness;
 mod manual;
 mod model;
 mod monitoring;
+mod postgres;
 mod promotion;
 mod push;
 mod removal;

@@ -5,7 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use blockferry_common::failure::Kind;
-use blockferry_integration::{BLOCK, Site, delivered, disk, wait_until};
+use blockferry_integration::{BLOCK, Postgres, Site, delivered, disk, wait_until};
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::SliceRandom};
 
 use crate::fleet::{Fleet, agent, bytes, contents, image_of, list, naive_matrix, streamed};
@@ -150,8 +150,18 @@ fn compare(model: &Model, fleet: &Fleet, sites: &[Site]) {
 
 #[test]
 fn four_sites_do_as_the_model_does_and_end_empty() {
+    follow_the_model(&Fleet::new());
+}
+
+#[test]
+fn they_do_the_same_on_postgresql() {
+    let database = Postgres::start();
+    follow_the_model(&Fleet::with_options(&["--store", &database.url()]));
+}
+
+fn follow_the_model(fleet: &Fleet) {
     let setting = |name, usual| std::env::var(name).map_or(usual, |text| text.parse().unwrap());
-    let (fleet, mut random) = (Fleet::new(), StdRng::seed_from_u64(setting("MODEL_SEED", 1)));
+    let mut random = StdRng::seed_from_u64(setting("MODEL_SEED", 1));
     let [(paris, _paris), (tokyo, _tokyo)] = ["paris", "tokyo"].map(|name| fleet.served(name));
     let (sites, mut model) =
         ([fleet.production.clone(), paris, tokyo, fleet.dev.clone()], Model::new(&mut random));
@@ -160,11 +170,11 @@ fn four_sites_do_as_the_model_does_and_end_empty() {
     }
     for _ in 0..setting("MODEL_STEPS", 36) {
         step(&mut model, &sites, &mut random);
-        compare(&model, &fleet, &sites);
+        compare(&model, fleet, &sites);
     }
     while let Some(((site, image), _)) = model.held.pop_first() {
         sites[site].agent(["remove", &model.uuids[&image]]).succeeds();
-        compare(&model, &fleet, &sites);
+        compare(&model, fleet, &sites);
     }
     wait_until("the libraries to be empty", || sites.iter().all(|site| contents(site).is_empty()));
     fleet.wait_until_reclaimed();

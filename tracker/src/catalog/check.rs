@@ -2,7 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use blockferry_common::{failure::Result, ids::LibraryId, manifest::NodeName};
+use blockferry_common::{
+    failure::{Kind, Result},
+    ids::LibraryId,
+    manifest::NodeName,
+};
 use rangemap::RangeMap;
 
 use super::{
@@ -46,8 +50,10 @@ impl Catalog {
             }
             for part in [check_matrix, check_manifests, check_libraries] {
                 // A row that is missing or cannot be read is a finding too.
-                if let Err(failure) = part(txn, &mut findings) {
-                    findings.expect(false, || failure.message);
+                match part(txn, &mut findings) {
+                    Err(failure) if failure.kind == Kind::Interrupted => return Err(failure),
+                    Err(failure) => findings.expect(false, || failure.message),
+                    Ok(()) => {}
                 }
             }
             Ok(findings)

@@ -49,6 +49,17 @@ pub(crate) struct DaemonRow {
     pub(crate) capacity: Option<Capacity>,
 }
 
+/// On what terms a daemon's heartbeat is taken.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Claim {
+    /// A connection's first, which fails if another library's daemon is live at the site.
+    Open,
+    /// A later one. It may reach a tracker that stalled after the daemon has moved to another.
+    Renew,
+    /// It displaces any other.
+    Force,
+}
+
 /// The library whose daemon is a site.
 #[derive(Serialize, Deserialize)]
 pub(super) struct SiteRow(pub(super) LibraryId);
@@ -254,19 +265,23 @@ impl Catalog {
         }
     }
 
-    /// Makes a library its site's daemon, or renews that. A live daemon is only displaced by `force`.
+    /// Makes a library its site's daemon, or renews that.
     pub(crate) fn attend(
         &self,
         access: &Access,
         name: &LibraryName,
         daemon: &DaemonRow,
-        force: bool,
+        claim: Claim,
     ) -> Result<()> {
         self.write(|txn| {
             let library = txn.enter(access, name)?;
+            let has_moved = library.live_daemon().is_some_and(|live| live.connection != daemon.connection);
+            if has_moved && claim == Claim::Renew {
+                return Ok(());
+            }
             match txn.site(&name.site)? {
                 Some(same) if same.name == *name => txn.volatile(),
-                Some(other) if other.live_daemon().is_some() && !force => {
+                Some(other) if other.live_daemon().is_some() && claim != Claim::Force => {
                     return Err(Kind::Conflict.because(format!(
                         "the site {} already has a daemon; give this one another --site",
                         name.site

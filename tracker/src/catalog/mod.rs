@@ -2,11 +2,13 @@
 //!
 //! No decision rests on this process's memory: every step reads what it needs, and commits only if that is unchanged.
 
+mod authority;
 mod census;
 mod check;
 mod clusters;
 mod fingerprints;
 mod images;
+mod jobs;
 mod libraries;
 mod nodes;
 mod plans;
@@ -19,25 +21,26 @@ mod tags;
 mod transaction;
 mod transfers;
 
-use std::{path::Path, time::Duration};
+use std::time::Duration;
 
+pub(crate) use authority::SharedAuthority;
 use blockferry_common::failure::{Failure, Kind, Result};
 pub(crate) use census::{Column, stored_size};
 pub(crate) use images::{ImageRow, Numbered};
-pub(crate) use libraries::{Access, DaemonRow, LibraryRow, Shelf};
-use parking_lot::Mutex;
+pub(crate) use jobs::{JOBS, Jobs};
+pub(crate) use libraries::{Access, Claim, DaemonRow, LibraryRow, Shelf};
 pub(crate) use plans::Exclusions;
 use rows::row;
+use tokio::sync::watch;
 pub(crate) use savings::Savings;
 use serde::{Deserialize, Serialize};
 pub(crate) use tags::TagRequest;
-use tokio::sync::watch;
 pub(crate) use transaction::Transaction;
 pub(crate) use transfers::{LEASE, State, Transfer};
 
 use crate::{
     matrix::{BlockId, ClusterNumber, ImageNumber},
-    store::{Change, RocksStore, Store, Table},
+    store::{CATALOG, Change, Location, News, PostgresStore, RocksStore, Store},
 };
 
 const FORMAT: u32 = 1;
@@ -49,6 +52,7 @@ row!(Format, Meta, named "format");
 /// Every step that changes the manifests or the matrix changes this row, so it guards all of their tables.
 #[derive(Default, Serialize, Deserialize)]
 struct Counters {
+    /// Random, so that a database which has lost its last changes never comes back to a value that was read.
     revision: u64,
     next_block: BlockId,
     next_image: ImageNumber,
@@ -58,35 +62,38 @@ row!(Counters, Meta, named "counters");
 
 pub(crate) struct Catalog {
     store: Box<dyn Store>,
-    /// Spares this process's own changes to the matrix from undoing each other's work.
-    turn: Mutex<()>,
-    /// Wake those who watch for jobs and for progress sooner than their next look would.
-    pub(crate) jobs_changed: watch::Sender<()>,
-    pub(crate) progress_changed: watch::Sender<()>,
     /// The latest change that there was no room for. Those who follow a transfer learn of it here, since
     /// the transfer's own row cannot say so.
     pub(crate) no_room: watch::Sender<Option<Failure>>,
 }
 
 impl Catalog {
-    /// Opens the RocksDB catalog in `directory`, or makes one.
-    pub(crate) fn open(directory: &Path) -> Result<Self> {
-        // Opening for writing rewrites files, which must not happen to a format that we do not know.
-        // This look can fail beside a running tracker, which the opening then reports.
-        if let Ok(Some(store)) = RocksStore::read_only(directory) {
-            known_format(&mut Transaction::new(store.view()?))?;
+    /// Opens the catalog, or makes one.
+    pub(crate) fn open(location: &Location) -> Result<Self> {
+        match location {
+            Location::Postgres(settings) => Self::new(Box::new(PostgresStore::open(settings, true)?)),
+            Location::Directory(data) => {
+                // Opening for writing rewrites files, which must not happen to a format that we do not know.
+                // This look can fail beside a running tracker, which the opening then reports.
+                if let Ok(Some(store)) = RocksStore::read_only(&data.join(CATALOG)) {
+                    known_format(&mut Transaction::new(store.view()?))?;
+                }
+                Self::new(Box::new(RocksStore::open(&data.join(CATALOG))?))
+            }
         }
-        Self::new(Box::new(RocksStore::open(directory)?))
+    }
+
+    /// Opens one that must be there already.
+    pub(crate) fn existing(location: &Location) -> Result<Self> {
+        match location {
+            Location::Postgres(settings) => Self::new(Box::new(PostgresStore::open(settings, false)?)),
+            Location::Directory(data) if data.join(CATALOG).exists() => Self::open(location),
+            Location::Directory(_) => Err(Kind::NotFound.because(format!("{location} holds no catalog"))),
+        }
     }
 
     pub(crate) fn new(store: Box<dyn Store>) -> Result<Self> {
-        let catalog = Self {
-            store,
-            turn: Mutex::default(),
-            jobs_changed: watch::Sender::new(()),
-            progress_changed: watch::Sender::new(()),
-            no_room: watch::Sender::new(None),
-        };
+        let catalog = Self { store, no_room: watch::Sender::new(None) };
         catalog.write(|txn| {
             if !known_format(txn)? {
                 txn.put(&(), &Format(FORMAT));
@@ -98,6 +105,15 @@ impl Catalog {
 
     pub(crate) fn store(&self) -> &dyn Store {
         &*self.store
+    }
+
+    pub(crate) fn news(&self) -> &News {
+        self.store.news()
+    }
+
+    /// Whether the store has been out of reach so lately that daemons and transfers may not have renewed their leases.
+    pub(crate) fn is_recovering(&self) -> bool {
+        self.news().was_lost_within(LEASE)
     }
 
     /// Reads the catalog as of one moment.
@@ -112,18 +128,10 @@ impl Catalog {
             let result = step(&mut txn)?;
             let change = txn.into_change();
             if change.writes.is_empty() || self.commit(&change)? {
-                let wrote = |table| change.writes.keys().any(|(written, _)| *written == table);
-                if wrote(Table::Transfers) {
-                    self.progress_changed.send_replace(());
-                }
-                if wrote(Table::Tags) || (wrote(Table::Transfers) && !change.volatile) {
-                    self.jobs_changed.send_replace(());
-                }
                 return Ok(result);
             }
             // A random wait, so that rivals do not meet again.
-            let fraction = f64::from(uuid::Uuid::new_v4().as_bytes()[0]) / 255.0;
-            std::thread::sleep(Duration::from_millis(conflicts).mul_f64(fraction));
+            std::thread::sleep(Duration::from_millis(conflicts).mul_f64(rand::random()));
         }
         Err(Kind::Interrupted.because("the catalog is too busy"))
     }
@@ -141,12 +149,12 @@ impl Catalog {
         &self,
         mut step: impl FnMut(&mut Transaction, &mut Counters) -> Result<T>,
     ) -> Result<T> {
-        let _turn = self.turn.lock();
+        let _turn = self.store.turn()?;
         self.write(|txn| {
             let mut counters: Counters = txn.get(&())?.unwrap_or_default();
             let result = step(txn, &mut counters)?;
             if txn.has_writes() {
-                counters.revision += 1;
+                counters.revision = rand::random();
                 txn.put(&(), &counters);
             }
             Ok(result)

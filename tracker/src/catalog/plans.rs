@@ -13,7 +13,7 @@ use blockferry_common::{
     plan::{Plan, Source},
 };
 
-use super::{Access, Catalog, ImageRow, LibraryRow, Numbered, Transaction, Transfer};
+use super::{Access, Catalog, ImageRow, JOBS, LibraryRow, Numbered, Transaction, Transfer};
 use crate::{
     matrix::{BlockSet, ImageNumber, Layout},
     planner::{self, Layouts, Situation},
@@ -58,6 +58,8 @@ impl Catalog {
                     .extend(holders.chain(source.holds_image.then_some(plan.image)));
             }
             txn.put(&id, &transfer);
+            txn.notify(id);
+            txn.notify(JOBS);
             Ok(transfer.attempt)
         })?;
         Ok(plan)

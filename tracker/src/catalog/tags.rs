@@ -11,7 +11,7 @@ use blockferry_common::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Catalog, Transaction, images::ImageRow, row};
+use super::{Catalog, JOBS, Transaction, images::ImageRow, row};
 
 /// How many rollbacks in a row are possible.
 const DEPTH: usize = 256;
@@ -92,6 +92,7 @@ impl Catalog {
             txn.put(tag, &TagRow { image: to, set_at, earlier, moves, requests });
             let revision = txn.tags_revision()?;
             txn.put(&(), &TagsRevision(revision + 1));
+            txn.notify(JOBS);
             Ok(moved)
         })
     }

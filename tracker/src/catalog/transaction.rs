@@ -128,6 +128,14 @@ impl<'a> Transaction<'a> {
         !self.change.writes.is_empty()
     }
 
+    /// Wakes those who wait for this notice, at every tracker, if the step commits.
+    pub(super) fn notify(&mut self, notice: impl ToString) {
+        let notice = notice.to_string();
+        if !self.change.notices.contains(&notice) {
+            self.change.notices.push(notice);
+        }
+    }
+
     pub(super) fn into_change(self) -> Change {
         self.change
     }

@@ -18,7 +18,7 @@ use blockferry_common::{
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{Access, Catalog, LibraryRow, Transaction, row};
+use super::{Access, Catalog, JOBS, LibraryRow, Transaction, row};
 
 /// A transfer fails when its destination has not reported for this long, and is forgotten as long after its end.
 pub(crate) const LEASE: Duration = Duration::from_secs(20);
@@ -232,6 +232,7 @@ impl Catalog {
                 transfer.leases.entry(pusher).or_default().insert(order.image);
             }
             txn.put(&id, &transfer);
+            txn.notify(JOBS);
             Ok((id, transfer, joined.is_some()))
         })
     }
@@ -246,6 +247,7 @@ impl Catalog {
             }
             let site = transfer.destination.site.clone();
             txn.put(&id, &Transfer { state: state.clone(), expires: Timestamp::now() + LEASE, ..transfer });
+            txn.notify(id);
             Ok(site)
         })
     }

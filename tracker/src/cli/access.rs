@@ -14,12 +14,15 @@ use blockferry_common::{
 use blockferry_proto::RevokeRequest;
 use serde_json::json;
 
-use super::Session;
-use crate::authority::{self, Authority, LONGEST_LIFE, OwnAuthority, Register};
+use super::{Session, session};
+use crate::{
+    authority::{self, Authority, LONGEST_LIFE, OwnAuthority, Register},
+    catalog::Catalog,
+};
 
 /// Write credentials for a person, a pipeline or a site
 ///
-/// Run it where the tracker's data directory is. The tracker may be running or not.
+/// Run it where the tracker's data directory is, or give the trackers' --store. The tracker may be running or not.
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  tracker enroll web-ci --role publisher --tags 'web:*' --sites staging --expires 90d --data prod"
@@ -71,16 +74,23 @@ impl Enroll {
                 path.display()
             )));
         }
+        let (data, shared) = (session.data()?, session.database()?.as_ref().map(Catalog::open).transpose()?);
+        let authority = match &shared {
+            Some(catalog) => Authority::shared(&data, &self.authority, catalog)?,
+            None if Authority::existing(&data)?.is_none() => {
+                session::check_unshared(&data).and_then(|()| Authority::open(&data, &self.authority))?
+            }
+            None => Authority::open(&data, &self.authority)?,
+        };
         let life = self.expires.map_or(LONGEST_LIFE, |life| life.min(LONGEST_LIFE));
         let identity = Identity {
             tags: self.tags,
             sites: self.sites,
             ..authority::identity(self.name, self.role, life)
         };
-        let data = session.data()?;
-        let authority = Authority::open(&data, &self.authority)?;
         let pem = authority.issue(&identity, false)?;
         authority.note(Register::Enrolled, &identity.name, identity.issued)?;
+        shared.map_or(Ok(()), |catalog| catalog.enroll(&identity.name, identity.issued))?;
         let Identity { name, role, expires, .. } = &identity;
         let mut document = json!({"name": name, "role": role, "expires": expires.to_string()});
         if path == Path::new("-") {

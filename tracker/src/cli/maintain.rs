@@ -12,13 +12,10 @@ use blockferry_common::{
 use blockferry_proto::{BackupRequest, CatalogRows, CheckRequest};
 use serde_json::json;
 
-use super::{
-    Session,
-    session::{CATALOG, UNFINISHED},
-};
+use super::{Session, session::UNFINISHED};
 use crate::{
     authority::Authority,
-    store::{Change, RocksStore, Store, Table},
+    store::{CATALOG, Change, RocksStore, Store, Table},
 };
 
 /// Copy the catalog as of one moment, while the tracker serves

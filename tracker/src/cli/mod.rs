@@ -4,6 +4,7 @@ mod access;
 mod analysis;
 mod inspect;
 mod maintain;
+mod migrate;
 mod serve;
 mod session;
 
@@ -30,6 +31,18 @@ struct Arguments {
     /// and an admin's credentials [default: blockferry-tracker in the user's data directory]
     #[arg(long, global = true, env = "FERRY_DATA", value_name = "DIR", help_heading = "Common options")]
     data: Option<PathBuf>,
+
+    /// Keep the catalog in this PostgreSQL database, which trackers can share, and not in the directory. Like
+    /// --data, it lets other commands do without a running tracker
+    #[arg(
+        long,
+        global = true,
+        env = "FERRY_STORE",
+        hide_env_values = true,
+        value_name = "postgres://...",
+        help_heading = "Common options"
+    )]
+    store: Option<String>,
 }
 
 #[derive(Subcommand)]
@@ -46,14 +59,15 @@ enum Command {
     Revoke(access::Revoke),
     Backup(maintain::Backup),
     Check(maintain::Check),
+    Migrate(migrate::Migrate),
     #[command(flatten)]
     Reference(Reference),
 }
 
 pub fn main() -> ExitCode {
-    let Arguments { command, common, data } = Arguments::parse();
+    let Arguments { command, common, data, store } = Arguments::parse();
     let (daemon, log) = (matches!(command, Command::Serve(_)), common.log_format);
-    let session = Session::new(common, data);
+    let session = Session::new(common, data, store);
     cli::run(session.output, log, daemon, async {
         let stop = cli::stop_requested()?;
         tokio::select! {
@@ -79,6 +93,7 @@ impl Command {
             Self::Backup(command) => command.run(session).await,
             Self::Check(command) => command.run(session).await,
             Self::Reference(command) => command.run(Arguments::command(), session.output),
+            Self::Migrate(command) => command.run(session).await,
         }
     }
 }

@@ -1,33 +1,41 @@
 //! `tracker serve`.
 
+use std::time::Duration;
+
 use blockferry_agent::{Agent, Daemon, DaemonOptions, Library};
 use blockferry_common::{
     durable,
     failure::{Kind, Result},
     holding::LibraryName,
     names::SiteName,
-    net::{self, Address, Credentials, Listener, MAX_MESSAGE, Role},
+    net::{self, Address, Credentials, Listener, MAX_MESSAGE, Role, Url},
     time::Timestamp,
 };
 use blockferry_proto::{analysis_server::AnalysisServer, tracker_server::TrackerServer};
-use futures::future::OptionFuture;
+use futures::{TryStreamExt, future::OptionFuture};
+use tokio::sync::watch;
 use tonic::{Request, codec::CompressionEncoding, service::interceptor::InterceptedService};
+use tonic_health::{ServingStatus, server::HealthReporter};
 
 use super::{
     Session,
-    session::{ADDRESS, DEFAULT_SITE, open_service},
+    session::{ADDRESS, DEFAULT_SITE, mark_shared, open_service, own_catalog},
 };
 use crate::{
     authority::{self, Authority, LONGEST_LIFE, OwnAuthority},
-    catalog::{DaemonRow, LEASE},
+    catalog::{Catalog, Claim, DaemonRow, LEASE},
     service::Service,
+    store::Contact,
     web,
 };
+
+/// How long a tracker keeps its callers while it cannot reach its database.
+const CUT_OFF_AFTER: Duration = Duration::from_secs(3);
 
 /// Run the tracker and, on the same port, the production site's agent
 #[derive(clap::Args)]
 #[command(
-    after_help = "Examples:\n  tracker serve --data prod\n  tracker serve --data /var/lib/blockferry --listen 0.0.0.0:7420 --tls"
+    after_help = "Examples:\n  tracker serve --data prod\n  tracker serve --data /var/lib/blockferry --listen 0.0.0.0:7420 --tls\n  tracker serve --store postgres://ferry@db/ferry --no-site --listen 0.0.0.0:7420 --tls"
 )]
 pub(super) struct Serve {
     #[arg(long, default_value = "127.0.0.1:7420", value_name = "ADDR", help = "Where to listen")]
@@ -37,9 +45,18 @@ pub(super) struct Serve {
     #[arg(long, value_name = "ADDR")]
     http: Option<String>,
 
-    /// The name of the tracker's own site, whose library is DIR/library [default: production]
+    /// The name of the tracker's own site, whose library is DIR/library. Pushes go there by default [default: production]
     #[arg(long, value_name = "NAME")]
     site: Option<SiteName>,
+
+    /// Run no site. --site then only names the site that pushes go to by default
+    #[arg(long, conflicts_with_all = ["advertise", "on_available", "keep_partial"])]
+    no_site: bool,
+
+    /// Where all agents can reach this tracker's site [default: the address that they reach this tracker by. For
+    /// those of other trackers, the address listened on, or for a wildcard the host's name]
+    #[arg(long, value_name = "URL")]
+    advertise: Option<Url>,
 
     /// Require mutual TLS, with credentials from `tracker enroll`
     #[arg(long, conflicts_with = "insecure")]
@@ -55,18 +72,24 @@ impl Serve {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
         let data = session.data()?;
         let root = data.join("library");
-        let remembered =
-            Library::existing(&root, self.site.as_ref())?.map(|library| library.name().site.clone());
+        let library = if self.no_site { None } else { Library::existing(&root, self.site.as_ref())? };
+        let remembered = library.map(|library| library.name().site.clone());
         let site = self.site.or(remembered).map_or_else(|| DEFAULT_SITE.parse(), Ok)?;
         let tls = self.tls || self.authority.is_given();
-        let authority =
-            if tls { Some(Authority::open(&data, &self.authority)?) } else { Authority::existing(&data)? };
+        let database = session.database()?;
+        let catalog = database.as_ref().map_or_else(|| own_catalog(&data), Catalog::open)?;
+        let authority = match (tls, &database) {
+            (false, _) => Authority::existing(&data)?,
+            (true, None) => Some(Authority::open(&data, &self.authority)?),
+            (true, Some(_)) => Some(Authority::shared(&data, &self.authority, &catalog)?),
+        };
+        database.as_ref().map_or(Ok(()), |database| mark_shared(&data, database))?;
         let itself = tls.then(|| authority::identity(site.clone(), Role::Site, LONGEST_LIFE));
         let credentials = authority
             .as_ref()
             .zip(itself.as_ref())
             .map(|(authority, itself)| Credentials::from_pem(&authority.issue(itself, true)?));
-        let service = Service { itself, ..open_service(&data, site.clone(), authority)? };
+        let mut service = Service { itself, ..open_service(catalog, site.clone(), authority)? };
         let (credentials, insecure) = (credentials.transpose()?, self.daemon.insecure);
         let listener = Listener::bind(&self.listen, credentials.clone(), insecure).await?;
         let page = match &self.http {
@@ -80,14 +103,24 @@ impl Serve {
         let url = listener.url();
         durable::write("tracker.address", &data.join(ADDRESS), format!("{url}\n").as_bytes(), 0o644)?;
 
-        let library = Library::open(&root, Some(&site), &site)?;
-        register(&service, library.name())?;
-        let daemon = Daemon::new(Agent::new(library, listener.dialer()), None, &self.daemon)?;
+        let daemon = if self.no_site {
+            None
+        } else {
+            let library = Library::open(&root, Some(&site), &site)?;
+            let name = library.name().clone();
+            service.own_library = self.advertise.is_none().then_some(name.id);
+            let url = self.advertise.or_else(|| database.as_ref().and_then(|_| listener.public_url()));
+            let daemon = Daemon::new(Agent::new(library, listener.dialer()), url.clone(), &self.daemon)?;
+            register(&service, &name, url)?;
+            Some(daemon)
+        };
         let tracker = TrackerServer::new(service.clone())
             .max_decoding_message_size(MAX_MESSAGE)
             .send_compressed(CompressionEncoding::Zstd);
         let (health, health_service) = tonic_health::server::health_reporter();
+        let contact = service.catalog.news().contact();
         health.set_serving::<TrackerServer<Service>>().await;
+        tokio::spawn(report_health(health, contact.clone()));
         let reflection = || {
             let builder = tonic_reflection::server::Builder::configure()
                 .register_encoded_file_descriptor_set(blockferry_proto::DESCRIPTORS);
@@ -102,7 +135,7 @@ impl Serve {
         let server = net::server()
             .add_service(InterceptedService::new(tracker, readers.clone()))
             .add_service(InterceptedService::new(AnalysisServer::new(service.clone()), readers.clone()))
-            .add_service(daemon.service())
+            .add_optional_service(daemon.as_ref().map(Daemon::service))
             .add_service(InterceptedService::new(health_service, readers.clone()))
             .add_service(InterceptedService::new(
                 reflection().build_v1().map_err(|error| failed(&error))?,
@@ -112,25 +145,65 @@ impl Serve {
                 reflection().build_v1alpha().map_err(|error| failed(&error))?,
                 readers,
             ))
-            .serve_with_incoming(listener.incoming());
+            .serve_with_incoming(
+                listener.incoming().map_ok(move |accepted| accepted.until(cut_off(contact.clone()))),
+            );
         let page = page.map(|page| web::serve(page, service.clone(), insecure));
+        let ready = || session.output.listening(&url);
+        let site = async {
+            let Some(daemon) = &daemon else {
+                ready();
+                return std::future::pending().await;
+            };
+            daemon.run(ready).await
+        };
         tokio::select! {
-                    Some(stopped) = OptionFuture::from(page) => stopped.map_err(|error| failed(&error)),
-        stopped = server => stopped.map_err(|error| failed(&error)),
-                    failure = daemon.run(|| session.output.listening(&url)) => Err(failure),
-                    never = service.keep_up() => match never {},
-                }
+            Some(stopped) = OptionFuture::from(page) => stopped.map_err(|error| failed(&error)),
+            stopped = server => stopped.map_err(|error| failed(&error)),
+            failure = site => Err(failure),
+            never = service.keep_up() => match never {},
+        }
     }
 }
 
 /// Makes the tracker's own site live before the first call is taken, so that no push can come too early for it.
-fn register(service: &Service, library: &LibraryName) -> Result<()> {
+fn register(service: &Service, library: &LibraryName, url: Option<Url>) -> Result<()> {
     let daemon = DaemonRow {
-        address: Some(Address::Tracker),
+        address: Some(url.map_or(Address::Tracker, Address::Url)),
         live_until: Timestamp::now() + LEASE,
         connection: uuid::Uuid::nil(),
         tags_revision: 0,
         capacity: None,
     };
-    service.catalog.attend(&service.itself, library, &daemon, true)
+    // A daemon that seems live in a store of our own is a memory. In a shared one, it may be another tracker's.
+    let claim = if service.catalog.store().is_shared() { Claim::Open } else { Claim::Force };
+    service.catalog.attend(&service.itself, library, &daemon, claim).map_err(|failure| match failure.kind {
+        Kind::Conflict => Kind::Conflict.because(format!("{failure}, or --no-site")),
+        _ => failure,
+    })
+}
+
+/// Agents and load balancers choose a tracker by this.
+async fn report_health(health: HealthReporter, mut contact: watch::Receiver<Contact>) {
+    loop {
+        let lost = *contact.borrow_and_update() == Contact::Lost;
+        let status = if lost { ServingStatus::NotServing } else { ServingStatus::Serving };
+        for service in ["", <TrackerServer<Service> as tonic::server::NamedService>::NAME] {
+            health.set_service_status(service, status).await;
+        }
+        if contact.changed().await.is_err() {
+            return;
+        }
+    }
+}
+
+/// Resolves once the database has been out of reach for a while. An agent whose connection then ends looks for
+/// a tracker that can reach it.
+async fn cut_off(mut contact: watch::Receiver<Contact>) {
+    while contact.wait_for(|contact| *contact == Contact::Lost).await.is_ok() {
+        let regained = async { contact.wait_for(|contact| *contact != Contact::Lost).await.is_ok() };
+        if tokio::time::timeout(CUT_OFF_AFTER, regained).await.is_err() {
+            return;
+        }
+    }
 }

@@ -1,4 +1,4 @@
-//! How a command finds the tracker: by its address, or by its data directory.
+//! How a command finds the tracker: by its address, its data directory or its database.
 
 use std::{
     path::{Path, PathBuf},
@@ -9,6 +9,7 @@ use std::{
 use blockferry_agent::client::Tracker;
 use blockferry_common::{
     cli::{CommonOptions, Output},
+    durable,
     failure::{Kind, OnFile, Result},
     names::SiteName,
     net::{self, Credentials, Dialer, Meter, Role, Url},
@@ -19,11 +20,13 @@ use crate::{
     authority::{self, Authority, Register},
     catalog::Catalog,
     service::Service,
+    store::{CATALOG, Location},
 };
 
-pub(super) const CATALOG: &str = "catalog";
 /// What a backup's catalog is called until it is whole.
 pub(super) const UNFINISHED: &str = "unfinished";
+/// Where a tracker says which database it keeps its catalog in.
+pub(super) const SHARED: &str = "store";
 /// Where a running tracker says that it listens.
 pub(super) const ADDRESS: &str = "address";
 pub(super) const DEFAULT_SITE: &str = "production";
@@ -32,11 +35,12 @@ pub(super) struct Session {
     pub(super) output: Output,
     common: CommonOptions,
     pub(super) given_data: Option<PathBuf>,
+    store: Option<String>,
 }
 
 impl Session {
-    pub(super) fn new(common: CommonOptions, given_data: Option<PathBuf>) -> Self {
-        Self { output: common.output(), common, given_data }
+    pub(super) fn new(common: CommonOptions, given_data: Option<PathBuf>, store: Option<String>) -> Self {
+        Self { output: common.output(), common, given_data, store }
     }
 
     pub(super) fn data(&self) -> Result<PathBuf> {
@@ -45,54 +49,93 @@ impl Session {
         data.ok_or_else(|| Kind::Usage.because("this user has no home directory; give --data"))
     }
 
-    /// With a data directory, that is its tracker if one runs, and otherwise its catalog, served to this process alone.
+    /// The shared database, if one is given.
+    pub(super) fn database(&self) -> Result<Option<Location>> {
+        self.store.as_deref().filter(|url| !url.is_empty()).map(Location::database).transpose()
+    }
+
+    /// With a database, that is its catalog, served to this process alone. With a data directory, it is its
+    /// tracker if one runs, and otherwise its catalog too.
     pub(super) fn tracker(&self) -> Result<Tracker> {
-        let dialer = match &self.given_data {
-            None => self.common.dialer()?,
-            Some(data) if !data.join(CATALOG).exists() && !Authority::directory(data).exists() => {
+        let dialer = match (self.database()?, &self.given_data) {
+            (Some(database), _) => self.serve_to_itself(Catalog::existing(&database)?)?,
+            (None, None) => self.common.dialer()?,
+            (None, Some(data)) if data.join(SHARED).exists() => dialer_for(data)?,
+            (None, Some(data)) if !data.join(CATALOG).exists() && !Authority::directory(data).exists() => {
                 return Err(
                     Kind::NotFound.because(format!("{} is not a tracker's data directory", data.display()))
                 );
             }
-            Some(data) => match open_service(data, DEFAULT_SITE.parse()?, Authority::existing(data)?) {
-                Ok(service) => {
-                    let (dialer, incoming) = net::in_process()?;
-                    tokio::spawn(
-                        net::server()
-                            .add_service(AnalysisServer::new(service.clone()))
-                            .add_service(TrackerServer::new(service))
-                            .serve_with_incoming(incoming),
-                    );
-                    dialer
-                }
+            (None, Some(data)) => match own_catalog(data) {
                 Err(failure) if failure.kind == Kind::Conflict => dialer_for(data)?,
-                Err(failure) => return Err(failure),
+                catalog => self.serve_to_itself(catalog?)?,
             },
         };
         Ok(Tracker::connect(&dialer, &Meter::default()))
     }
+
+    fn serve_to_itself(&self, catalog: Catalog) -> Result<Dialer> {
+        let authority = self.given_data.as_deref().map(Authority::existing).transpose()?.flatten();
+        let service = open_service(catalog, DEFAULT_SITE.parse()?, authority)?;
+        let (dialer, incoming) = net::in_process()?;
+        tokio::spawn(
+            net::server()
+                .add_service(AnalysisServer::new(service.clone()))
+                .add_service(TrackerServer::new(service))
+                .serve_with_incoming(incoming),
+        );
+        Ok(dialer)
+    }
 }
 
-/// Opens the catalog in `data`, with all that the authority has ever revoked.
-pub(super) fn open_service(
-    data: &Path,
-    default_site: SiteName,
-    authority: Option<Authority>,
-) -> Result<Service> {
+/// Opens the catalog in a data directory, or makes one there.
+pub(super) fn own_catalog(data: &Path) -> Result<Catalog> {
+    check_unshared(data)?;
     if data.join(UNFINISHED).exists() && !data.join(CATALOG).exists() {
         let data = data.display();
         return Err(Kind::Usage.because(format!("{data} is an unfinished backup; start from another")));
     }
-    let catalog = Catalog::open(&data.join(CATALOG))?;
+    Catalog::open(&Location::Directory(data.into()))
+}
+
+/// Notes that the directory's catalog is in a database from now on.
+pub(super) fn mark_shared(data: &Path, database: &Location) -> Result<()> {
+    std::fs::create_dir_all(data).on("create", data)?;
+    durable::write("tracker.store", &data.join(SHARED), format!("{database}\n").as_bytes(), 0o644)
+}
+
+/// A forgotten --store must not start an empty or outdated catalog, which would lack tags and revocations.
+pub(super) fn check_unshared(data: &Path) -> Result<()> {
+    let mark = data.join(SHARED);
+    let Some(database) = durable::absent_is_none(std::fs::read_to_string(&mark)).on("read", &mark)? else {
+        return Ok(());
+    };
+    Err(Kind::Usage.because(format!(
+        "the catalog of {} is in {}; give --store, or bring it back with `tracker migrate`, or delete {} to do without it",
+        data.display(),
+        database.trim(),
+        mark.display()
+    )))
+}
+
+/// Serves a catalog, with all that the authority has ever revoked.
+pub(super) fn open_service(
+    catalog: Catalog,
+    default_site: SiteName,
+    authority: Option<Authority>,
+) -> Result<Service> {
     if let Some(authority) = &authority {
         authority.noted(Register::Revoked)?.iter().try_for_each(|(name, at)| catalog.revoke(name, *at))?;
     }
+    let (itself, transfers, own_library, jobs) = Default::default();
     Ok(Service {
         catalog: catalog.into(),
         default_site,
         authority: authority.map(Arc::new),
-        itself: None,
-        transfers: Default::default(),
+        itself,
+        transfers,
+        own_library,
+        jobs,
     })
 }
 

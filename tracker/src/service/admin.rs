@@ -16,9 +16,7 @@ impl Service {
     pub(super) async fn send_catalog(self, replies: Replies<CatalogRows>) -> Result<()> {
         self.with_catalog(move |catalog| {
             let view = catalog.store().view()?;
-            // A tracker that starts from the copy must not take up work that has long been over.
-            let lasting = |table: &&Table| !matches!(table, Table::Transfers | Table::Announcements);
-            for &table in Table::ALL.iter().filter(lasting) {
+            for table in Table::copied() {
                 let empty = || CatalogRows { table: table.name().into(), ..CatalogRows::default() };
                 let (mut message, mut bytes) = (empty(), 0);
                 let send = |message| replies.0.blocking_send(Ok(message)).map_err(|_| gone());
@@ -49,14 +47,15 @@ impl Service {
         })
     }
 
-    /// Returns whether this tracker's authority has enrolled the name. Another copy of it may have.
+    /// Returns whether the name is known to have been enrolled. A copy of the authority may have done so unseen.
     pub(super) async fn revoke_name(&self, access: &Access, name: SiteName) -> Result<bool> {
         tracing::info!(%name, by = caller(access), "revoking");
         let authority = self.authority.clone();
         self.with_catalog(move |catalog| {
             let enrolled =
                 authority.as_ref().map(|authority| authority.noted(Register::Enrolled)).transpose()?;
-            let issued = enrolled.and_then(|mut enrolled| enrolled.remove(&name));
+            let issued =
+                enrolled.and_then(|mut enrolled| enrolled.remove(&name)).max(catalog.enrolled(&name)?);
             // The clock may have been set back since.
             let at = Timestamp::now().max(issued.unwrap_or_default());
             catalog.revoke(&name, at)?;

@@ -4,7 +4,7 @@ use std::{collections::HashSet, time::Duration};
 
 use blockferry_common::{
     delivery::Job,
-    failure::{Result, ensure, required},
+    failure::{Kind, Result, ensure, required},
     holding::LibraryName,
     net::Address,
     time::Timestamp,
@@ -14,12 +14,10 @@ use tonic::Streaming;
 use uuid::Uuid;
 
 use super::{Replies, Service, gone};
-use crate::catalog::{Access, DaemonRow, Transfer};
+use crate::catalog::{Access, Claim, DaemonRow};
 
 /// A daemon counts as live for this long after each heartbeat.
 const LIVE_FOR: Duration = Duration::from_secs(20);
-/// How often to look for changes that no one in this process announced.
-pub(super) const LOOK_EVERY: Duration = Duration::from_millis(500);
 
 pub(super) struct Attendance {
     service: Service,
@@ -41,7 +39,7 @@ impl Service {
         let library = required(first.library.clone())?.try_into()?;
         let attendance =
             Attendance { service: self.clone(), access, library, built_in, connection: Uuid::new_v4() };
-        attendance.beat(first).await?;
+        attendance.beat(first, Claim::Open).await?;
         Ok(attendance)
     }
 }
@@ -55,7 +53,7 @@ impl Attendance {
         tracing::info!(site = %self.library.site, "a daemon has connected");
         let listen = async {
             while let Some(heartbeat) = heartbeats.message().await? {
-                self.beat(heartbeat).await?;
+                self.beat(heartbeat, Claim::Renew).await?;
             }
             Ok(())
         };
@@ -69,41 +67,40 @@ impl Attendance {
         result
     }
 
-    async fn beat(&self, heartbeat: Heartbeat) -> Result<()> {
+    async fn beat(&self, heartbeat: Heartbeat, claim: Claim) -> Result<()> {
         ensure(heartbeat.library == Some((&self.library).into()), "a heartbeat names another library")?;
         // Asked here too, since a daemon that reads no jobs stops the other loop.
         self.service.check_standing(&self.access).await?;
         let url = heartbeat.url.map(|url| url.parse().map(Address::Url)).transpose()?;
         let daemon = DaemonRow {
-            address: if self.built_in { Some(Address::Tracker) } else { url },
+            address: url.or(self.built_in.then_some(Address::Tracker)),
             live_until: Timestamp::now() + LIVE_FOR,
             connection: self.connection,
             tags_revision: heartbeat.tags_revision,
             capacity: heartbeat.capacity.map(TryInto::try_into).transpose()?,
         };
-        let (access, library, force) = (self.access.clone(), self.library.clone(), self.built_in);
-        self.service.with_catalog(move |catalog| catalog.attend(&access, &library, &daemon, force)).await
+        let (access, library) = (self.access.clone(), self.library.clone());
+        self.service.with_catalog(move |catalog| catalog.attend(&access, &library, &daemon, claim)).await
     }
 
-    async fn give_jobs(&self, jobs: &Replies<proto::Job>) -> Result<()> {
-        let (mut changes, mut given, mut tags) =
-            (self.service.catalog.jobs_changed.subscribe(), HashSet::new(), None);
+    async fn give_jobs(&self, replies: &Replies<proto::Job>) -> Result<()> {
+        let (mut board, mut contact) = (self.service.jobs.subscribe(), self.service.catalog.news().contact());
+        let (mut given, mut tags) = (HashSet::new(), None);
         loop {
-            self.service.check_standing(&self.access).await?;
-            let (transfers, revision) =
-                self.service.read(|txn| Ok((txn.all::<Transfer>()?, txn.tags_revision()?))).await?;
-            let mut due = HashSet::new();
-            for (id, transfer) in transfers {
-                let Some((job, attempt)) = transfer.job_for(id, self.library.id, true) else { continue };
-                if due.insert((id, attempt)) && !given.contains(&(id, attempt)) {
-                    jobs.send(job.into()).await?;
-                }
+            let jobs = board.borrow_and_update().clone();
+            let due = jobs.of(self.library.id);
+            let new = due.iter().filter(|(turn, _)| !given.contains(turn)).map(|(_, job)| job.clone());
+            let moved = tags.replace(jobs.tags_revision) != Some(jobs.tags_revision);
+            for job in Vec::from_iter(new.chain(moved.then_some(Job::Sync))) {
+                self.service.check_standing(&self.access).await?;
+                replies.send(self.service.addressed(job).into()).await?;
             }
-            given = due;
-            if tags.replace(revision) != Some(revision) {
-                jobs.send(Job::Sync.into()).await?;
+            given = due.iter().map(|(turn, _)| *turn).collect();
+            tokio::select! {
+                _ = board.changed() => {}
+                // The store may come back without the last reports. On a new connection all jobs are given again.
+                _ = contact.changed() => return Err(Kind::Interrupted.because("the tracker lost its database")),
             }
-            let _ = tokio::time::timeout(LOOK_EVERY, changes.changed()).await;
         }
     }
 }

@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use blockferry_common::{
-    delivery::{Order, Route},
-    failure::{Kind, Result, ensure, required},
+    delivery::{Job, Order, Route, Supply},
+    failure::{Failure, Kind, Result, ensure, required},
     ids::{TransferId, parse_all, texts},
     image::Status,
     names::SiteName,
-    net::{Identity, Role},
+    net::{Address, Identity, Role},
 };
 use blockferry_proto::{
     CheckGrantRequest, DeliverEvent, DeliverRequest, Grant, PlanPart, PlanRequest, ReportRequest,
@@ -17,7 +17,7 @@ use blockferry_proto::{
     report_request::Report,
 };
 
-use super::{Replies, Service, attend::LOOK_EVERY, gone};
+use super::{LOOK_EVERY, Replies, Service, gone};
 use crate::catalog::{Access, Exclusions, State, Transfer};
 
 impl Service {
@@ -29,12 +29,13 @@ impl Service {
     ) -> Result<()> {
         let (order, route): (Order, Route) =
             (required(request.order)?.try_into()?, required(request.route)?.try_into()?);
-        let (caller, mut changes) = (route.caller.clone(), self.catalog.progress_changed.subscribe());
+        let (caller, mut changes) = (route.caller.clone(), self.catalog.news().notices());
         let (asker, default_site) = (access.clone(), self.default_site.clone());
         let (id, mut transfer, joined) = self
             .with_catalog(move |catalog| catalog.start_transfer(&asker, order, &route, &default_site))
-            .await?;
-        let site = transfer.destination.site.clone();
+            .await
+            .map_err(|failure| self.excused(failure))?;
+        let (site, notice) = (transfer.destination.site.clone(), id.to_string());
         let (by, what) = (super::caller(&access), if joined { "joined" } else { "started" });
         id.span().in_scope(|| tracing::info!(image = %order.image, %site, by, "{what}"));
         let send = |event| replies.send(DeliverEvent { event: Some(event) });
@@ -46,7 +47,7 @@ impl Service {
                 caller.as_ref().and_then(|caller| transfer.job_for(id, caller.id, false))
                 && given.replace(attempt) != Some(attempt)
             {
-                send(Event::Job(job.into())).await?;
+                send(Event::Job(self.addressed(job).into())).await?;
             }
             match transfer.state {
                 State::Running(progress) if shown.replace(progress) != Some(progress) => {
@@ -54,10 +55,10 @@ impl Service {
                 }
                 State::Running(_) => {}
                 State::Done(receipt) => return send(Event::Receipt(receipt.into())).await,
-                State::Failed(failure) => return Err(failure),
+                State::Failed(failure) => return Err(self.excused(failure)),
             }
             tokio::select! {
-                _ = tokio::time::timeout(LOOK_EVERY, changes.changed()) => {}
+                _ = tokio::time::timeout(LOOK_EVERY, changes.wait_for(&notice)) => {}
                 Ok(()) = no_room.changed() => return no_room.borrow().clone().map_or(Ok(()), Err),
                 () = replies.0.closed() => return Err(gone()),
             }
@@ -66,6 +67,22 @@ impl Service {
             transfer =
                 current.ok_or_else(|| Kind::Interrupted.because("the tracker has forgotten the transfer"))?;
         }
+    }
+
+    /// The job as a caller of this tracker is to get it.
+    pub(super) fn addressed(&self, job: Job) -> Job {
+        match job {
+            Job::Supply(supply) if Some(supply.library) == self.own_library => {
+                Job::Supply(Supply { address: Address::Tracker, ..supply })
+            }
+            other => other,
+        }
+    }
+
+    /// A site that seems offline just after the database was is likely to be back soon.
+    fn excused(&self, failure: Failure) -> Failure {
+        let passing = failure.kind == Kind::Unreachable && self.catalog.is_recovering();
+        if passing { Kind::Interrupted.because(failure) } else { failure }
     }
 
     pub(super) async fn send_plan(
@@ -77,7 +94,7 @@ impl Service {
         let exclusions =
             Exclusions { unusable: parse_all(&request.unusable)?, lost: parse_all(&request.lost)? };
         let (subject, default_site) = (required(request.subject)?, self.default_site.clone());
-        let plan = self
+        let mut plan = self
             .with_catalog(move |catalog| match subject {
                 Subject::Transfer(id) => {
                     access.as_ref().map_or(Ok(()), |identity| identity.require(Role::Site))?;
@@ -89,6 +106,9 @@ impl Service {
                 }
             })
             .await?;
+        for source in plan.sources.iter_mut().filter(|source| Some(source.library) == self.own_library) {
+            source.address = source.address.as_ref().and(Some(Address::Tracker));
+        }
         let mut parts: Box<dyn Iterator<Item = PlanPart> + Send> = Box::new(plan.to_parts());
         for part in &mut parts {
             replies.send(part).await?;

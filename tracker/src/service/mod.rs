@@ -10,24 +10,28 @@ mod queries;
 mod rpc;
 mod upkeep;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use blockferry_common::{
     failure::{Failure, Kind, Result},
     metrics::Transfers,
+    ids::LibraryId,
     names::SiteName,
     net::{Caller, Identity, Role},
     task::blocking,
 };
 use futures::{StreamExt, stream::BoxStream};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
 
 use crate::{
     authority::Authority,
-    catalog::{Access, Catalog, Transaction},
+    catalog::{Access, Catalog, Jobs, Transaction},
 };
+
+/// How often to look for changes whose notices may have been lost.
+const LOOK_EVERY: Duration = Duration::from_millis(500);
 
 #[derive(Clone)]
 pub(crate) struct Service {
@@ -39,6 +43,10 @@ pub(crate) struct Service {
     pub(crate) itself: Option<Identity>,
     /// Those that this process saw end.
     pub(crate) transfers: Transfers,
+    /// The library that this tracker's callers reach at the address that they reached it by.
+    pub(crate) own_library: Option<LibraryId>,
+    /// Read once for all the daemons that attend this tracker.
+    pub(crate) jobs: watch::Sender<Arc<Jobs>>,
 }
 
 type Stream<T> = BoxStream<'static, Result<T, Status>>;

@@ -1,4 +1,4 @@
-//! What the tracker does unasked: it expires what was abandoned, and reclaims what nothing uses.
+//! What the tracker does unasked: it looks for jobs, expires what was abandoned, and reclaims what nothing uses.
 
 use std::{
     convert::Infallible,
@@ -7,8 +7,8 @@ use std::{
 
 use blockferry_common::{failure::Result, time::Timestamp};
 
-use super::Service;
-use crate::catalog::LEASE;
+use super::{LOOK_EVERY, Service};
+use crate::catalog::{JOBS, LEASE};
 
 const EVERY: Duration = Duration::from_secs(1);
 const FORGET_EVERY: Duration = Duration::from_secs(60 * 60);
@@ -17,8 +17,8 @@ impl Service {
     pub(crate) async fn keep_up(&self) -> Infallible {
         let began = Instant::now();
         let expire = repeat(EVERY, async || {
-            // Destinations could not renew their leases while the tracker was away.
-            if began.elapsed() >= LEASE {
+            // Destinations could not renew their leases while the tracker or its database was away.
+            if began.elapsed() >= LEASE && !self.catalog.is_recovering() {
                 for (id, transfer) in self.with_catalog(|catalog| catalog.expire_transfers()).await? {
                     self.note_end(id, &transfer.destination.site, &transfer.state, Duration::ZERO);
                 }
@@ -32,7 +32,20 @@ impl Service {
         let forget = repeat(FORGET_EVERY, async || {
             self.with_catalog(|catalog| catalog.forget_libraries(Timestamp::now())).await
         });
-        tokio::join!(expire, reclaim, forget).0
+        tokio::join!(self.post_jobs(), expire, reclaim, forget).0
+    }
+
+    async fn post_jobs(&self) -> Infallible {
+        let mut notices = self.catalog.news().notices();
+        loop {
+            // The other chores report a store that fails.
+            if let Ok(jobs) = self.read(|txn| txn.jobs()).await
+                && **self.jobs.borrow() != jobs
+            {
+                self.jobs.send_replace(jobs.into());
+            }
+            let _ = tokio::time::timeout(LOOK_EVERY, notices.wait_for(JOBS)).await;
+        }
     }
 }
 

@@ -3,16 +3,24 @@
 
 #[cfg(test)]
 mod contract;
+mod copy;
+mod location;
+mod news;
+mod postgres;
 mod rocks;
 
 use std::collections::BTreeMap;
 
 use blockferry_common::failure::Result;
+pub(crate) use copy::{difference, fill};
+pub(crate) use location::{CATALOG, Location};
+pub(crate) use news::{Contact, News};
+pub(crate) use postgres::PostgresStore;
 pub(crate) use rocks::RocksStore;
 
 macro_rules! tables {
     ($($table:ident = $number:literal $name:literal,)*) => {
-        /// The numbers and names are part of the stored format.
+        /// The numbers and names are part of the stored format. In PostgreSQL, a migration makes each.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
         pub(crate) enum Table { $($table = $number,)* }
 
@@ -48,6 +56,17 @@ tables! {
     Tags = 18 "tags",
     TagMoves = 19 "tag_moves",
     Revocations = 20 "revocations",
+    Authority = 21 "authority",
+    Enrollments = 22 "enrollments",
+}
+
+impl Table {
+    /// Those that a copy has. A tracker that starts from it must not take up work that has long been over,
+    /// and the authority's key goes only to those who can read it where it lies.
+    pub(crate) fn copied() -> Vec<Self> {
+        let left_out = [Self::Transfers, Self::Announcements, Self::Authority];
+        Self::ALL.iter().copied().filter(|table| !left_out.contains(table)).collect()
+    }
 }
 
 pub(crate) type Key = Vec<u8>;
@@ -62,17 +81,38 @@ pub(crate) struct Change {
     pub(crate) writes: Cells,
     /// A power cut may undo it, unless a later change that is not volatile has committed.
     pub(crate) volatile: bool,
+    /// Short words that every tracker's [`News`] brings once it has committed.
+    pub(crate) notices: Vec<String>,
+}
+
+/// Others wait for their turn until this is dropped.
+pub(crate) struct Turn<'a> {
+    _held: Box<dyn Held + 'a>,
+}
+
+trait Held {}
+impl<T> Held for T {}
+
+impl<'a> Turn<'a> {
+    fn lasting_as(held: impl Sized + 'a) -> Self {
+        Self { _held: Box::new(held) }
+    }
 }
 
 pub(crate) trait Store: Send + Sync {
-    /// The store as of now, whatever commits later.
+    /// The store as of one moment between now and the first read, whatever commits later.
     fn view(&self) -> Result<Box<dyn View + '_>>;
 
     /// Makes the whole change and returns true, or none of it because an expectation failed.
     fn commit(&self, change: &Change) -> Result<bool>;
 
-    /// The bytes that it takes on disk.
-    fn size(&self) -> Result<u64>;
+    /// Spares long changes from undoing each other's work. Nothing may rest on it: a turn can be lost unnoticed.
+    fn turn(&self) -> Result<Turn<'_>>;
+
+    fn news(&self) -> &News;
+
+    /// Whether other trackers may be using it too.
+    fn is_shared(&self) -> bool;
 }
 
 pub(crate) trait View {
@@ -80,6 +120,9 @@ pub(crate) trait View {
 
     /// In order, at most `limit` of the rows whose keys begin with `prefix` and are not before `from`.
     fn scan(&self, table: Table, prefix: &[u8], from: &[u8], limit: usize) -> Result<Vec<(Key, Value)>>;
+
+    /// The bytes that the whole store takes on disk.
+    fn size(&self) -> Result<u64>;
 }
 
 /// Gives `take` all rows whose keys begin with `prefix`, a bounded page at a time.

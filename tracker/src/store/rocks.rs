@@ -12,7 +12,7 @@ use rocksdb::{
     ReadOptions, Snapshot, WriteBatch, WriteOptions,
 };
 
-use super::{Change, Key, Store, Table, Value, View};
+use super::{Change, Key, News, Store, Table, Turn, Value, View};
 
 /// The large tables have a column family each, so that compacting one does not rewrite the others.
 const FAMILIES: [&str; 4] = ["default", "fingerprint_index", "fingerprints", "nodes"];
@@ -26,6 +26,8 @@ pub(crate) struct RocksStore {
     path: PathBuf,
     /// Makes checking and writing one step.
     committing: Mutex<()>,
+    turn: Mutex<()>,
+    news: News,
 }
 
 impl RocksStore {
@@ -47,7 +49,7 @@ impl RocksStore {
         options.set_keep_log_file_num(3);
         let families = FAMILIES.map(|name| ColumnFamilyDescriptor::new(name, options.clone()));
         let db = DB::open_cf_descriptors(&options, path, families).map_err(|error| explain(path, &error))?;
-        Ok(Self { db, path: path.into(), committing: Mutex::default() })
+        Ok(Self::new(db, path))
     }
 
     /// Opens a store without changing any of its files, if there is one.
@@ -57,7 +59,12 @@ impl RocksStore {
         }
         let db = DB::open_cf_for_read_only(&Options::default(), path, [FAMILIES[0]], false)
             .map_err(|error| explain(path, &error))?;
-        Ok(Some(Self { db, path: path.into(), committing: Mutex::default() }))
+        Ok(Some(Self::new(db, path)))
+    }
+
+    fn new(db: DB, path: &Path) -> Self {
+        let (committing, turn, news) = Default::default();
+        Self { db, path: path.into(), committing, turn, news }
     }
 
     fn family(&self, table: Table) -> &ColumnFamily {
@@ -88,10 +95,16 @@ impl Store for RocksStore {
         Ok(Box::new(RocksView { store: self, snapshot: self.db.snapshot() }))
     }
 
-    fn size(&self) -> Result<u64> {
-        // A compaction may delete a file between the listing and the look at it.
-        let files = std::fs::read_dir(&self.path).on("read", &self.path)?;
-        Ok(files.filter_map(|file| file.and_then(|file| file.metadata()).ok()).map(|file| file.len()).sum())
+    fn turn(&self) -> Result<Turn<'_>> {
+        Ok(Turn::lasting_as(self.turn.lock()))
+    }
+
+    fn news(&self) -> &News {
+        &self.news
+    }
+
+    fn is_shared(&self) -> bool {
+        false
     }
 
     fn commit(&self, change: &Change) -> Result<bool> {
@@ -115,7 +128,9 @@ impl Store for RocksStore {
         let step = |name| if change.volatile { Ok(()) } else { fault::point(name).on("write", &self.path) };
         step("catalog.commit")?;
         self.db.write_opt(batch, &options).map_err(|error| explain(&self.path, &error))?;
-        step("catalog.commit.done").map(|()| true)
+        step("catalog.commit.done")?;
+        change.notices.iter().for_each(|notice| self.news.post(notice));
+        Ok(true)
     }
 }
 
@@ -154,5 +169,11 @@ impl View for RocksView<'_> {
         }
         rows.status().map_err(|error| explain(&self.store.path, &error))?;
         Ok(page)
+    }
+
+    fn size(&self) -> Result<u64> {
+        // A compaction may delete a file between the listing and the look at it.
+        let files = std::fs::read_dir(&self.store.path).on("read", &self.store.path)?;
+        Ok(files.filter_map(|file| file.and_then(|file| file.metadata()).ok()).map(|file| file.len()).sum())
     }
 }

@@ -39,7 +39,7 @@ pub(super) fn answer(catalog: &Catalog, request: &SurveyRequest) -> Result<Vec<S
         blocks,
         data: columns.iter().map(|column| column.row.data).sum(),
         distinct,
-        catalog: catalog.store().size()?,
+        catalog: catalog.store().view()?.size()?,
         clusters,
         matches: rows.len() as u64,
     };

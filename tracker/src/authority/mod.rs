@@ -1,5 +1,7 @@
 //! The certificate authority: files in the tracker's data directory, so it works with the tracker stopped.
 
+mod shared;
+
 use std::{
     collections::BTreeMap,
     fs,
@@ -23,6 +25,8 @@ use time::OffsetDateTime;
 
 const CERTIFICATE: &str = "ca.pem";
 const KEY: &str = "ca.key";
+/// Begins the name of an authority that is not the operator's own.
+const MADE_HERE: &str = "Blockferry authority";
 /// The life of the authority, and of credentials that are given none.
 pub(crate) const LONGEST_LIFE: Duration = Duration::from_secs(20 * 365 * 24 * 60 * 60);
 /// Certificates are valid from a little before they are made, for machines whose clocks are behind.
@@ -92,14 +96,18 @@ impl Authority {
 
     /// The same, made or taken from the operator on first use.
     pub(crate) fn open(data: &Path, own: &OwnAuthority) -> Result<Self> {
+        let given = own.ca_cert.as_deref().zip(own.ca_key.as_deref());
+        Self::install(data, given.map(|(certificate, key)| read_pair(certificate, key)).transpose()?)
+    }
+
+    /// `given` is a certificate and its key.
+    fn install(data: &Path, given: Option<(String, String)>) -> Result<Self> {
         let directory = Self::directory(data);
         fs::create_dir_all(data)
             .and_then(|()| fs::DirBuilder::new().recursive(true).mode(0o700).create(&directory))
             .on("create", &directory)?;
         let creating = fs::File::open(&directory).on("open", &directory)?;
         creating.lock().on("lock", &directory)?;
-        let given = own.ca_cert.as_deref().zip(own.ca_key.as_deref());
-        let given = given.map(|(certificate, key)| read_pair(certificate, key)).transpose()?;
         if let Some(existing) = Self::existing(data)? {
             if given.is_some_and(|(certificate, _)| certificate != existing.certificate) {
                 let directory = directory.display();
@@ -216,9 +224,7 @@ pub(crate) fn identity(name: SiteName, role: Role, life: Duration) -> Identity {
 
 fn generate() -> Result<(String, String), rcgen::Error> {
     let (mut params, key, now) = (CertificateParams::default(), KeyPair::generate()?, Timestamp::now());
-    params
-        .distinguished_name
-        .push(DnType::CommonName, format!("Blockferry authority {}", uuid::Uuid::new_v4()));
+    params.distinguished_name.push(DnType::CommonName, format!("{MADE_HERE} {}", uuid::Uuid::new_v4()));
     params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
     (params.not_before, params.not_after) = (date(now) - CLOCK_SKEW, date(now + LONGEST_LIFE));

@@ -1,0 +1,104 @@
+//! Chooses among trackers that share a catalog.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use futures::{StreamExt, stream::FuturesUnordered};
+use tonic_health::pb::{
+    HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
+};
+
+use super::{Address, CONNECT_TIMEOUT, Credentials, Dialer, Expect, Meter, Url};
+use crate::failure::{Failure, Kind, Result};
+
+/// How long a tracker may take to answer before the next is asked too.
+const HEAD_START: Duration = Duration::from_secs(1);
+
+/// Clones share one choice, so that all of a process's connections go to the same tracker.
+#[derive(Clone)]
+pub(super) struct Trackers(Arc<Choice>);
+
+struct Choice {
+    urls: Vec<Url>,
+    current: AtomicUsize,
+    made: AtomicBool,
+}
+
+impl Trackers {
+    pub(super) fn new(first: Url, spares: Vec<Url>) -> Self {
+        let urls = [vec![first], spares].concat();
+        Self(Arc::new(Choice { urls, current: AtomicUsize::new(0), made: AtomicBool::new(false) }))
+    }
+
+    pub(super) fn current(&self) -> &Url {
+        &self.0.urls[self.0.current.load(Relaxed)]
+    }
+
+    /// Finds one that serves, beginning with the current one. That is done at first, and `again` after a failure.
+    /// A socket that opens is not enough: its tracker may hang, or have lost its database.
+    pub(super) async fn choose(
+        &self,
+        again: bool,
+        credentials: Option<&Credentials>,
+        meter: &Meter,
+    ) -> Result<()> {
+        let Choice { urls, current, made } = &*self.0;
+        if urls.len() == 1 || (made.load(Relaxed) && !again) {
+            return Ok(());
+        }
+        let before = current.load(Relaxed);
+        let (mut unasked, mut asked) = ((before..urls.len()).chain(0..before), FuturesUnordered::new());
+        let mut failures = Vec::new();
+        while failures.len() < urls.len() {
+            asked.extend(
+                unasked
+                    .next()
+                    .map(|index| async move { (index, probe(&urls[index], credentials, meter).await) }),
+            );
+            match tokio::time::timeout(HEAD_START, asked.next()).await {
+                Ok(Some((index, Ok(())))) => {
+                    let moved = current.swap(index, Relaxed) != index;
+                    if made.swap(true, Relaxed) && moved {
+                        tracing::warn!("moving to the tracker at {}", urls[index]);
+                    }
+                    return Ok(());
+                }
+                Ok(Some((index, Err(failure)))) => failures.push((index, failure)),
+                _ => {}
+            }
+        }
+        made.store(false, Relaxed);
+        failures.sort_by_key(|(index, _)| *index);
+        if let Some((_, denied)) = failures.iter().find(|(_, failure)| failure.kind == Kind::Denied) {
+            return Err(denied.clone());
+        }
+        // Each one's advice is the same, and is given once.
+        let cause = |(_, failure): &(usize, Failure)| failure.message.split("; ").next().map(str::to_owned);
+        let causes: Vec<_> = failures.iter().filter_map(cause).collect();
+        Err(Kind::Interrupted.because(format!(
+            "none of the trackers serves: {}; check them and their database, and --tracker or FERRY_TRACKER",
+            causes.join(", ")
+        )))
+    }
+}
+
+async fn probe(url: &Url, credentials: Option<&Credentials>, meter: &Meter) -> Result<()> {
+    let connection =
+        Dialer::new(url.clone(), credentials.cloned()).connect(&Address::Tracker, Expect::Tracker, meter);
+    let mut health = HealthClient::new(connection.channel);
+    let request = HealthCheckRequest { service: blockferry_proto::tracker_server::SERVICE_NAME.into() };
+    let unfit = |why| Kind::Interrupted.because(format!("{url} {why}"));
+    let reply = tokio::time::timeout(CONNECT_TIMEOUT, health.check(request))
+        .await
+        .map_err(|_| unfit("does not answer"))??;
+    if reply.into_inner().status() == ServingStatus::Serving {
+        Ok(())
+    } else {
+        Err(unfit("has lost its database"))
+    }
+}
