@@ -123,6 +123,6 @@ fn find(library: &Library, reference: &str, by_prefix: bool) -> Result<Option<Im
     Ok(by_tag.map(|(_, image)| image).or(by_name_or_prefix.copied()))
 }
 
-fn host_name() -> String {
+pub(super) fn host_name() -> String {
     rustix::system::uname().nodename().to_string_lossy().into()
 }

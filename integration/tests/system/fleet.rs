@@ -74,7 +74,7 @@ impl Fleet {
 
 /// The matrix, as a site's tracker shows it.
 #[track_caller]
-pub fn matrix_at(site: &Site) -> Matrix {
+pub(crate) fn matrix_at(site: &Site) -> Matrix {
     let shown = site.tracker(["matrix"]).json();
     let cluster = |cluster: &Value| (strings(&cluster["images"]), cluster["blocks"].as_u64().unwrap());
     let matrix: Matrix = list(&shown["clusters"]).iter().map(cluster).collect();

@@ -67,3 +67,13 @@ fn the_tracker_takes_the_benchmarks_made_up_manifests() {
     let shown = bench(&lab()).args(["--sections", "catalog,releases", "--scale", "0.0001"]).succeeds().text();
     assert!(shown.contains("\n| 100 | 175.3 MB |") && shown.contains("\n| 20 |"), "{shown}");
 }
+
+#[test]
+fn the_benchmark_counts_pushes_a_second_on_both_stores() {
+    let shown = bench(&lab()).args(["--sections", "agents", "--scale", "0.01"]).succeeds().text();
+    assert_eq!(
+        [shown.matches("\n| RocksDB |").count(), shown.matches("\n| PostgreSQL |").count()],
+        [3, 3],
+        "{shown}"
+    );
+}

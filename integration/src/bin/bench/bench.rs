@@ -2,9 +2,9 @@
 
 use std::{cell::RefCell, fmt::Display, panic, path::PathBuf, time::Duration};
 
-use blockferry_integration::{Binaries, Lab};
+use blockferry_integration::{Binaries, DaemonSetup, Lab, Postgres};
 
-use crate::options::Options;
+use crate::options::{Options, Store};
 
 /// How long one command may take. A peer on a slow link needs far longer than a test does.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(2 * 60 * 60);
@@ -30,6 +30,15 @@ impl Bench {
 
     pub(crate) fn lab(&self) -> Lab {
         Lab::under(&self.options.scratch, self.binaries.clone())
+    }
+
+    /// Has a tracker use this store. For PostgreSQL that is a new server, which must outlive it.
+    pub(crate) fn keeping_in(&self, store: Store, tracker: DaemonSetup) -> (DaemonSetup, Option<Postgres>) {
+        let database = (store == Store::Postgres).then(|| Postgres::start_under(&self.options.scratch));
+        (
+            database.iter().fold(tracker, |tracker, database| tracker.env("FERRY_STORE", database.url())),
+            database,
+        )
     }
 
     /// A disk of the corpus.

@@ -6,11 +6,12 @@ use std::{
     time::Duration,
 };
 
-use blockferry_integration::{BLOCK, Daemon, Lab, Link, Relay, Site, args, delivered, disk};
+use blockferry_integration::{BLOCK, Daemon, Lab, Link, Postgres, Relay, Site, args, delivered, disk};
 
 use crate::{
     bench::{Bench, PATIENCE},
     corpus::{self, Case},
+    options::Store,
 };
 
 /// What closing its connections may add to the bytes that a push has reported.
@@ -19,6 +20,7 @@ const FAREWELL_BYTES: u64 = 1000;
 pub(crate) struct Deployment<'a> {
     bench: &'a Bench,
     pub(crate) tracker: Daemon,
+    _database: Option<Postgres>,
     lab: Lab,
     credentials: Option<PathBuf>,
     held: Vec<PathBuf>,
@@ -39,8 +41,12 @@ impl<'a> Deployment<'a> {
     }
 
     pub(crate) fn with_data_in(bench: &'a Bench, data: &Path) -> Self {
+        Self::on(bench, bench.options.store, data)
+    }
+
+    pub(crate) fn on(bench: &'a Bench, store: Store, data: &Path) -> Self {
         let lab = bench.lab();
-        let mut tracker = lab.tracker_in(lab.path(data));
+        let (mut tracker, _database) = bench.keeping_in(store, lab.tracker_in(lab.path(data)));
         let credentials = bench.options.tls.then(|| lab.path("ci.pem"));
         if let Some(file) = &credentials {
             let data = tracker.directory();
@@ -60,7 +66,7 @@ impl<'a> Deployment<'a> {
         if let Some(filter) = std::env::var_os("FERRY_LOG") {
             tracker = tracker.env("FERRY_LOG", filter);
         }
-        Self { bench, tracker: tracker.start(), lab, credentials, held: Vec::new() }
+        Self { bench, tracker: tracker.start(), _database, lab, credentials, held: Vec::new() }
     }
 
     /// One whose site holds what the case says, pushed from the library `dev`.

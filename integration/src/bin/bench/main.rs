@@ -12,8 +12,10 @@ mod links;
 mod local;
 mod options;
 mod peers;
+mod processor;
 mod reflink;
 mod report;
+mod stores;
 mod tree;
 
 use std::process::ExitCode;
@@ -40,6 +42,8 @@ fn main() -> ExitCode {
             Section::Sparse => local::sparse(&bench),
             Section::Reflink => reflink::run(&bench),
             Section::Growth => growth::run(&bench),
+            Section::Stores => stores::one_push(&bench),
+            Section::Agents => stores::many_agents(&bench),
             Section::Catalog => catalog::large(&bench),
             Section::Releases => catalog::long_line(&bench),
             Section::Analyses => catalog::analyses::run(&bench),

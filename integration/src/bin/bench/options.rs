@@ -63,6 +63,10 @@ pub(crate) struct Options {
     #[arg(long)]
     pub(crate) tls: bool,
 
+    /// Where the tracker keeps its catalog, in the sections that do not compare stores
+    #[arg(long, default_value = "rocksdb")]
+    pub(crate) store: Store,
+
     /// Shrink the made-up workloads to this share of their size
     #[arg(long, value_name = "SHARE", default_value_t = 1.0, value_parser = share)]
     pub(crate) scale: f64,
@@ -106,6 +110,10 @@ pub(crate) enum Section {
     Reflink,
     /// Time and memory with ten times the data
     Growth,
+    /// A real push on RocksDB and on PostgreSQL
+    Stores,
+    /// Pushes a second from 50 agents, on each store
+    Agents,
     /// The catalog's size and memory with 1.75 TB of images
     Catalog,
     /// Announcing and planning along a line of 1,000 releases
@@ -147,6 +155,21 @@ impl Tool {
 
     pub(crate) fn is_peer(self) -> bool {
         !matches!(self, Self::Blockferry | Self::NoHistory)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub(crate) enum Store {
+    Rocksdb,
+    Postgres,
+}
+
+impl Store {
+    pub(crate) fn title(self) -> &'static str {
+        match self {
+            Self::Rocksdb => "RocksDB",
+            Self::Postgres => "PostgreSQL",
+        }
     }
 }
 

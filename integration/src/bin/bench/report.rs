@@ -32,6 +32,7 @@ pub(crate) fn conditions(bench: &Bench) {
     );
     println!("- The link: {}, {} TLS.", link(options.link()), if options.tls { "with" } else { "without" });
     println!("- Peers: {}.", peers.join(", "));
+    println!("- The catalog is in {}, except where stores are compared.", options.store.title());
     if options.scale < 1.0 {
         println!("- Made-up workloads are scaled by {}.", options.scale);
     }

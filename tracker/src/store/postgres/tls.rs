@@ -74,6 +74,7 @@ impl Tls {
                 ));
             }
         };
+        #[allow(deprecated, reason = "ring has no post-quantum algorithms, and is what both programs link")]
         let provider = Arc::new(ring::default_provider());
         let verifier = Verifier {
             roots: self

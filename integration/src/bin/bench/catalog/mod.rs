@@ -25,7 +25,8 @@ pub(crate) fn large(bench: &Bench) {
     let blocks = bench.options.scaled(1_750_000_000_000 / (IMAGES * BLOCK) as u64);
     let replaced = (DISTINCT_SHARE * IMAGES as f64 - 1.0) / (IMAGES - 1) as f64;
     let lab = bench.lab();
-    let mut tracker = lab.tracker().start();
+    let (tracker, database) = bench.keeping_in(bench.options.store, lab.tracker());
+    let mut tracker = tracker.start();
     let client = Client::connect(&tracker.url());
     let (library, mut lineage, mut seconds) = (client::library("dev"), Lineage::new(blocks), 0.0);
     for image in 0..IMAGES {
@@ -46,7 +47,12 @@ pub(crate) fn large(bench: &Bench) {
     let memory = tracker.peak_memory().expect("the tracker still runs");
     drop(client);
     tracker.terminate().succeeded();
-    let stored = disk::files_under(tracker.directory()).iter().map(|file| disk::allocated(file)).sum();
+    let stored = match database {
+        Some(database) => {
+            database.sql("SELECT pg_database_size(current_database())").parse().expect("a size is a number")
+        }
+        None => disk::files_under(tracker.directory()).iter().map(|file| disk::allocated(file)).sum(),
+    };
 
     let method = "Each made-up image is a random earlier one with runs of about 1 MB replaced. The catalog is \
         measured as the tracker leaves it, with no compaction asked for.";
@@ -67,13 +73,32 @@ pub(crate) fn large(bench: &Bench) {
     );
 }
 
+/// Each caller announces small images that share most of their blocks, and has each planned.
+pub(crate) fn announce_at_once(url: &str, callers: usize, rounds: usize) {
+    let (client, site) = (&Client::connect(url), &client::library("edge"));
+    client.attend(site);
+    std::thread::scope(|threads| {
+        for caller in 0..callers {
+            threads.spawn(move || {
+                let (client, library) = (Client::connect(url), client::library(&format!("ci-{caller}")));
+                for own in (0..rounds).map(|round| 1000 + 16 * (caller * rounds + round) as u64) {
+                    let manifest = Manifest::of((0..240).chain(own..own + 16).collect());
+                    client.announce(&library, &manifest);
+                    client.plan(&library, site, &manifest);
+                }
+            });
+        }
+    });
+}
+
 pub(crate) fn long_line(bench: &Bench) {
     const REPLACED: f64 = 0.04;
     // Both shrink by the root, so that the work shrinks by the scale.
     let shrunk = |full: f64| (full * bench.options.scale.sqrt()) as usize;
     let (releases, blocks) = (shrunk(1000.0).max(20), shrunk(1e9).div_ceil(BLOCK) as u64);
     let lab = bench.lab();
-    let tracker = lab.tracker().start();
+    let (tracker, _database) = bench.keeping_in(bench.options.store, lab.tracker());
+    let tracker = tracker.start();
     let client = Client::connect(&tracker.url());
     let (source, site) = (client::library("dev"), client::library("edge"));
     client.attend(&site);
