@@ -31,10 +31,10 @@ pub(crate) use jobs::{JOBS, Jobs};
 pub(crate) use libraries::{Access, Claim, DaemonRow, LibraryRow, Shelf};
 pub(crate) use plans::Exclusions;
 use rows::row;
-use tokio::sync::watch;
 pub(crate) use savings::Savings;
 use serde::{Deserialize, Serialize};
 pub(crate) use tags::TagRequest;
+use tokio::sync::watch;
 pub(crate) use transaction::Transaction;
 pub(crate) use transfers::{LEASE, State, Transfer};
 

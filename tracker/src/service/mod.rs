@@ -14,8 +14,8 @@ use std::{sync::Arc, time::Duration};
 
 use blockferry_common::{
     failure::{Failure, Kind, Result},
-    metrics::Transfers,
     ids::LibraryId,
+    metrics::Transfers,
     names::SiteName,
     net::{Caller, Identity, Role},
     task::blocking,
