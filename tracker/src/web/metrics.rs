@@ -16,7 +16,7 @@ pub(super) async fn health(Shared(site): Shared<Site>) -> Result<&'static str, R
 }
 
 pub(super) async fn scrape(Shared(Site { service, .. }): Shared<Site>) -> Result<Scrape, Refusal> {
-    let catalog_bytes = service.with_catalog(|catalog| catalog.store().size()).await?;
+    let catalog_bytes = service.with_catalog(|catalog| catalog.store().view()?.size()).await?;
     let (sites, images, transfers) =
         service.read(|txn| Ok((txn.sites()?, txn.all::<ImageRow>()?.len(), txn.all::<Transfer>()?))).await?;
     let running =
