@@ -69,7 +69,9 @@ impl AddOptions {
         });
         // The connection is made while the scan runs, and a wrong address does not wait for it.
         let (added, _) = tokio::try_join!(biased; scan, session.patience.persist(|| agent.sync()))?;
+        tracing::debug!(image = %added.image, "scanned");
         session.patience.persist(|| agent.tracker.announce(&agent.library, added.image, pacer)).await?;
+        tracing::debug!(wire = session.meter.bytes(), "announced");
         if added.replaced {
             session.patience.persist(|| agent.sync()).await?;
         }

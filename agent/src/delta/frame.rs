@@ -84,7 +84,9 @@ impl Encoder {
 
 /// Returns None unless it makes `bytes` smaller.
 fn compress(bytes: &[u8], prefix: &[u8], level: Level) -> Result<Option<Vec<u8>>> {
-    let level = if is_noise(bytes) { level.0.min(if prefix.is_empty() { 1 } else { 3 }) } else { level.0 };
+    let level = if is_noise(bytes) { 1 } else { level.0 };
+    // Below level 3, zstd forgets most of a prefix.
+    let level = if prefix.is_empty() { level } else { level.max(3) };
     let window_log = (prefix.len() + bytes.len()).next_power_of_two().ilog2().max(10);
     let mut parameters = vec![CParameter::CompressionLevel(level), CParameter::WindowLog(window_log)];
     if level > 1 {

@@ -59,6 +59,7 @@ impl Attempt<'_> {
     /// Publishes the image, or returns the sources that were lost on the way.
     pub(super) async fn run(&self, holders: Holders, incoming: &Incoming) -> Result<Vec<Loss>> {
         let (plan, stage, incoming) = (self.plan.clone(), self.order.stage, incoming.clone());
+        tracing::debug!("planned");
         let (assembly, outstanding) = self
             .agent
             .with_library(move |library| prepare(library, &plan, stage, holders, &incoming))
@@ -85,6 +86,7 @@ impl Attempt<'_> {
         let (plan, ledger) = (self.plan.clone(), self.ledger.clone());
         self.agent
             .with_library(move |library| {
+                tracing::debug!("placed");
                 let proven = assembly.prove()?;
                 ledger.set_status(Status::Verified);
                 fault::point("receive.verified").on("write", proven.target.path())?;
@@ -166,6 +168,7 @@ impl Attempt<'_> {
             let outcomes = try_join_all(fetches.collect::<Vec<_>>()).await?;
             if outcomes.iter().all(Result::is_ok) {
                 self.ledger.set_status(Status::Complete);
+                tracing::debug!("complete");
                 blocking(|| fault::point("receive.complete"))
                     .await
                     .on("write", inflow.assembly.target.path())?;

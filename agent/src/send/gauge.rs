@@ -9,12 +9,12 @@ use tokio::sync::watch;
 
 /// Bytes a second, until the destination has measured the link.
 const ASSUMED_RATE: u64 = 12_500_000;
-const GIGABIT: u64 = 125_000_000;
 /// Compressed bytes that may wait for the link or be on it.
 const MAX_BACKLOG: u64 = 2 * WINDOW as u64;
 
 /// The level for each backlog, in seconds of the link's time. A stronger level takes longer, so the backlog
 /// settles where the cores just keep up with the link; each step leaves time to finish a frame at its level.
+/// Bytes count for more than time, so no link gets less than level 3.
 const LEVELS: [(f64, i32); 7] = [(0.0, 3), (0.15, 5), (0.3, 7), (0.5, 9), (1.0, 12), (2.4, 16), (5.0, 19)];
 
 #[derive(Default)]
@@ -72,9 +72,6 @@ impl Gauge {
 
 fn level_for(backlog: u64, rate: u64) -> Level {
     let seconds = backlog as f64 / rate as f64;
-    if rate > GIGABIT && backlog < u64::from(WINDOW) / 4 {
-        return Level(1);
-    }
     Level(LEVELS.iter().rfind(|step| step.0 <= seconds).map_or(3, |step| step.1))
 }
 
@@ -83,11 +80,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn compression_follows_the_backlog_and_is_light_only_on_a_fast_idle_link() {
+    fn compression_follows_the_backlog_and_is_never_below_level_3() {
         let slow: Vec<_> = (0..=32).map(|megabytes| level_for(megabytes << 20, 1_000_000)).collect();
         assert!(slow.is_sorted());
         assert_eq!((slow[0], slow[32]), (Level(3), Level(19)));
-        assert_eq!(level_for(0, GIGABIT), Level(3));
-        assert_eq!(level_for(0, 8 * GIGABIT), Level(1));
+        assert_eq!(level_for(0, u64::MAX), Level(3));
     }
 }

@@ -89,6 +89,11 @@ impl Sender<'_> {
             }
             let (mode, compression) = (request.mode, request.compression);
             let (wanted, references) = self.agent.with_library(move |library| request.open(library)).await?;
+            tracing::debug!(
+                wanted = wanted.extent().blocks,
+                references = references.extent().blocks,
+                "asked"
+            );
             let wanted = Arc::new(wanted);
             let mut offered = Offered::default();
             if mode == Mode::SampleFirst {
@@ -103,6 +108,7 @@ impl Sender<'_> {
                 offer_due = !offer.last;
             }
             let (sketches, references) = sketched.await;
+            tracing::debug!("ready to send");
             self.stream(wanted, Arc::new(Encoder { references, sketches, offered }), compression).await?;
         }
         Ok(())
