@@ -149,8 +149,8 @@ impl Sender<'_> {
             while let Some(mut frame) = queue.recv().await {
                 while !frame.is_empty() {
                     let data = frame.split_to(CHUNK_BYTES.min(frame.len()));
-                    self.gauge.admit(data.len()).await;
-                    self.pacer.admit(data.len()).await;
+                    // One after the other, the two waits would add up and halve a low rate.
+                    tokio::join!(self.gauge.admit(data.len()), self.pacer.admit(data.len()));
                     self.send(Message::Chunk(Chunk { data, last: frame.is_empty() })).await?;
                 }
             }

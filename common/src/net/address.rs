@@ -29,13 +29,25 @@ impl FromStr for Url {
         };
         let plain =
             matches!(uri.scheme_str(), None | Some("http" | "https")) && matches!(uri.path(), "" | "/");
-        if !plain || authority.host().is_empty() || text.len() > 300 {
+        if !plain || !is_host(authority.host()) || text.len() > 300 {
             return Err(wrong());
         }
         Ok(Self {
             authority: format!("{}:{port}", authority.host()),
             https: uri.scheme_str() == Some("https"),
         })
+    }
+}
+
+/// A name, an IPv4 address, or an IPv6 address in brackets. `Uri` lets much else pass.
+fn is_host(text: &str) -> bool {
+    let made_of = |text: &str, punctuation: &str| {
+        !text.is_empty()
+            && text.chars().all(|each| each.is_ascii_alphanumeric() || punctuation.contains(each))
+    };
+    match text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
+        Some(inner) => made_of(inner, ":.%"),
+        None => made_of(text, ".-_"),
     }
 }
 
@@ -66,7 +78,9 @@ mod tests {
         for (text, read) in cases {
             assert_eq!(text.parse::<Url>().unwrap().to_string(), read);
         }
-        for text in ["", "ftp://a", "http://a/path", "http://a:99999", "http://user@a", "a b", "/tmp/x"] {
+        for text in
+            ["", "ftp://a", "http://a/path", "http://a:99999", "http://user@a", "a b", "/tmp/x", "a[:]"]
+        {
             assert!(text.parse::<Url>().is_err(), "{text}");
         }
     }

@@ -149,7 +149,9 @@ fn every_command_has_an_example_and_every_option_is_in_the_manual() {
             .lines()
             .skip_while(|line| *line != "Commands:")
             .skip(1)
-            .map_while(|line| line.split_whitespace().next());
+            .take_while(|line| !line.is_empty())
+            .filter(|line| !line.starts_with("   "))
+            .filter_map(|line| line.split_whitespace().next());
         for command in commands.filter(|command| *command != "help") {
             let (text, line) = (help(&[command]), format!("{name} {command}"));
             assert!(

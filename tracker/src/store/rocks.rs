@@ -8,7 +8,7 @@ use blockferry_common::{
 };
 use parking_lot::Mutex;
 use rocksdb::{
-    BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, DBCompressionType, Options,
+    BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, DBCompressionType, LogLevel, Options,
     ReadOptions, Snapshot, WriteBatch, WriteOptions,
 };
 
@@ -47,6 +47,8 @@ impl RocksStore {
         options.set_write_buffer_size(WRITE_BUFFER_BYTES);
         options.set_max_total_wal_size(4 * WRITE_BUFFER_BYTES as u64);
         options.set_keep_log_file_num(3);
+        // Debian 12's RocksDB aborts if it has a line to log on a full disk. Its errors reach us anyway.
+        options.set_log_level(LogLevel::Header);
         let families = FAMILIES.map(|name| ColumnFamilyDescriptor::new(name, options.clone()));
         let db = DB::open_cf_descriptors(&options, path, families).map_err(|error| explain(path, &error))?;
         Ok(Self::new(db, path))

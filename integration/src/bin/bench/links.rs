@@ -8,7 +8,7 @@ use blockferry_integration::{Lab, Link, MIB, disk};
 use crate::{bench::Bench, deployment::Deployment, report};
 
 const FAST_LINK_MEGABITS: u64 = 400;
-const LIMITS: [(&str, u64); 3] = [("2MB", 2_000_000), ("50Mbit", 6_250_000), ("25MiB/s", 25 << 20)];
+const LIMITS: [(&str, u64); 3] = [("1Mbit", 125_000), ("50Mbit", 6_250_000), ("25MiB/s", 25 << 20)];
 const SECONDS_AT_LIMIT: u64 = 20;
 
 pub(crate) fn noise(bench: &Bench) {

@@ -164,8 +164,9 @@ fn the_tracker_takes_the_operators_own_authority() {
         openssl(&lab, &format!("{request} -keyout other.key -out other.pem")).succeeds();
         let serve = |certificate, key| lab.tracker().args(["--ca-cert", certificate, "--ca-key", key]);
         serve("ca.pem", "other.key").program().fails(Kind::Usage).saying("not that of its key");
-        let tracker = serve("ca.pem", "ca.key").start();
+        drop(serve("ca.pem", "ca.key").start());
         serve("other.pem", "other.key").program().fails(Kind::Conflict).saying("another authority");
+        let tracker = serve("ca.pem", "ca.key").start();
 
         let realm = Realm { tracker, lab };
         realm.member("ci", "publisher").push(realm.lab.disk("web.img", &disk::noise(1, 9000)));

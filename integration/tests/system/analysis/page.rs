@@ -6,7 +6,7 @@ use std::{
 };
 
 use blockferry_common::{cli::size, failure::Kind};
-use blockferry_integration::{Browser, Link, MIB, Port, Relay, args, disk, wait_for, wait_until};
+use blockferry_integration::{Browser, Link, MIB, Port, Relay, args, disk, wait_until};
 use serde_json::json;
 
 use crate::lab;
@@ -27,18 +27,23 @@ fn the_page_follows_a_real_push_without_being_reloaded() {
     let old = disk::noise(1, MIB);
     dev.agent(args!["push", lab.disk("old", &old), "--tag", "web:stable"]).succeeds();
     let new = lab.disk("new", &[old, disk::noise(2, 3 * MIB)].concat());
-    let mut push =
-        dev.agent(args!["push", new, "--name", MARKUP, "--tag", "web:stable", "--limit", "150kB"]).spawn();
-    let mut progress_beyond = |least: f64| {
+    let mut wait_for_bar = |share: f64| {
         let progress = "document.querySelector('#transfers progress')?.position";
-        wait_for("the bar to move", || {
-            browser.evaluate(progress).as_f64().filter(|&share| share > least && share < 1.0)
-        })
+        wait_until("the bar to move", || {
+            browser.evaluate(progress).as_f64().is_some_and(|shown| (shown - share).abs() < 0.01)
+        });
     };
-    let first = progress_beyond(0.0);
-    progress_beyond(first);
-    assert_eq!(browser.texts("#transfers .name"), [MARKUP]);
+    // The link holds the push within its first frame, of 1 MiB, and then within its second.
+    relay.go_silent_after(MIB as u64 / 2);
+    let mut push = dev.agent(args!["push", new, "--name", MARKUP, "--tag", "web:stable"]).spawn();
+    wait_until("the link to hold", || !relay.is_armed());
+    wait_for_bar(0.0);
+    relay.go_silent_after(3 * MIB as u64 / 2);
+    relay.restore();
+    wait_for_bar(1.0 / 3.0);
+    assert_eq!(browser.texts("#transfers .name")[0], MARKUP);
     wait_until("the status to show", || browser.texts("#images .in-progress").len() == 1);
+    relay.restore();
     push.wait().succeeded();
 
     wait_until("the end to show", || {
