@@ -95,7 +95,7 @@ impl Exchange {
     fn frame(&self, offers: &[blockferry_proto::Offer]) -> Option<Frame> {
         let mut offered = Offered::default();
         offers.iter().try_for_each(|offer| offered.extend_from(offer)).ok()?;
-        let (sketches, references) = (Sketches::of(&self.references), self.references.clone());
+        let (sketches, references) = (Sketches::of(&self.references, 0), self.references.clone());
         Some(Encoder { references, sketches, offered }.encode(self.blocks.clone(), Level(3)).unwrap())
     }
 

@@ -1,6 +1,7 @@
 //! Reads a disk's data once, on all cores, and writes its manifest.
 
 use std::{
+    ops::Range,
     path::Path,
     sync::atomic::{AtomicU64, Ordering::Relaxed},
 };
@@ -46,33 +47,67 @@ pub(crate) fn scan(disk: &dyn Disk, directory: &Path, scanned: &Scanned) -> Resu
     let writer = Writer::new(directory, disk.size())?;
     let mut extents = Extents { disk, current: Extent::default() };
     let capacity = BLOCKS_PER_CORE * cores().min(16) as u64;
-    let mut buffer = vec![0; bytes_in(capacity) as usize];
-    let (mut from, mut spans, mut blocks) = (Some(Position(0)), 0, 0);
+    let [mut batch, mut before] = [(); 2].map(|()| Batch::new(capacity));
+    let (mut from, mut counted) = (Some(Position(0)), Counted::default());
     while let Some(start) = from {
-        let reads = extents.batch(start, capacity)?;
-        let seen = fingerprint(disk, &reads, &mut buffer)?;
-        let (cuts, next) = cut(&seen, (seen.len() as u64) < capacity);
-        let mut numbered = Vec::with_capacity(cuts.len());
+        // Sealing one batch while the next is read leaves no core waiting for the end of either.
+        let (read, sealed) = rayon::join(
+            || batch.read(disk, &extents.batch(start, capacity)?, &mut counted),
+            || before.seal(disk.size(), &writer),
+        );
+        from = sealed.and(read)?;
+        scanned.0.fetch_add(bytes_in(batch.seen.len() as u64), Relaxed);
+        std::mem::swap(&mut batch, &mut before);
+    }
+    before.seal(disk.size(), &writer)?;
+    writer.finish()
+}
+
+/// The spans so far, and their blocks.
+#[derive(Clone, Copy, Default)]
+struct Counted {
+    spans: u64,
+    blocks: u64,
+}
+
+struct Batch {
+    buffer: Vec<u8>,
+    seen: Vec<Seen>,
+    /// Where in `seen` each span is, and what comes before it in the image.
+    spans: Vec<(Range<usize>, Counted)>,
+}
+
+impl Batch {
+    fn new(capacity: u64) -> Self {
+        Self { buffer: vec![0; bytes_in(capacity) as usize], seen: Vec::new(), spans: Vec::new() }
+    }
+
+    /// Reads, fingerprints and cuts the batch. Returns where the next one starts.
+    fn read(&mut self, disk: &dyn Disk, reads: &[Extent], counted: &mut Counted) -> Result<Option<Position>> {
+        self.seen = fingerprint(disk, reads, &mut self.buffer)?;
+        let (cuts, next) = cut(&self.seen, self.seen.len() < self.buffer.len() / BLOCK);
+        self.spans.clear();
         for cut in cuts {
-            let length = cut.len() as u64;
-            numbered.push((spans, blocks, cut));
-            (spans, blocks) = (spans + 1, blocks + length);
+            let after = Counted { spans: counted.spans + 1, blocks: counted.blocks + cut.len() as u64 };
+            self.spans.push((cut, std::mem::replace(counted, after)));
         }
-        if spans > MAX_SPANS {
+        if counted.spans > MAX_SPANS {
             return Err(
                 Kind::Usage.because("an image can have at most about 8 TiB of data that is not zeros")
             );
         }
-        numbered.into_par_iter().try_for_each(|(index, first_block, cut)| {
-            let extent = seen[cut.start].0.extent(cut.len() as u64);
-            let bytes = &buffer[cut.start * BLOCK..][..extent.bytes_within(disk.size()) as usize];
-            let fingerprints = seen[cut].iter().filter_map(|block| block.1).collect();
-            writer.put(index, first_block, extent.start, &SpanNode { seal: Seal::of(bytes), fingerprints })
-        })?;
-        scanned.0.fetch_add(bytes_in(seen.len() as u64), Relaxed);
-        from = next;
+        Ok(next)
     }
-    writer.finish()
+
+    fn seal(&self, size: u64, writer: &Writer) -> Result<()> {
+        self.spans.par_iter().with_max_len(4).try_for_each(|(cut, before)| {
+            let extent = self.seen[cut.start].0.extent(cut.len() as u64);
+            let bytes = &self.buffer[cut.start * BLOCK..][..extent.bytes_within(size) as usize];
+            let fingerprints = self.seen[cut.clone()].iter().filter_map(|block| block.1).collect();
+            let span = SpanNode { seal: Seal::of(bytes), fingerprints };
+            writer.put(before.spans, before.blocks, extent.start, &span)
+        })
+    }
 }
 
 /// Walks a disk's data, asking for each extent once.
@@ -114,7 +149,7 @@ fn fingerprint(disk: &dyn Disk, reads: &[Extent], mut buffer: &mut [u8]) -> Resu
 }
 
 /// Finds a batch's spans, and where the next batch starts: at the span that this one leaves open, if any.
-fn cut(seen: &[Seen], is_last: bool) -> (Vec<std::ops::Range<usize>>, Option<Position>) {
+fn cut(seen: &[Seen], is_last: bool) -> (Vec<Range<usize>>, Option<Position>) {
     let (mut spans, mut start) = (Vec::new(), 0);
     for (index, &(position, fingerprint)) in seen.iter().enumerate() {
         let Some(fingerprint) = fingerprint else {

@@ -89,14 +89,7 @@ fn compress(bytes: &[u8], prefix: &[u8], level: Level) -> Result<Option<Vec<u8>>
     let level = if prefix.is_empty() { level } else { level.max(3) };
     let window_log = (prefix.len() + bytes.len()).next_power_of_two().ilog2().max(10);
     let mut parameters = vec![CParameter::CompressionLevel(level), CParameter::WindowLog(window_log)];
-    if level > 1 {
-        // The lighter levels' tables are too small to remember a whole frame, let alone its prefix.
-        parameters.push(CParameter::EnableLongDistanceMatching(true));
-    }
-    if level > 15 {
-        // Their own tables would take most of the memory that a process may use.
-        parameters.extend([CParameter::ChainLog(22), CParameter::HashLog(22)]);
-    }
+    parameters.extend(tables(level, !prefix.is_empty()));
     let (mut context, mut output) = (CCtx::create(), Vec::with_capacity(compress_bound(bytes.len())));
     parameters
         .into_iter()
@@ -106,6 +99,22 @@ fn compress(bytes: &[u8], prefix: &[u8], level: Level) -> Result<Option<Vec<u8>>
         .map_err(|code| Kind::Other.because(format!("zstd failed: {}", get_error_name(code))))?;
     output.shrink_to_fit();
     Ok((output.len() < bytes.len()).then_some(output))
+}
+
+/// What makes a level remember a whole frame and its prefix. Of a prefix, zstd indexes only as many bytes as
+/// 8 times its hash table has entries, and its long-distance matcher finds no match under 64 bytes.
+fn tables(level: i32, has_prefix: bool) -> Vec<CParameter> {
+    use CParameter::{ChainLog, EnableLongDistanceMatching, HashLog};
+    let far = EnableLongDistanceMatching(true);
+    match level {
+        ..=1 => vec![],
+        2..=4 if has_prefix => vec![far, HashLog(20)],
+        5..=8 => vec![HashLog(21)],
+        9..=12 => vec![HashLog(22)],
+        // Their own tables would take most of the memory that a process may use.
+        16.. => vec![far, ChainLog(22), HashLog(22)],
+        _ => vec![far],
+    }
 }
 
 /// Whether samples from all over `bytes` fail to compress. Strong levels are slow to find that out.

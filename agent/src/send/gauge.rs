@@ -15,7 +15,7 @@ const MAX_BACKLOG: u64 = 2 * WINDOW as u64;
 /// The level for each backlog, in seconds of the link's time. A stronger level takes longer, so the backlog
 /// settles where the cores just keep up with the link; each step leaves time to finish a frame at its level.
 /// Bytes count for more than time, so no link gets less than level 3.
-const LEVELS: [(f64, i32); 7] = [(0.0, 3), (0.15, 5), (0.3, 7), (0.5, 9), (1.0, 12), (2.4, 16), (5.0, 19)];
+const LEVELS: [(f64, i32); 6] = [(0.0, 3), (0.35, 6), (0.7, 9), (1.3, 12), (2.6, 16), (5.0, 19)];
 
 #[derive(Default)]
 struct Readings {

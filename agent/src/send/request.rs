@@ -100,7 +100,8 @@ impl Sender<'_> {
                 let wanted = wanted.clone();
                 self.send(Message::Sample(blocking(move || delta::sample(&wanted)).await?)).await?;
             }
-            let sketched = blocking(move || (Sketches::of(&references), references));
+            let blocks = wanted.extent().blocks;
+            let sketched = blocking(move || (Sketches::of(&references, blocks), references));
             let mut offer_due = mode == Mode::SampleFirst;
             while offer_due {
                 let offer = offers.recv().await.ok_or_else(link::closed)?;

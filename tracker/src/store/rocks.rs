@@ -7,6 +7,7 @@ use blockferry_common::{
     fault,
 };
 use parking_lot::Mutex;
+use rayon::prelude::*;
 use rocksdb::{
     BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, DBCompressionType, LogLevel, Options,
     ReadOptions, Snapshot, WriteBatch, WriteOptions,
@@ -18,6 +19,8 @@ use super::{Change, Key, News, Store, Table, Turn, Value, View};
 const FAMILIES: [&str; 4] = ["default", "fingerprint_index", "fingerprints", "nodes"];
 /// Pinned, so that the system's RocksDB and the bundled one open each other's files.
 const TABLE_FORMAT: i32 = 5;
+/// A longer lookup is shared among the cores.
+const KEYS_PER_CORE: usize = 1024;
 const CACHE_BYTES: usize = 32 << 20;
 const WRITE_BUFFER_BYTES: usize = 24 << 20;
 
@@ -45,6 +48,9 @@ impl RocksStore {
         options.set_compression_type(DBCompressionType::Lz4);
         options.set_level_compaction_dynamic_level_bytes(true);
         options.set_write_buffer_size(WRITE_BUFFER_BYTES);
+        // Most lookups of a new image's fingerprints find nothing, and this spares them the search.
+        options.set_memtable_prefix_bloom_ratio(0.05);
+        options.set_memtable_whole_key_filtering(true);
         options.set_max_total_wal_size(4 * WRITE_BUFFER_BYTES as u64);
         options.set_keep_log_file_num(3);
         // Debian 12's RocksDB aborts if it has a line to log on a full disk. Its errors reach us anyway.
@@ -151,6 +157,10 @@ impl RocksView<'_> {
 
 impl View for RocksView<'_> {
     fn get(&self, table: Table, keys: &[Key]) -> Result<Vec<Option<Value>>> {
+        if keys.len() > KEYS_PER_CORE {
+            let parts = keys.par_chunks(KEYS_PER_CORE).map(|keys| self.get(table, keys));
+            return Ok(parts.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect());
+        }
         let (store, keys): (_, Vec<_>) = (self.store, keys.iter().map(|key| stored(table, key)).collect());
         let found = store.db.batched_multi_get_cf_opt(store.family(table), &keys, false, &self.options());
         found
