@@ -30,6 +30,11 @@ impl Agent {
     pub fn new(library: Library, dialer: Dialer) -> Self {
         let meter = Meter::default();
         let tracker = Tracker::connect(&dialer, &meter);
+        Self::connected(library, dialer, tracker, meter)
+    }
+
+    /// One that shares a connection to the tracker, which `meter` counts.
+    pub(crate) fn connected(library: Library, dialer: Dialer, tracker: Tracker, meter: Meter) -> Self {
         Self {
             library: library.into(),
             dialer,

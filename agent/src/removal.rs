@@ -10,12 +10,13 @@ use blockferry_common::{
     failure::{Kind, Result},
     holding::Holding,
     ids::ImageId,
+    plan::Plan,
 };
 
 use crate::{
     agent::Agent,
     client::Exclusions,
-    library::{Library, Lock, OpenFiles, Purpose, Stored},
+    library::{Library, Lock, OpenFiles, Purpose, Record, Stored},
     receive::rescue,
 };
 
@@ -69,8 +70,7 @@ pub(crate) async fn remove(
             .chain(&dependents)
             .copied()
             .chain(inventory.records.keys().copied().filter(unsound));
-        let exclusions = Exclusions { unusable: unusable.collect(), lost: Vec::new() };
-        let plan = agent.tracker.preview(dependent, &agent.route_here(), true, &exclusions).await?;
+        let plan = plan_without(agent, dependent, unusable.collect(), &inventory.records).await?;
         let (leaving, removal) = (images.clone(), removal.clone());
         agent.with_library(move |library| rescue(library, &plan, &leaving, &removal)).await?;
         dependents.pop();
@@ -93,6 +93,25 @@ pub(crate) async fn remove(
         .await?;
     agent.tell_tracker().await?;
     Ok(spared)
+}
+
+/// A local plan that reads only images that have records. The tracker may not yet know of the removal that
+/// held the lock before ours.
+async fn plan_without(
+    agent: &Agent,
+    image: ImageId,
+    unusable: Vec<ImageId>,
+    records: &BTreeMap<ImageId, Record>,
+) -> Result<Plan> {
+    let mut exclusions = Exclusions { unusable, lost: Vec::new() };
+    loop {
+        let plan = agent.tracker.preview(image, &agent.route_here(), true, &exclusions).await?;
+        let gone = Vec::from_iter(plan.reused.files().into_iter().filter(|file| !records.contains_key(file)));
+        if gone.is_empty() {
+            return Ok(plan);
+        }
+        exclusions.unusable.extend(gone);
+    }
 }
 
 /// Returns the removal lock, taken at a moment when nothing leases any of the images.

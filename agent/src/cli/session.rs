@@ -73,16 +73,7 @@ impl Session {
     }
 
     fn agent_of(&self, library: Library) -> Agent {
-        let (dialer, tracker, meter) = (self.dialer.clone(), self.tracker.clone(), self.meter.clone());
-        Agent {
-            library: library.into(),
-            dialer,
-            tracker,
-            meter,
-            inbox: None,
-            hook: None,
-            transfers: Default::default(),
-        }
+        Agent::connected(library, self.dialer.clone(), self.tracker.clone(), self.meter.clone())
     }
 
     fn default_site(&self) -> Result<SiteName> {

@@ -52,6 +52,14 @@ pub(crate) trait Disk: Send + Sync {
     }
 }
 
+/// Zeroes what a read would take from past the end of a disk, and returns the rest of its buffer.
+fn zero_past_end(size: u64, at: Position, buffer: &mut [u8]) -> &mut [u8] {
+    let within = size.saturating_sub(at.offset()).min(buffer.len() as u64);
+    let (within, past) = buffer.split_at_mut(within as usize);
+    past.fill(0);
+    within
+}
+
 /// Opens a disk for the first time, when there are no seals yet to tell if it is whole.
 pub(crate) fn admit(input: Input, format: Format, scope: &Scope) -> Result<Box<dyn Disk>> {
     input.ensure_idle()?;

@@ -11,7 +11,7 @@ use rustix::{
     io::Errno,
 };
 
-use super::{Disk, Input, Stamp};
+use super::{Disk, Input, Stamp, zero_past_end};
 
 pub(crate) struct RawDisk {
     input: Input,
@@ -34,9 +34,7 @@ impl Disk for RawDisk {
     }
 
     fn read(&self, at: Position, buffer: &mut [u8]) -> Result<()> {
-        let within = self.size.saturating_sub(at.offset()).min(buffer.len() as u64);
-        let (within, past) = buffer.split_at_mut(within as usize);
-        past.fill(0);
+        let within = zero_past_end(self.size, at, buffer);
         read_padded(&self.input.file, at, within).on("read", &self.input.place)
     }
 

@@ -164,9 +164,7 @@ impl Disk for QemuDisk {
     }
 
     fn read(&self, at: Position, buffer: &mut [u8]) -> Result<()> {
-        let within = self.size.saturating_sub(at.offset()).min(buffer.len() as u64);
-        let (within, past) = buffer.split_at_mut(within as usize);
-        past.fill(0);
+        let within = super::zero_past_end(self.size, at, buffer);
         for (part, offset) in within.chunks_mut(MAX_PAYLOAD).zip((at.offset()..).step_by(MAX_PAYLOAD)) {
             self.connection().read(offset, part).map_err(|error| self.failure(offset, &error))?;
         }

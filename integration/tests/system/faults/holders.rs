@@ -3,7 +3,7 @@
 use std::{fs, path::PathBuf};
 
 use blockferry_common::failure::Kind;
-use blockferry_integration::{BLOCK, Daemon, Lab, MIB, Site, args, delivered, disk, wait_until};
+use blockferry_integration::{BLOCK, Daemon, Lab, Link, MIB, Relay, Site, args, delivered, disk, wait_until};
 use serde_json::Value;
 
 use super::{assert_builds, audit, bytes, gate::Gate, image_of, production, rot::rot};
@@ -233,4 +233,31 @@ fn a_source_that_changes_during_a_push_fails_it_clearly() {
 
         disk::assert_same(two, &delivered(&dev.push(&*two), "production"));
     }
+}
+
+#[test]
+fn a_removal_does_not_lean_on_a_holder_that_left_unknown_to_the_tracker() {
+    let lab = lab();
+    let tracker = lab.tracker().start();
+    let (dev, production) = (lab.site("dev", &tracker.url()), production(&lab, &tracker));
+    let release = |own, options: &[&str]| {
+        let file = lab.disk(&format!("{own}.img"), &disk::blocks((1..20).chain([own])));
+        image_of(&dev.agent(args!["push", file]).args(options).json())
+    };
+    let (needed, staged, spare) = (release(101, &[]), release(102, &["--stage"]), release(103, &[]));
+
+    let (gate, relay) = (Gate::at(&lab, "remove.record"), Relay::new(tracker.address(), Link::default()));
+    let mut first = gate.arm(production.agent(["remove", &spare, "--tracker", &relay.url()])).spawn();
+    let mut second = None;
+    gate.pass_after(|| {
+        relay.go_down();
+        let waiter = format!("WRITE {} ", second.insert(production.agent(["remove", &needed]).spawn()).id());
+        wait_until("the second removal to wait for the lock", || {
+            let locks = fs::read_to_string("/proc/locks").unwrap();
+            locks.lines().any(|lock| lock.contains("->") && lock.contains(&waiter))
+        });
+    });
+    first.wait().succeeded();
+    second.unwrap().wait().succeeded();
+    assert_builds(&production, &staged, &disk::blocks((1..20).chain([102])));
 }

@@ -61,7 +61,9 @@ impl Promises {
         for (holding, mut removal) in removals {
             let outcome = removal.wait();
             let ended = |kind: Kind| outcome.status.code() == Some(kind.exit_code().into());
-            if outcome.status.success() || ended(Kind::NotFound) {
+            let was_gone =
+                ended(Kind::NotFound) && outcome.stderr.contains(&format!("does not hold {}", holding.1));
+            if outcome.status.success() || was_gone {
                 self.unwanted.remove(&holding);
             } else {
                 assert!(
