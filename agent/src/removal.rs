@@ -23,7 +23,7 @@ use crate::{
 /// Why each image that was spared stays.
 pub(crate) type Spared = BTreeMap<ImageId, String>;
 
-/// Of these images, those that are pinned or open.
+/// Of these images, those that are pinned or open, or that an image which stays cannot do without.
 pub(crate) fn spared(library: &Library, images: &BTreeSet<ImageId>) -> Result<Spared> {
     let (open, mut spared) = (OpenFiles::now(), Spared::new());
     for &image in images {
@@ -32,6 +32,29 @@ pub(crate) fn spared(library: &Library, images: &BTreeSet<ImageId>) -> Result<Sp
             spared.insert(image, format!("it is pinned; `agent unpin {}` releases it", image.short()));
         } else if let Some(user) = record.files.iter().find_map(|file| open.user_of(&library.locate(file))) {
             spared.insert(image, format!("{user} has its file open"));
+        }
+    }
+    let records = library.inventory()?.records;
+    let mut leaving: BTreeSet<_> =
+        images.iter().copied().filter(|image| !spared.contains_key(image)).collect();
+    let mut staying: Vec<_> = records.keys().copied().filter(|image| !leaving.contains(image)).collect();
+    while let Some(image) = staying.pop() {
+        let (record, short) = (&records[&image], image.short());
+        let waits = library.waits_for_a_file(record, &records, images);
+        for (&other, held) in leaving.clone().iter().filter_map(|other| records.get_key_value(other)) {
+            let why = if library.is_backed_by(record, held) {
+                format!("its file is a backing file of {short}; remove that too")
+            } else if waits && record.needs(Stored::Image(other)) {
+                format!(
+                    "{short} is staged on it and on a file that is missing; put that back, \
+                     or run `agent verify {short}` to give it up"
+                )
+            } else {
+                continue;
+            };
+            spared.insert(other, why);
+            leaving.remove(&other);
+            staying.push(other);
         }
     }
     Ok(spared)

@@ -40,7 +40,7 @@ pub(super) struct InputOptions {
 
 impl InputOptions {
     pub(super) fn are_given(&self) -> bool {
-        self.format.is_some() || !self.allow_backing.is_empty() || self.parent.is_some()
+        self.format.is_some() || !self.allow_backing.is_empty() || self.parent.is_some() || self.copy
     }
 
     /// Takes a file into the library. It gets `default_name` if neither the user nor a layer gives one.

@@ -103,9 +103,12 @@ impl Session {
 fn find(library: &Library, reference: &str, by_prefix: bool) -> Result<Option<ImageId>> {
     let records = library.inventory()?.records;
     let by_tag = library.tagged_images()?.into_iter().find(|(tag, _)| tag.as_str() == reference);
+    // Any publisher can give a name, and only the tracker can tell that one hides no image's short uuid.
+    let like_uuid = reference.len() >= ImageId::SHORT
+        && reference.bytes().all(|byte| byte.is_ascii_hexdigit() || byte == b'-');
     let by_name = records
         .iter()
-        .filter(|(_, record)| record.description.answers_to(reference))
+        .filter(|(_, record)| !like_uuid && record.description.answers_to(reference))
         .max_by_key(|(_, record)| record.added);
     let prefixed: Vec<_> = records.keys().filter(|image| image.to_string().starts_with(reference)).collect();
     let only = if let [only] = prefixed[..] { Some(only) } else { None };

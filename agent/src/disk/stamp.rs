@@ -46,6 +46,11 @@ impl Stamp {
         }
     }
 
+    /// A hint, and no proof: a writer can set the modification time back.
+    pub(crate) fn shows_no_write_since(self, earlier: Self) -> bool {
+        Self { changed: earlier.changed, ..self } == earlier
+    }
+
     /// Waits, if the file has only just changed, until another change would give it another stamp.
     pub(crate) fn settle(self) {
         let (seconds, nanos) = self.changed;

@@ -95,6 +95,13 @@ impl Encoding {
 /// Names the parent's file, relatively if it is beside the overlay, so that the two can move together.
 fn backing(parent: &CheckedImage, overlay: &Path) -> Result<Backing> {
     let (path, format) = parent.file()?.ok_or_else(|| unavailable(parent.id()))?;
+    // An overlay cannot tell qemu which of a VHD's two sizes holds, and the other may leave out the last sectors.
+    if format == Format::Vhd {
+        let path = path.display();
+        return Err(Kind::Usage.because(format!(
+            "{path} is a VHD, which cannot back an overlay; make a raw file of it with `agent add --copy`"
+        )));
+    }
     let directory = durable::parent(overlay).canonicalize().on("read", durable::parent(overlay))?;
     let name = match path.strip_prefix(directory) {
         // qemu would take what comes before a colon for a protocol.

@@ -18,10 +18,9 @@ use blockferry_common::{
 };
 use tempfile::NamedTempFile;
 
-use super::{Folder, Library, record::ImageFile};
+use super::{Folder, Library, Stored, record::ImageFile};
 use crate::{
     disk::{self, Disk, Form, Input, Scope, Stamp},
-    manifest::NewManifest,
     scan::{Scanned, scan},
 };
 
@@ -67,11 +66,15 @@ impl Library {
         let scope = Scope::around(Some(&input), &form.allowed);
         let disk = disk::admit(input, form.format, &scope)?;
         if copy {
-            return self.add_own(self.copy_in(&*disk, &path)?, description, None, scanned);
+            let (file, stamp) = self.copy_in(&*disk, &path)?;
+            let added = self.add_own(file, description, None, scanned)?;
+            return self.remember_image(&path, stamp, added.image).map(|()| added);
         }
 
         form.parts = disk.parts().into();
-        let (manifest, stamp) = self.scan_unchanging(&*disk, &path, scanned)?;
+        let (manifest, stamp) =
+            while_unchanged(|| disk.stamp(), &path, || scan(&*disk, &self.scratch(), scanned))?;
+        self.detach_from_file(&path, manifest.image)?;
         let (image, records) = (manifest.image, self.records()?);
         let mut replaced = false;
         for (other, record) in self.inventory()?.records {
@@ -100,19 +103,26 @@ impl Library {
         Ok(Added { image, scanned: false, replaced: false })
     }
 
-    pub(super) fn scan_unchanging(
-        &self,
-        disk: &dyn Disk,
-        path: &Path,
-        scanned: &Scanned,
-    ) -> Result<(NewManifest, Stamp)> {
-        while_unchanged(|| disk.stamp(), path, || scan(disk, &self.scratch(), scanned))
+    /// Saves what it can of the images that are staged on a file that has become `image`.
+    fn detach_from_file(&self, path: &Path, image: ImageId) -> Result<()> {
+        let records = self.inventory()?.records;
+        for (&other, record) in records.iter().filter(|(other, _)| **other != image) {
+            if let Some(file) = record.files.iter().find(|file| self.locate(file) == path)
+                && records.values().any(|staged| staged.needs(Stored::Image(other)))
+            {
+                self.mark_spoiled(other, file)?;
+                self.detach_from(other)?;
+            }
+        }
+        Ok(())
     }
 
-    pub(super) fn copy_in(&self, disk: &dyn Disk, path: &Path) -> Result<NamedTempFile> {
+    /// Also gives the stamp that the disk had.
+    pub(super) fn copy_in(&self, disk: &dyn Disk, path: &Path) -> Result<(NamedTempFile, Stamp)> {
         let copy = durable::temporary(&self.folder(Folder::Images), 0o666)?;
-        while_unchanged(|| disk.stamp(), path, || copy_sparse(disk, copy.as_file(), copy.path()))?;
-        Ok(copy)
+        let ((), stamp) =
+            while_unchanged(|| disk.stamp(), path, || copy_sparse(disk, copy.as_file(), copy.path()))?;
+        Ok((copy, stamp))
     }
 
     /// Keeps a raw file that the library has written. The file itself is scanned, so that the manifest

@@ -70,6 +70,16 @@ impl Library {
         let input = Input::named(&addition.path)?;
         let origin = self.origin(&input.path, addition.declared)?;
         let content = identify(&input, origin.declared)?;
+        // The stamp of a disk that reads other files takes theirs in, so it never equals this one.
+        let (stamp, in_place) = (input.stamp()?, matches!(content, Content::Disk(_)) && !addition.copy);
+        if let Some((_, image)) = origin.unpacked.filter(|unpacked| unpacked.0 == stamp && !input.is_device)
+            && !in_place
+            && self.record(image)?.is_some_and(|record| self.has_own_file(&record))
+            && self.manifest(image).is_ok()
+        {
+            addition.expect_no_layer(&input)?;
+            return self.add_again(image, addition.description).map(Taken::Image);
+        }
         if let Content::Disk(format) = content {
             addition.expect_no_layer(&input)?;
             self.remember(&input.path, origin)?;
@@ -82,14 +92,6 @@ impl Library {
             return open_layer(input);
         }
 
-        let stamp = input.stamp()?;
-        if let Some((_, image)) = origin.unpacked.filter(|unpacked| unpacked.0 == stamp && !input.is_device)
-            && self.record(image)?.is_some_and(|record| self.has_own_file(&record))
-            && self.manifest(image).is_ok()
-        {
-            addition.expect_no_layer(&input)?;
-            return self.add_again(image, addition.description).map(Taken::Image);
-        }
         let scope = Scope::around(Some(&input), &addition.allowed);
         let read =
             || unpack(Stream::new(&input.file, &input.name()), &input.place, origin.declared, scope, &images);
@@ -127,7 +129,7 @@ impl Library {
         }
         let (place, disk) = (input.place.clone(), disk::admit(input, format, &scope)?);
         let stood_alone = disk.parts().iter().all(|read| parts.iter().any(|part| part.path() == read));
-        let copy = self.copy_in(&*disk, &place)?;
+        let (copy, _) = self.copy_in(&*disk, &place)?;
         drop((disk, file, parts));
         Ok((Taken::Image(self.add_own(copy, addition.description, None, scanned)?), stood_alone))
     }

@@ -24,7 +24,7 @@ struct Origins {
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Origin {
     pub(super) declared: Declared,
-    /// The image that a packed file gave when it had this stamp.
+    /// The image that the file was unpacked or copied to when it had this stamp.
     pub(super) unpacked: Option<(Stamp, ImageId)>,
 }
 
@@ -50,6 +50,10 @@ impl Library {
             origin.declared != Declared::Auto || (origin.unpacked.is_some() && path.exists())
         });
         stored::write_json("add.origin", &self.root.join(FILE), &origins)
+    }
+
+    pub(super) fn remember_image(&self, path: &Path, stamp: Stamp, image: ImageId) -> Result<()> {
+        self.remember(path, Origin { unpacked: Some((stamp, image)), ..self.origin(path, None)? })
     }
 
     fn origins(&self) -> Result<Origins> {

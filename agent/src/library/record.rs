@@ -149,6 +149,12 @@ impl Library {
             && file.stamp == Stamp::of(&self.locate(file)).and_then(|own| own.and(&file.form.parts))
     }
 
+    /// Whether nothing but the file's owner, mode or links seem to have changed since it was proved.
+    pub(super) fn is_merely_touched(&self, file: &ImageFile) -> bool {
+        let now = Stamp::of(&self.locate(file)).and_then(|own| own.and(&file.form.parts));
+        !file.spoiled && file.stamp.zip(now).is_some_and(|(then, now)| now.shows_no_write_since(then))
+    }
+
     pub(super) fn has_own_file(&self, record: &Record) -> bool {
         record.files.iter().any(|file| file.is_owned() && self.is_sound(file))
     }
@@ -166,6 +172,38 @@ impl Library {
     pub(crate) fn reads(&self, file: &ImageFile, path: &Path) -> bool {
         let is_path = |read: &PathBuf| read == path || read.canonicalize().is_ok_and(|read| read == path);
         is_path(&self.locate(file)) || file.form.parts.iter().any(is_path)
+    }
+
+    /// Whether a file of `record` reads one that the library made for `base`.
+    pub(crate) fn is_backed_by(&self, record: &Record, base: &Record) -> bool {
+        let mut overlays = record.files.iter().filter(|file| !file.spoiled && !file.form.parts.is_empty());
+        let made = || base.files.iter().filter(|file| file.is_owned());
+        overlays.any(|overlay| made().any(|file| self.reads(overlay, &self.locate(file))))
+    }
+
+    /// Whether a staged image lacks only files that may come back, as those on a mount that is away do.
+    pub(crate) fn waits_for_a_file(
+        &self,
+        record: &Record,
+        records: &BTreeMap<ImageId, Record>,
+        leaving: &BTreeSet<ImageId>,
+    ) -> bool {
+        let staging =
+            record.staging.iter().filter(|staging| !staging.spoiled && self.sound_file(record).is_none());
+        let is_away = |file: &ImageFile| !file.is_owned() && !file.spoiled && !self.locate(file).exists();
+        let may_return: Vec<_> = staging
+            .flat_map(|staging| &staging.needs)
+            .filter_map(|needed| match needed {
+                Stored::Image(holder) => match records.get(holder) {
+                    Some(held) if self.sound_file(held).is_some() => None,
+                    held => Some(
+                        !leaving.contains(holder) && held.is_some_and(|held| held.files.iter().any(is_away)),
+                    ),
+                },
+                Stored::ClusterImage(_) => None,
+            })
+            .collect();
+        !may_return.is_empty() && !may_return.contains(&false)
     }
 
     pub(crate) fn locate(&self, file: &ImageFile) -> PathBuf {

@@ -76,12 +76,21 @@ impl Library {
                         .on("create", &link)?;
                     durable::rename("tag.link", &new_link, &link)?;
                 }
-            } else {
+            } else if !self.leads_to_touched_file(&link, image)? {
                 durable::remove("tag.unlink", &link)?;
             }
         }
         let links = self.tags()?.into_iter().map(|tag| self.tag_path(&tag));
         links.filter(|link| !link.exists()).try_for_each(|dangling| durable::remove("tag.unlink", &dangling))
+    }
+
+    /// libvirt changes a file's owner as it starts a machine. The next one must still find the path.
+    fn leads_to_touched_file(&self, link: &Path, image: ImageId) -> Result<bool> {
+        let Ok(target) = fs::read_link(link) else { return Ok(false) };
+        let files = self.record(image)?.map_or(Vec::new(), |record| record.files);
+        Ok(files
+            .iter()
+            .any(|file| self.link_target(&self.locate(file)) == target && self.is_merely_touched(file)))
     }
 
     /// Links within the library are relative, so that it can be moved.

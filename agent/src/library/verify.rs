@@ -11,8 +11,11 @@ use blockferry_common::{
 use rangemap::RangeSet;
 use rayon::prelude::*;
 
-use super::{Holders, Library, Stored, record::ImageFile};
-use crate::{disk, scan::Scanned};
+use super::{Holders, Library, Stored, add::while_unchanged, record::ImageFile};
+use crate::{
+    disk,
+    scan::{Scanned, scan},
+};
 
 /// What reading one copy of an image showed.
 #[derive(Debug, serde::Serialize)]
@@ -102,7 +105,7 @@ impl Library {
     }
 
     /// Says whether the record still had this very file.
-    fn mark_spoiled(&self, image: ImageId, file: &ImageFile) -> Result<bool> {
+    pub(super) fn mark_spoiled(&self, image: ImageId, file: &ImageFile) -> Result<bool> {
         let records = self.records()?;
         let Some(mut record) = self.record(image)? else { return Ok(false) };
         let Some(same) = record.files.iter_mut().find(|other| *other == file) else { return Ok(false) };
@@ -112,16 +115,20 @@ impl Library {
 
     /// Scans a file. If it is still the image, its record gets its stamp; if not, this says what is wrong.
     fn reread(&self, image: ImageId, file: &ImageFile, scanned: &Scanned) -> Result<Option<String>> {
-        let path = self.locate(file);
-        let scan = |disk: Box<dyn disk::Disk>| {
-            Ok((self.scan_unchanging(&*disk, &path, scanned)?, disk.parts().to_vec()))
-        };
-        let ((manifest, stamp), parts) = match disk::open(&path, &file.form).and_then(scan) {
+        let (path, mut read_right) = (self.locate(file), false);
+        let read = disk::open(&path, &file.form).and_then(|disk| {
+            let read =
+                || scan(&*disk, &self.scratch(), scanned).inspect(|read| read_right = read.image == image);
+            Ok((while_unchanged(|| disk.stamp(), &path, read)?, disk.parts().to_vec()))
+        });
+        let ((manifest, stamp), parts) = match read {
             Ok(((manifest, _), _)) if manifest.image != image => {
                 return Ok(Some("its content has changed".into()));
             }
             Ok(read) => read,
             Err(_) if !path.try_exists().unwrap_or(true) => return Ok(Some("it has vanished".into())),
+            // It may only have been given to another owner meanwhile, so the next reading decides.
+            Err(failure) if read_right => return Err(Kind::Interrupted.because(failure)),
             Err(failure) if matches!(failure.kind, Kind::Verification | Kind::Usage) => {
                 return Ok(Some(failure.message));
             }

@@ -68,7 +68,7 @@ fn the_disk(archive: &str, files: &[&Input], declared: Declared, scope: &Scope) 
         if let Some(Content::Disk(format)) = content.filter(|_| declared != Declared::Raw) {
             parts.extend(disk::parts(file, format, scope).into_iter().map(|part| part.path));
         }
-        if files.len() == 1 && file.length > 0 || content.is_some() || may_be_raw_disk(file)? {
+        if content.is_some() || (!is_text(file)? && (files.len() == 1 || may_be_raw_disk(file))) {
             disks.push(index);
         }
     }
@@ -82,10 +82,12 @@ fn the_disk(archive: &str, files: &[&Input], declared: Declared, scope: &Scope) 
     }
 }
 
-fn may_be_raw_disk(file: &Input) -> Result<bool> {
+fn is_text(file: &Input) -> Result<bool> {
+    Ok(file.length <= MAX_TEXT && !file.read_some(0, MAX_TEXT)?.contains(&0))
+}
+
+fn may_be_raw_disk(file: &Input) -> bool {
     let extension = file.place.extension().unwrap_or_default();
-    let is_text = file.length <= MAX_TEXT && !file.read_some(0, MAX_TEXT)?.contains(&0);
-    Ok(file.length.is_multiple_of(disk::SECTOR)
-        && !is_text
-        && !COMPANIONS.iter().any(|known| extension.eq_ignore_ascii_case(known)))
+    file.length.is_multiple_of(disk::SECTOR)
+        && !COMPANIONS.iter().any(|known| extension.eq_ignore_ascii_case(known))
 }

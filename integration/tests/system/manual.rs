@@ -73,7 +73,7 @@ fn the_readmes_commands_run() {
 fn the_pipeline_examples_run() {
     let (lab, page) = (lab(), page("docs/pipelines.md"));
     let page = page.replace("/var/lib/", &lab.path("").display().to_string());
-    let tracker = lab.tracker_in(lab.path("blockferry")).args(["--tls"]).start();
+    let tracker = lab.tracker_in(lab.path("blockferry-tracker")).args(["--tls"]).start();
     let enrolled = |name: &str, library: &str| {
         lab.tracker_command(args!["enroll", name, "--role", "site", "--data", tracker.directory()])
             .succeeds();
@@ -81,7 +81,7 @@ fn the_pipeline_examples_run() {
             .with_env("FERRY_CREDENTIALS", format!("{name}.pem"))
     };
     let (staging, production) =
-        (enrolled("staging", "staging"), enrolled("production", "blockferry/library"));
+        (enrolled("staging", "staging"), enrolled("production", "blockferry-tracker/library"));
     let _daemon = staging.daemon().start();
     let shell = shell(&lab).env("FERRY_TRACKER", tracker.url());
     let run = |shell: &Program, heading: &str| -> Outcome {

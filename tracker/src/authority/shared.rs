@@ -36,6 +36,16 @@ impl Authority {
         self.noted(Register::Enrolled)?.iter().try_for_each(|(name, at)| catalog.enroll(name, *at))
     }
 
+    /// Gives the catalog and this directory each other's revocations, so that neither's loss undoes one.
+    pub(crate) fn share_revocations(&self, catalog: &Catalog) -> Result<()> {
+        let (noted, stored) = (self.noted(Register::Revoked)?, catalog.revocations()?);
+        for (name, at) in noted.iter().filter(|(name, at)| stored.get(name) < Some(at)) {
+            catalog.revoke(name, *at)?;
+        }
+        let mut unnoted = stored.iter().filter(|(name, at)| noted.get(name) < Some(at));
+        unnoted.try_for_each(|(name, at)| self.note(Register::Revoked, name, *at))
+    }
+
     /// Copies a catalog's authority into a data directory, if the catalog has its key.
     pub(crate) fn adopt(data: &Path, shared: SharedAuthority) -> Result<Option<Self>> {
         shared.key.map(|key| Self::install(data, Some((shared.certificate, key)))).transpose()

@@ -1,5 +1,7 @@
 //! Credentials that are no longer good.
 
+use std::collections::BTreeMap;
+
 use blockferry_common::{
     failure::{Kind, Result},
     names::SiteName,
@@ -16,6 +18,11 @@ struct Revocation(Timestamp);
 row!(Revocation, Revocations, by SiteName);
 
 impl Catalog {
+    pub(crate) fn revocations(&self) -> Result<BTreeMap<SiteName, Timestamp>> {
+        let rows = self.read(|txn| txn.all::<Revocation>())?;
+        Ok(rows.into_iter().map(|(name, Revocation(at))| (name, at)).collect())
+    }
+
     pub(crate) fn revoke(&self, name: &SiteName, at: Timestamp) -> Result<()> {
         self.write(|txn| {
             if txn.get::<Revocation>(name)?.is_none_or(|earlier| earlier.0 < at) {

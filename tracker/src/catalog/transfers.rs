@@ -33,6 +33,8 @@ pub(crate) struct Transfer {
     pub(super) address: Option<Address>,
     /// Libraries whose own commands offer the image, latest last.
     pub(super) pushers: Vec<LibraryId>,
+    /// The identities of those who asked for it. There are none without TLS.
+    askers: BTreeSet<String>,
     pub(super) attempt: u32,
     /// The sources of the latest plan.
     pub(super) sources: BTreeSet<LibraryId>,
@@ -120,6 +122,7 @@ impl Transaction<'_> {
             destination: destination.name,
             leases: pushers.iter().map(|&pusher| (pusher, BTreeSet::from([order.image]))).collect(),
             pushers,
+            askers: access.iter().map(ToString::to_string).collect(),
             attempt: 0,
             sources: BTreeSet::new(),
             state: State::Running(Progress { status: Status::InProgress, ..Progress::default() }),
@@ -149,6 +152,18 @@ impl Transaction<'_> {
         let transfer = self.running_transfer(id)?;
         self.library_of(access, &transfer.destination)?;
         Ok(transfer)
+    }
+
+    /// Fails once all who asked have lost their credentials. The sites would otherwise go on without them.
+    fn check_askers(&mut self, transfer: &Transfer) -> Result<()> {
+        let mut standing = Ok(());
+        for asker in &transfer.askers {
+            standing = self.check_standing(&asker.parse()?);
+            if standing.is_ok() {
+                break;
+            }
+        }
+        standing
     }
 
     pub(crate) fn is_leased(
@@ -226,6 +241,7 @@ impl Catalog {
                 .transpose()?;
             let (id, mut transfer) =
                 joined.clone().unwrap_or_else(|| (TransferId(Uuid::new_v4()), new.clone()));
+            transfer.askers.extend(new.askers.iter().cloned());
             for &pusher in &new.pushers {
                 transfer.pushers.retain(|&other| other != pusher);
                 transfer.pushers.push(pusher);
@@ -242,8 +258,10 @@ impl Catalog {
         self.write(|txn| {
             txn.volatile();
             let transfer = txn.transfer_to(access, id)?;
-            if let State::Done(receipt) = state {
-                txn.count_savings(receipt)?;
+            match state {
+                State::Running(_) => txn.check_askers(&transfer)?,
+                State::Done(receipt) => txn.count_savings(receipt)?,
+                State::Failed(_) => {}
             }
             let site = transfer.destination.site.clone();
             txn.put(&id, &Transfer { state: state.clone(), expires: Timestamp::now() + LEASE, ..transfer });

@@ -78,7 +78,10 @@ impl Enroll {
         let authority = match &shared {
             Some(catalog) => Authority::shared(&data, &self.authority, catalog)?,
             None if Authority::existing(&data)?.is_none() => {
-                session::check_unshared(&data).and_then(|()| Authority::open(&data, &self.authority))?
+                session::check_unshared(&data)?;
+                let made = Authority::open(&data, &self.authority)?;
+                tracing::warn!("{} now has a new authority, which no other tracker trusts", data.display());
+                made
             }
             None => Authority::open(&data, &self.authority)?,
         };

@@ -23,7 +23,7 @@ use crate::{
 /// A tracker starts from the copy with `tracker serve --data DIR`. With --data, the certificate authority is
 /// copied too. Images are not.
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  tracker backup /backup/ferry-monday --data /var/lib/blockferry")]
+#[command(after_help = "Example:\n  tracker backup /backup/ferry-monday --data /var/lib/blockferry-tracker")]
 pub(super) struct Backup {
     /// A directory that is new or empty
     #[arg(value_name = "DIR")]

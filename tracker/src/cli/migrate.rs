@@ -26,7 +26,7 @@ use crate::{
 /// as it is, and the copy appears whole or not at all.
 #[derive(clap::Args)]
 #[command(
-    after_help = "Example:\n  tracker migrate --from /var/lib/blockferry --to postgres://ferry@db/ferry"
+    after_help = "Example:\n  tracker migrate --from /var/lib/blockferry-tracker --to postgres://ferry@db/ferry"
 )]
 pub(super) struct Migrate {
     /// A tracker's data directory, or a postgres:// URL

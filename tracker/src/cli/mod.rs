@@ -14,12 +14,16 @@ use blockferry_common::{
     cli::{self, CommonOptions, Reference},
     failure::{Kind, Result},
 };
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, error::ErrorKind, parser::ValueSource};
 use session::Session;
 
 /// Knows which blocks every image shares with every other, plans transfers, and runs the production site.
 #[derive(Parser)]
-#[command(name = "tracker", version, after_help = "Example:\n  tracker serve --data /var/lib/blockferry")]
+#[command(
+    name = "tracker",
+    version,
+    after_help = "Example:\n  tracker serve --data /var/lib/blockferry-tracker"
+)]
 struct Arguments {
     #[command(subcommand)]
     command: Command,
@@ -64,8 +68,25 @@ enum Command {
     Reference(Reference),
 }
 
+impl Arguments {
+    /// A `--tracker` that was typed comes before a directory or a database from the environment.
+    fn read() -> Result<Self, clap::Error> {
+        let matches = Self::command().try_get_matches()?;
+        let mut arguments = Self::from_arg_matches(&matches)?;
+        let typed = |option| matches.value_source(option) == Some(ValueSource::CommandLine);
+        if typed("tracker") && !matches!(arguments.command, Command::Serve(_) | Command::Enroll(_)) {
+            if typed("data") || typed("store") {
+                let message = "--tracker names a tracker, as --data and --store do; give only one of them";
+                return Err(Self::command().error(ErrorKind::ArgumentConflict, message));
+            }
+            (arguments.data, arguments.store) = (None, None);
+        }
+        Ok(arguments)
+    }
+}
+
 pub fn main() -> ExitCode {
-    let Arguments { command, common, data, store } = Arguments::parse();
+    let Arguments { command, common, data, store } = Arguments::read().unwrap_or_else(|error| error.exit());
     let (daemon, log) = (matches!(command, Command::Serve(_)), common.log_format);
     let session = Session::new(common, data, store);
     cli::run(session.output, log, daemon, async {

@@ -35,7 +35,7 @@ const CUT_OFF_AFTER: Duration = Duration::from_secs(3);
 /// Run the tracker and, on the same port, the production site's agent
 #[derive(clap::Args)]
 #[command(
-    after_help = "Examples:\n  tracker serve --data prod\n  tracker serve --data /var/lib/blockferry --listen 0.0.0.0:7420 --tls\n  tracker serve --store postgres://ferry@db/ferry --no-site --listen 0.0.0.0:7420 --tls"
+    after_help = "Examples:\n  tracker serve --data prod\n  tracker serve --data /var/lib/blockferry-tracker --listen 0.0.0.0:7420 --tls\n  tracker serve --store postgres://ferry@db/ferry --no-site --listen 0.0.0.0:7420 --tls"
 )]
 pub(super) struct Serve {
     #[arg(long, default_value = "127.0.0.1:7420", value_name = "ADDR", help = "Where to listen")]

@@ -17,7 +17,7 @@ use blockferry_common::{
 use blockferry_proto::{analysis_server::AnalysisServer, tracker_server::TrackerServer};
 
 use crate::{
-    authority::{self, Authority, Register},
+    authority::{self, Authority},
     catalog::Catalog,
     service::Service,
     store::{CATALOG, Location},
@@ -124,9 +124,7 @@ pub(super) fn open_service(
     default_site: SiteName,
     authority: Option<Authority>,
 ) -> Result<Service> {
-    if let Some(authority) = &authority {
-        authority.noted(Register::Revoked)?.iter().try_for_each(|(name, at)| catalog.revoke(name, *at))?;
-    }
+    authority.iter().try_for_each(|authority| authority.share_revocations(&catalog))?;
     let (itself, transfers, own_library, jobs) = Default::default();
     Ok(Service {
         catalog: catalog.into(),

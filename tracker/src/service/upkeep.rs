@@ -32,7 +32,14 @@ impl Service {
         let forget = repeat(FORGET_EVERY, async || {
             self.with_catalog(|catalog| catalog.forget_libraries(Timestamp::now())).await
         });
-        tokio::join!(self.post_jobs(), expire, reclaim, forget).0
+        // Another tracker may revoke, and a database may fail over to a replica that lagged.
+        let revoke = repeat(EVERY, async || {
+            let Some(authority) = self.authority.clone().filter(|_| self.catalog.store().is_shared()) else {
+                return Ok(());
+            };
+            self.with_catalog(move |catalog| authority.share_revocations(catalog)).await
+        });
+        tokio::join!(self.post_jobs(), expire, reclaim, forget, revoke).0
     }
 
     async fn post_jobs(&self) -> Infallible {

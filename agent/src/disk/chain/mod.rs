@@ -97,12 +97,15 @@ impl<'a> Chain<'a> {
         Ok(part)
     }
 
-    /// The node of a backing file, whose format is probed if the overlay does not give it.
+    /// The node of a backing file. Where the overlay gives no format, a header may be the guest's work.
     fn backing(&mut self, backing: &Input, format: Option<Format>) -> Result<Value> {
-        match format.map_or_else(|| identify(backing, Declared::Auto), |format| Ok(Content::Disk(format)))? {
-            Content::Disk(format) => self.node(backing, format),
-            _ => Err(backing.refused("a backing file, but is packed or a layer; put the disk in its place")),
+        if format.is_none() && identify(backing, Declared::Auto)? != Content::Disk(Format::Raw) {
+            return Err(backing.refused(
+                "a backing file whose format its overlay does not give; \
+                 record it with `qemu-img rebase -u -b BACKING -F FORMAT OVERLAY`",
+            ));
         }
+        self.node(backing, format.unwrap_or(Format::Raw))
     }
 }
 

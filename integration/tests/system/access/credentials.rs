@@ -208,3 +208,30 @@ fn a_revocation_ends_a_running_push_outlives_the_catalog_and_spares_later_creden
     ci.agent(["list"]).fails(Kind::Denied).saying("revoked");
     disk::assert_same(&source, &delivered(&realm.member("ci", "publisher").push(&source), "production"));
 }
+
+#[test]
+fn a_revocation_ends_a_push_that_another_site_supplies() {
+    let realm = Realm::new();
+    let relay = Relay::new(realm.tracker.address(), Link::default());
+    let staging = realm.member("staging", "site").with_env("FERRY_TRACKER", relay.url());
+    let image = staging.add(&realm.lab.disk("web.img", &disk::noise(1, 16 * MIB)));
+    let _daemon = staging.daemon().args(["--advertise", "none"]).start();
+    let before = relay.traffic().up;
+    let mut push = realm.member("ci", "publisher").agent(["push", &image, "--limit", "100kB"]).spawn();
+    wait_until("blocks to flow", || relay.traffic().up > before + 100_000);
+    realm.operator(&["revoke", "ci"]).succeeds();
+    push.wait().failed(Kind::Denied).saying("revoked");
+    wait_until("the transfer to end", || staging.status(&image, "production") != "in-progress");
+    assert_eq!(staging.status(&image, "production"), "absent");
+}
+
+#[test]
+fn a_typed_tracker_comes_before_a_data_directory_from_the_environment() {
+    let (realm, other) = (Realm::new(), Realm::new());
+    let (reader, admin) = (other.member("viewer", "reader"), other.enroll("root", "admin"));
+    let revoke = args!["revoke", "viewer", "--tracker", other.tracker.url(), "--credentials", admin];
+    let revoke = realm.lab.tracker_command(revoke).env("FERRY_DATA", realm.tracker.directory());
+    revoke.clone().args(args!["--data", realm.tracker.directory()]).fails(Kind::Usage).saying("only one");
+    revoke.succeeds();
+    reader.agent(["list"]).fails(Kind::Denied).saying("revoked");
+}

@@ -105,3 +105,15 @@ fn one_teams_pipeline_cannot_promote_anothers_release_and_the_history_names_the_
     let by: Vec<_> = history["history"].as_array().unwrap().iter().map(|moved| &moved["by"]).collect();
     assert_eq!(by, ["db-ci", "db-ci", "web-ci"]);
 }
+
+#[test]
+fn a_name_does_not_take_over_a_short_uuid_at_a_site_that_holds_the_named_image() {
+    let realm = Realm::new();
+    let (ci, ops) = (realm.member("ci", "publisher"), realm.member("ops", "admin"));
+    let short = &publish(&realm, &ci, 1)[..8];
+    let other = realm.lab.disk("other.img", &disk::noise(2, 5000));
+    ops.agent(args!["add", other, "--name", short]).succeeds();
+    ops.agent(["tag", "web:stable", short])
+        .fails(blockferry_common::failure::Kind::Usage)
+        .saying("ambiguous");
+}

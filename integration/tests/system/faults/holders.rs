@@ -1,6 +1,6 @@
 //! Files that rot, change or vanish behind a library's back.
 
-use std::{fs, path::PathBuf};
+use std::{fs, os::unix::fs::PermissionsExt, path::PathBuf};
 
 use blockferry_common::failure::Kind;
 use blockferry_integration::{BLOCK, Daemon, Lab, Link, MIB, Relay, Site, args, delivered, disk, wait_until};
@@ -260,4 +260,28 @@ fn a_removal_does_not_lean_on_a_holder_that_left_unknown_to_the_tracker() {
     first.wait().succeeded();
     second.unwrap().wait().succeeded();
     assert_builds(&production, &staged, &disk::blocks((1..20).chain([102])));
+}
+
+#[test]
+fn a_file_whose_mode_changes_keeps_its_tags_path_and_outlasts_a_change_while_it_is_read_again() {
+    let lab = lab();
+    let tracker = lab.tracker().start();
+    let (dev, file) = (lab.site("dev", &tracker.url()), lab.disk("web.img", &disk::noise(1, BLOCK)));
+    let (image, path) = (dev.add(&file), dev.library().join("tags/web"));
+    dev.agent(["tag", "web", &image]).succeeds();
+    let set_mode = |mode| fs::set_permissions(&file, PermissionsExt::from_mode(mode)).unwrap();
+    set_mode(0o640);
+    assert_eq!(dev.status(&image, "dev"), "absent");
+    disk::assert_same(&path, &file);
+
+    let gate = Gate::at(&lab, "scan.done");
+    let mut verify = gate.arm(dev.agent(["verify"])).spawn();
+    gate.pass_after(|| set_mode(0o600));
+    verify.wait().failed(Kind::Interrupted).saying("try again");
+    dev.push(&image);
+    assert_eq!(dev.status(&image, "dev"), "available");
+
+    disk::patch(&file, 0, b"written");
+    assert_eq!(dev.status(&image, "dev"), "absent");
+    assert!(!path.exists());
 }

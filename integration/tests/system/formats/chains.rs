@@ -88,3 +88,51 @@ fn a_changed_or_vanished_backing_file_is_noticed_like_a_changed_file() {
     bench.agent(&format!("verify {image}")).fails(Kind::Verification);
     bench.agent("add over").fails(Kind::NotFound).saying("backing file base, which is missing");
 }
+
+#[test]
+fn a_backing_file_of_no_given_format_is_raw_or_refused() {
+    let bench = Bench::new();
+    bench.sh("qemu-img convert -O qcow2 raw guests; for base in raw guests; do qemu-img create -f qcow2 -b $base -F raw over-$base; done");
+    // Turns the header extension that gives the format into one that nobody knows.
+    for overlay in ["over-raw", "over-guests"].map(|name| bench.path(name)) {
+        let at = std::fs::read(&overlay).unwrap().windows(4).position(|kind| kind == b"\xe2\x79\x2a\xca");
+        disk::patch(&overlay, at.unwrap() as u64, b"none");
+    }
+    assert_eq!(bench.add("over-raw"), bench.add("raw"));
+    bench.agent("add over-guests").fails(Kind::Usage).saying("qemu-img rebase");
+}
+
+#[test]
+fn a_file_that_backs_another_image_goes_only_with_it() {
+    let bench = Bench::new();
+    let base = bench.add("raw --copy");
+    let images = bench.dev.library().join("images");
+    let (images, file) = (images.display(), images.join(format!("{base}.img")));
+    bench.sh(&format!(
+        "qemu-img create -f qcow2 -b '{}' -F raw over; qemu-io over -c 'write 0 4k'",
+        file.display()
+    ));
+    let overlay = bench.add(&format!("over --allow-backing {images}"));
+    bench.agent("remove raw").fails(Kind::Conflict).saying("backing file");
+    bench.agent("pin over").succeeds();
+    assert!(bench.agent("prune --keep 0").json()["spared"][&base].is_string());
+    assert_eq!(bench.dev.status(&overlay, "dev"), "available");
+
+    bench.agent("unpin over").succeeds();
+    bench.agent("remove raw over").succeeds();
+    assert!(!file.exists());
+}
+
+#[test]
+fn a_vhd_backs_an_overlay_only_through_a_raw_copy() {
+    let bench = Bench::new();
+    bench.sh(
+        "qemu-img convert -O vpc -o force_size=on raw base; cp raw next; qemu-io -f raw next -c 'write 0 4k'",
+    );
+    bench.add("base next");
+    let write = bench.agent("reconstitute next --parent base --format qcow2 --output over");
+    write.fails(Kind::Usage).saying("--copy");
+    bench.add("base --copy");
+    write.succeeds();
+    bench.sh("qemu-img compare -F raw over next");
+}

@@ -86,6 +86,7 @@ fn each_other_fault_is_named() {
         ("zstd < raw > bad; poke 200000 garbled", Kind::Verification, "is damaged"),
         ("tar -czf bad raw; poke 200000 garbled", Kind::Verification, "is damaged"),
         ("cp raw second; tar -cf bad raw second", Kind::Usage, "several disks (raw, second)"),
+        ("echo '<Envelope/>' > a.ovf; tar -cf bad a.ovf", Kind::Usage, "holds no disk"),
         ("echo a > a; echo b > b; tar -cf bad a b", Kind::Usage, "holds no disk"),
     ] {
         bench.sh(&format!("{poke}; {line}"));

@@ -1,7 +1,7 @@
 //! It does not matter which tracker a party talks to.
 
 use blockferry_common::{failure::Kind, time::Timestamp};
-use blockferry_integration::{BLOCK, Link, Postgres, Relay, args, delivered, disk};
+use blockferry_integration::{BLOCK, Daemon, Link, Postgres, Relay, args, delivered, disk, wait_until};
 
 use super::{Pair, assert_matrix, tracker};
 use crate::{fleet::image_of, lab};
@@ -73,6 +73,13 @@ fn the_trackers_share_one_authority_and_a_revocation_at_one_holds_at_the_other()
         .agent(["list", "--credentials", &reader])
         .fails(Kind::Denied)
         .saying("revoked");
+
+    // As a failover to a replica that lagged would lose it.
+    let noted = |tracker: &Daemon| tracker.directory().join("authority/revoked/reader").exists();
+    wait_until("both trackers to note the revocation", || pair.trackers.iter().all(noted));
+    pair.database.sql("DELETE FROM blockferry.revocations");
+    wait_until("the revocation to return", || !list(1).run().status.success());
+    list(0).fails(Kind::Denied).saying("revoked");
 
     admin.tracker(["backup", "copy"]).succeeds();
     assert_eq!(pair.lab.tracker_command(["check", "--data", "copy"]).json()["rows"]["authority"], 0);

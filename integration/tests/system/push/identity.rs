@@ -103,3 +103,15 @@ fn an_unchanged_file_is_not_scanned_twice_and_a_changed_one_is_noticed() {
     fs::File::open(&file).unwrap().set_modified(modified).unwrap();
     assert_eq!(image_of(&add.json()), naive_uuid(&fs::read(&file).unwrap()));
 }
+
+#[test]
+fn an_unchanged_file_is_not_copied_twice() {
+    let fleet = Fleet::new();
+    let file = fleet.lab.disk("web.img", &disk::noise(1, 20 * BLOCK));
+    let add = fleet.dev.agent(args!["add", file, "--copy"]);
+    let first = add.succeeds().text();
+    assert_eq!(add.clone().faults("scan.done=return(crash)").succeeds().text(), first);
+    disk::patch(&file, 5000, b"changed");
+    assert_eq!(add.succeeds().text(), naive_uuid(&fs::read(&file).unwrap()));
+    fleet.dev.agent(["push", &first, "--copy"]).fails(blockferry_common::failure::Kind::NotFound);
+}

@@ -3,7 +3,7 @@
 use blockferry_common::failure::Kind;
 use blockferry_integration::{BLOCK, delivered, disk, wait_until};
 
-use crate::fleet::{Fleet, agent, bytes, files_in, streamed};
+use crate::fleet::{Fleet, agent, bytes, files_in, image_of, streamed};
 
 /// The space that production's cluster images take.
 fn kept(fleet: &Fleet) -> usize {
@@ -109,4 +109,35 @@ fn removing_what_a_staged_image_rests_on_keeps_just_the_blocks_that_it_needs() {
     assert_eq!(kept(&fleet), 60 * BLOCK);
     agent(&fleet.production, "remove web-3").succeeds();
     assert_eq!(files_in(&fleet.production, "clusters").len(), 0);
+}
+
+/// Stages the blocks 1 to 400 at `dev`, on a user's file `base` and on the library's own copy of `other`.
+fn staged_on_two_files(fleet: &Fleet) -> String {
+    fleet.build("base", &disk::blocks((1..=200).chain([0, 1000])));
+    fleet.lab.disk("other", &disk::blocks(201..400));
+    agent(&fleet.dev, "add other --copy").succeeds();
+    let image = image_of(&fleet.site("ci").push(fleet.lab.disk("web", &disk::blocks(1..=400))));
+    agent(&fleet.dev, "pull web --stage").succeeds();
+    image
+}
+
+#[test]
+fn adding_a_changed_file_again_keeps_what_was_staged_on_its_other_blocks() {
+    let fleet = Fleet::new();
+    let image = staged_on_two_files(&fleet);
+    disk::patch(&fleet.lab.path("base"), 201 * BLOCK as u64, b"the next build");
+    agent(&fleet.dev, "add base").succeeds();
+    assert!(streamed(&fleet.dev, &image) == disk::blocks(1..=400));
+}
+
+#[test]
+fn removal_spares_a_holder_while_a_staged_image_waits_for_another_to_come_back() {
+    let fleet = Fleet::new();
+    let image = staged_on_two_files(&fleet);
+    let [here, away] = ["base", "away"].map(|name| fleet.lab.path(name));
+    std::fs::rename(&here, &away).unwrap();
+    agent(&fleet.dev, "remove other").fails(Kind::Conflict).saying("a file that is missing");
+    std::fs::rename(&away, &here).unwrap();
+    agent(&fleet.dev, "remove other").succeeds();
+    assert!(streamed(&fleet.dev, &image) == disk::blocks(1..=400));
 }
