@@ -81,7 +81,7 @@ pub(super) fn assert_nothing_left_over(site: &Site) {
 
 /// The files of a library that no record accounts for.
 pub(super) fn leftovers(library: &Path) -> Vec<PathBuf> {
-    let mut named = BTreeSet::from(["library.json".to_owned()]);
+    let mut named = BTreeSet::from(["library.json", "origins.json"].map(str::to_owned));
     for (image, record) in records(library) {
         named.extend([format!("records/{image}.json"), format!("manifests/{image}")]);
         let (files, staging) = (record["files"].as_array().unwrap(), &record["staging"]);
