@@ -8,10 +8,10 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use blockferry_common::{failure::Result, ids::ImageId};
+use blockferry_common::{durable, failure::Result, ids::ImageId};
 use serde::{Deserialize, Serialize};
 
-use super::{Library, Purpose, stored};
+use super::{Library, Purpose, Record, records::Records, stored};
 use crate::disk::{Declared, Stamp};
 
 const FILE: &str = "origins.json";
@@ -46,10 +46,28 @@ impl Library {
         }
         let (_records, mut origins) = (self.lock(Purpose::Records)?, self.origins()?);
         origins.paths.insert(path.into(), origin);
+        self.write_origins("add.origin", origins)
+    }
+
+    /// Forgets the images that the library no longer holds.
+    pub(super) fn sweep_origins(&self, held: &BTreeMap<ImageId, Record>, _records: &Records) -> Result<()> {
+        let mut origins = self.origins()?;
+        let forgotten = (origins.paths.values_mut())
+            .filter_map(|origin| origin.unpacked.take_if(|(_, image)| !held.contains_key(image)))
+            .count();
+        if forgotten == 0 { Ok(()) } else { self.write_origins("sweep.origin", origins) }
+    }
+
+    fn write_origins(&self, step: &str, mut origins: Origins) -> Result<()> {
         origins.paths.retain(|path, origin| {
             origin.declared != Declared::Auto || (origin.unpacked.is_some() && path.exists())
         });
-        stored::write_json("add.origin", &self.root.join(FILE), &origins)
+        let file = self.root.join(FILE);
+        if origins.paths.is_empty() {
+            durable::remove(step, &file)
+        } else {
+            stored::write_json(step, &file, &origins)
+        }
     }
 
     pub(super) fn remember_image(&self, path: &Path, stamp: Stamp, image: ImageId) -> Result<()> {

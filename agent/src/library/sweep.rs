@@ -60,6 +60,10 @@ impl Library {
         for image in self.list(Folder::Manifests, "")?.into_iter().filter(|image| !held.contains_key(image)) {
             durable::remove("sweep.manifest", &self.manifest_path(image))?;
         }
+        // Removal must work with no byte free, and a stale origin is never believed.
+        if let Err(failure) = self.sweep_origins(&held, &records) {
+            tracing::debug!("cannot forget where removed images came from: {failure}");
+        }
         let folders = [Folder::Records, Folder::Manifests, Folder::Images, Folder::Recipes];
         folders.into_iter().try_for_each(|folder| durable::sweep_temporaries(&self.folder(folder)))?;
         durable::sweep_temporaries(&self.root)
