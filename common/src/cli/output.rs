@@ -1,6 +1,7 @@
 //! Prints results, for people or for programs.
 
 use std::{
+    borrow::Cow,
     io::{ErrorKind, Write},
     sync::atomic::{AtomicBool, Ordering::Relaxed},
 };
@@ -63,7 +64,11 @@ impl Output {
 
 /// Escapes all that a terminal would act on but line breaks. The escapes are JSON's, which by itself lets
 /// some of these characters through, so a document keeps its value.
-fn inert(text: &str) -> String {
+fn inert(text: &str) -> Cow<'_, str> {
+    // A document can run to hundreds of megabytes. With no early exit, this test is vectorized.
+    if text.bytes().fold(true, |plain, byte| plain & matches!(byte, b' '..=b'~' | b'\n')) {
+        return text.into();
+    }
     let mut safe = String::with_capacity(text.len());
     for character in text.chars() {
         if drives_terminal(character) && character != '\n' {
@@ -72,7 +77,7 @@ fn inert(text: &str) -> String {
             safe.push(character);
         }
     }
-    safe
+    safe.into()
 }
 
 /// A number of bytes, in powers of 1000.

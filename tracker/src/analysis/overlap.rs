@@ -38,39 +38,31 @@ impl Tally {
 pub(crate) struct Pairs(Vec<Vec<u64>>);
 
 impl Pairs {
-    /// Visiting every pair in every share would take the square of its size. But an image's row is that of a
-    /// like image, corrected for the few shares that only one of the two is in, and sorting brings like together.
+    /// Visiting every pair in every share would take the square of its size. But with like images side by
+    /// side, a share is a few runs of them, and adds its size to a few rectangles of the table. Only their
+    /// corners are marked, and a running sum in each direction fills them in.
     pub(crate) fn of(images: usize, shares: &[Share]) -> Self {
-        let mut widest: Vec<_> = shares.iter().collect();
-        widest.sort_by_key(|share| std::cmp::Reverse(share.images.len()));
-        let mut member_of = vec![vec![0_u64; widest.len().div_ceil(64)]; images];
-        for (index, share) in widest.iter().enumerate() {
-            for &image in &share.images {
-                member_of[image as usize][index / 64] |= TOP_BIT >> (index % 64);
-            }
-        }
-        let mut order: Vec<_> = (0..images).collect();
-        order.sort_by_key(|&image| &member_of[image]);
-
-        let (mut rows, mut row) = (vec![Vec::new(); images], vec![0_u64; images]);
-        let mut previous = &vec![0; widest.len().div_ceil(64)];
-        for image in order {
-            for (word, (&ours, &theirs)) in member_of[image].iter().zip(previous).enumerate() {
-                let mut changed = ours ^ theirs;
-                while changed != 0 {
-                    let bit = changed.leading_zeros() as usize;
-                    changed ^= TOP_BIT >> bit;
-                    let Share { images, size } = widest[word * 64 + bit];
-                    let step = if ours & (TOP_BIT >> bit) == 0 { size.wrapping_neg() } else { *size };
-                    for &other in images {
-                        row[other as usize] = row[other as usize].wrapping_add(step);
-                    }
+        let ranks = ranks_by_likeness(images, shares);
+        let mut table = vec![vec![0_i64; images + 1]; images + 1];
+        for share in shares {
+            let edges = edges_of_runs(share.images.iter().map(|&image| ranks[image as usize]), images);
+            // The table is symmetric, so only the half below the diagonal is marked.
+            for (index, &edge) in edges.iter().enumerate() {
+                let (row, mut step) = (&mut table[edge], share.size as i64);
+                for &other in edges[..=index].iter().rev() {
+                    row[other] += step;
+                    step = -step;
                 }
             }
-            rows[image] = row.clone();
-            previous = &member_of[image];
         }
-        Self(rows)
+        for a in 0..images {
+            let mut sum = 0;
+            for b in 0..images {
+                sum += if b <= a { table[a][b] } else { table[b][a] };
+                table[a][b] = sum + a.checked_sub(1).map_or(0, |above| table[above][b]);
+            }
+        }
+        Self(ranks.iter().map(|&a| ranks.iter().map(|&b| table[a][b] as u64).collect()).collect())
     }
 
     pub(crate) fn images(&self) -> usize {
@@ -86,8 +78,33 @@ impl Pairs {
     }
 }
 
-/// The widest shares take the highest bits, so that they decide the order of the images.
-const TOP_BIT: u64 = 1 << 63;
+/// Each image's place in an order that keeps together those that are in the same shares.
+fn ranks_by_likeness(images: usize, shares: &[Share]) -> Vec<usize> {
+    // A share that halves the images says the most about them, so it takes the highest bit.
+    let mut telling: Vec<_> = shares.iter().collect();
+    telling.sort_by_key(|share| share.images.len().abs_diff(images / 2));
+    let mut member_of = vec![vec![0_u64; telling.len().div_ceil(64)]; images];
+    for (index, share) in telling.iter().enumerate() {
+        for &image in &share.images {
+            member_of[image as usize][index / 64] |= 1 << (63 - index % 64);
+        }
+    }
+    let mut order: Vec<_> = (0..images).collect();
+    order.sort_by_key(|&image| &member_of[image]);
+    let mut ranks = vec![0; images];
+    order.into_iter().enumerate().for_each(|(rank, image)| ranks[image] = rank);
+    ranks
+}
+
+/// Where each run of consecutive `members` starts and ends, ascending. They are distinct, and below `limit`.
+fn edges_of_runs(members: impl Iterator<Item = usize>, limit: usize) -> Vec<usize> {
+    let mut is_edge = vec![false; limit + 1];
+    for member in members {
+        is_edge[member] ^= true;
+        is_edge[member + 1] ^= true;
+    }
+    (0..=limit).filter(|&place| is_edge[place]).collect()
+}
 
 /// `part` as a share of `whole`, which there is none of if the whole is nothing.
 pub(crate) fn fraction(part: u64, whole: u64) -> Option<f64> {

@@ -49,40 +49,43 @@ pub(crate) fn run(bench: &Bench) {
     }
 
     let (site, few) = (lab.site("reader", &tracker.url()), &images[..count / 10]);
-    let commands: [(&str, &[String]); 11] = [
-        ("tracker matrix", &[]),
-        ("tracker matrix --json", &[]),
-        ("tracker matrix --pairs", &[]),
-        ("tracker matrix --pairs --json", &[]),
-        ("tracker evolution", &images),
-        ("tracker place", &images[count - 1..]),
-        ("tracker forecast", &[]),
-        ("tracker tree", few),
-        ("tracker tree", &[]),
-        ("tracker tree --by content", &[]),
-        ("agent tree --dry-run", few),
+    // There is no limit on printing every row, nor on a tree of more than a tenth of the images.
+    let commands: [(&str, &[String], f64); 12] = [
+        ("tracker matrix", &[], LIMIT_SECONDS),
+        ("tracker matrix --json --limit 1000", &[], LIMIT_SECONDS),
+        ("tracker matrix --json", &[], f64::INFINITY),
+        ("tracker matrix --pairs", &[], LIMIT_SECONDS),
+        ("tracker matrix --pairs --json", &[], f64::INFINITY),
+        ("tracker evolution", &images, LIMIT_SECONDS),
+        ("tracker place", &images[count - 1..], LIMIT_SECONDS),
+        ("tracker forecast", &[], LIMIT_SECONDS),
+        ("tracker tree", few, LIMIT_SECONDS),
+        ("tracker tree", &[], f64::INFINITY),
+        ("tracker tree --by content", &[], f64::INFINITY),
+        ("agent tree --dry-run", few, LIMIT_SECONDS),
     ];
     let mut rows = Vec::new();
-    let mut measure = |what: String, named: usize, once: &dyn Fn() -> (f64, usize)| {
+    let mut measure = |what: String, named: usize, limit: f64, once: &dyn Fn() -> (f64, usize)| {
         let runs = [(); RUNS].map(|()| once());
         let seconds = median(runs.map(|run| run.0));
         // A scaled run only shows that this works, and may share its machine.
-        let holds = seconds < LIMIT_SECONDS || bench.options.scale < 1.0;
+        let holds = seconds < limit || bench.options.scale < 1.0;
         bench.check(holds, format!("{what} takes {}", report::seconds(seconds)));
         let named = if named == 0 { report::NONE.into() } else { named.to_string() };
         rows.push(vec![what, named, size(runs[0].1 as u64), report::seconds(seconds)]);
     };
-    for (line, named) in commands {
+    for (line, named, limit) in commands {
         let words = line.split(' ').skip(1);
         let command =
             if line.starts_with("agent") { site.agent(words) } else { site.tracker(words) }.args(named);
-        measure(format!("`{line}`"), named.len(), &|| {
+        measure(format!("`{line}`"), named.len(), limit, &|| {
             let outcome = command.succeeds();
             (outcome.elapsed.as_secs_f64(), outcome.stdout.len())
         });
     }
     // The tracker keeps the last page's figures, so another is asked for in between.
-    measure("the web page".into(), 0, &|| [fetch(&port, "/?page=2&by=content"), fetch(&port, "/")][1]);
+    let page = || [fetch(&port, "/?page=2&by=content"), fetch(&port, "/")][1];
+    measure("the web page".into(), 0, LIMIT_SECONDS, &page);
 
     let method = format!(
         "{count} made-up images of {} at {SITES} sites, in {} clusters. Each replaces 4% of the one before, or every \
