@@ -43,24 +43,26 @@ impl Pairs {
     /// corners are marked, and a running sum in each direction fills them in.
     pub(crate) fn of(images: usize, shares: &[Share]) -> Self {
         let ranks = ranks_by_likeness(images, shares);
-        let mut table = vec![vec![0_i64; images + 1]; images + 1];
+        let mut corners = vec![vec![0_i64; images + 1]; images + 1];
         for share in shares {
             let edges = edges_of_runs(share.images.iter().map(|&image| ranks[image as usize]), images);
             // The table is symmetric, so only the half below the diagonal is marked.
             for (index, &edge) in edges.iter().enumerate() {
-                let (row, mut step) = (&mut table[edge], share.size as i64);
+                let (row, mut step) = (&mut corners[edge], share.size as i64);
                 for &other in edges[..=index].iter().rev() {
                     row[other] += step;
                     step = -step;
                 }
             }
         }
+        let (mut table, mut row) = (Vec::new(), vec![0; images]);
         for a in 0..images {
-            let mut sum = 0;
-            for b in 0..images {
-                sum += if b <= a { table[a][b] } else { table[b][a] };
-                table[a][b] = sum + a.checked_sub(1).map_or(0, |above| table[above][b]);
+            let mut along = 0;
+            for (b, sum) in row.iter_mut().enumerate() {
+                along += corners[a.max(b)][a.min(b)];
+                *sum += along;
             }
+            table.push(row.clone());
         }
         Self(ranks.iter().map(|&a| ranks.iter().map(|&b| table[a][b] as u64).collect()).collect())
     }
