@@ -16,6 +16,7 @@ use blockferry_common::{
 use rayon::prelude::*;
 
 use crate::{
+    buffer::Buffer,
     disk::Disk,
     manifest::{NewManifest, Writer},
 };
@@ -71,7 +72,7 @@ struct Counted {
 }
 
 struct Batch {
-    buffer: Vec<u8>,
+    buffer: Buffer,
     seen: Vec<Seen>,
     /// Where in `seen` each span is, and what comes before it in the image.
     spans: Vec<(Range<usize>, Counted)>,
@@ -79,7 +80,7 @@ struct Batch {
 
 impl Batch {
     fn new(capacity: u64) -> Self {
-        Self { buffer: vec![0; bytes_in(capacity) as usize], seen: Vec::new(), spans: Vec::new() }
+        Self { buffer: Buffer::zeroed(bytes_in(capacity) as usize), seen: Vec::new(), spans: Vec::new() }
     }
 
     /// Reads, fingerprints and cuts the batch. Returns where the next one starts.

@@ -9,12 +9,15 @@ use blockferry_proto::Frame;
 use zstd::zstd_safe::{CCtx, CParameter, DCtx, compress_bound, get_error_name};
 
 use super::{Gathered, Offer, Offered, Sketches};
+use crate::buffer::Buffer;
 
 /// The most blocks in a frame, and so what a damaged one costs.
 pub(crate) const FRAME_BLOCKS: u64 = 2048;
 /// The most bytes that an encoded frame can need.
 pub(crate) const MAX_FRAME_BYTES: usize = 9 << 20;
 const MAX_REFERENCE_BLOCKS: u64 = 2 * FRAME_BLOCKS;
+/// The references, and then the pieces that were left out.
+const MAX_PREFIX_BYTES: usize = (MAX_REFERENCE_BLOCKS + FRAME_BLOCKS) as usize * BLOCK;
 const DIGEST_BYTES: usize = 16;
 /// A block with less than this left to send is not worth finding references for.
 const WORTH_SKETCHING: usize = 256;
@@ -35,10 +38,10 @@ pub(crate) struct Context {
 }
 
 impl Encoder {
-    pub(crate) fn encode(&self, blocks: Vec<u8>, level: Level) -> Result<Frame> {
+    pub(crate) fn encode(&self, blocks: &[u8], level: Level) -> Result<Frame> {
         let mut frame =
-            Frame { blocks: (blocks.len() / BLOCK) as u32, digest: digest(&blocks), ..Frame::default() };
-        let matches = self.offered.matches(&blocks);
+            Frame { blocks: (blocks.len() / BLOCK) as u32, digest: digest(blocks), ..Frame::default() };
+        let matches = self.offered.matches(blocks);
         let mut unmatched = vec![BLOCK; blocks.len() / BLOCK];
         for matched in &matches {
             let touched = matched.bytes.start / BLOCK..matched.bytes.end.div_ceil(BLOCK);
@@ -47,7 +50,7 @@ impl Encoder {
             }
         }
 
-        let mut prefix = Vec::new();
+        let mut prefix = Buffer::with_room(MAX_PREFIX_BYTES);
         let worth =
             blocks.chunks(BLOCK).zip(unmatched).filter(|&(_, left)| level.0 > 0 && left >= WORTH_SKETCHING);
         let mut end = Position(0);
@@ -69,15 +72,16 @@ impl Encoder {
             (taken, next_piece) = (matched.bytes.end, matched.pieces.end as i64);
             prefix.extend_from_slice(&blocks[matched.bytes]);
         }
-        if taken == 0 {
-            literals = blocks;
+        let literals = if taken == 0 {
+            blocks
         } else {
             literals.extend_from_slice(&blocks[taken..]);
-        }
+            &literals
+        };
 
-        let compressed = if level.0 > 0 { compress(&literals, &prefix, level)? } else { None };
+        let compressed = if level.0 > 0 { compress(literals, &prefix, level)? } else { None };
         frame.compressed = compressed.is_some();
-        frame.literals = compressed.unwrap_or(literals);
+        frame.literals = compressed.unwrap_or_else(|| literals.into());
         Ok(frame)
     }
 }
@@ -136,7 +140,7 @@ pub(crate) fn decode(frame: Frame, context: &Context) -> Result<Vec<u8>> {
     let (pieces, more_odd) = frame.pieces.as_chunks();
     ensure(odd.is_empty() && more_odd.is_empty(), "a frame's lists are cut short")?;
 
-    let (mut prefix, mut end, mut total) = (Vec::new(), 0_u64, 0);
+    let (mut prefix, mut end, mut total) = (Buffer::with_room(MAX_PREFIX_BYTES), 0_u64, 0);
     for &[gap, blocks] in references {
         let extent = Extent::checked(end.saturating_add(gap), blocks)?;
         (end, total) = (extent.end().0, total + blocks);

@@ -16,7 +16,10 @@ pub(crate) use frame::{Context, Encoder, FRAME_BLOCKS, MAX_FRAME_BYTES, decode};
 pub(crate) use pieces::{Offer, Offered, sample};
 pub(crate) use sketch::Sketches;
 
-use crate::library::{Holders, Library, Recipe};
+use crate::{
+    buffer::Buffer,
+    library::{Holders, Library, Recipe},
+};
 
 /// Blocks from here and there in a library, read as if they lay end to end.
 #[derive(Clone, Default)]
@@ -35,19 +38,17 @@ impl Gathered {
         (Position(0)..self.recipe.end()).into()
     }
 
-    pub(crate) fn read(&self, extent: Extent) -> Result<Vec<u8>> {
+    pub(crate) fn read(&self, extent: Extent) -> Result<Buffer> {
         self.holders.read_new(&self.recipe, extent)
     }
 
     /// Appends an extent's blocks to `buffer`.
-    fn append(&self, extent: Extent, buffer: &mut Vec<u8>) -> Result<()> {
-        let start = buffer.len();
-        buffer.resize(start + extent.buffer_len(), 0);
-        self.holders.read(&self.recipe, extent, &mut buffer[start..])
+    fn append(&self, extent: Extent, buffer: &mut Buffer) -> Result<()> {
+        self.holders.read(&self.recipe, extent, buffer.grow(extent.buffer_len()))
     }
 
     /// Appends bytes that need not be whole blocks to `buffer`.
-    fn append_bytes(&self, bytes: std::ops::Range<u64>, buffer: &mut Vec<u8>) -> Result<()> {
+    fn append_bytes(&self, bytes: std::ops::Range<u64>, buffer: &mut Buffer) -> Result<()> {
         let extent = Extent::from(Position(bytes.start / BLOCK as u64)..Position(blocks_in(bytes.end)));
         let skipped = (bytes.start - extent.start.offset()) as usize;
         buffer.extend_from_slice(&self.read(extent)?[skipped..][..(bytes.end - bytes.start) as usize]);

@@ -16,6 +16,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Gathered;
+use crate::buffer::Buffer;
 
 /// What the cutter aims for. Its pieces average about 1.2 times as much.
 const PIECE_BYTES: u32 = 512;
@@ -122,7 +123,7 @@ impl Offer {
     }
 
     /// Appends consecutive pieces to `buffer`, which may grow to `most` bytes.
-    pub(super) fn append(&self, pieces: Range<usize>, buffer: &mut Vec<u8>, most: usize) -> Result<()> {
+    pub(super) fn append(&self, pieces: Range<usize>, buffer: &mut Buffer, most: usize) -> Result<()> {
         ensure(pieces.end <= self.starts.len(), "a frame names a piece that was not offered")?;
         let length: u64 = self.lengths[pieces.clone()].iter().copied().map(u64::from).sum();
         ensure(buffer.len() as u64 + length <= most as u64, "a frame's pieces are longer than the frame")?;

@@ -21,6 +21,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     agent::Agent,
+    buffer::Buffer,
     disk::Format,
     library::{Holders, Library, Recipe},
     manifest::Writer,
@@ -139,15 +140,15 @@ impl CheckedImage {
     }
 
     /// A span's whole blocks.
-    pub(super) fn span_bytes(&self, span: &Span) -> Result<Vec<u8>> {
+    pub(super) fn span_bytes(&self, span: &Span) -> Result<Buffer> {
         self.sealed(span).ok_or_else(|| self.failed(span))
     }
 
-    fn sealed(&self, span: &Span) -> Option<Vec<u8>> {
+    fn sealed(&self, span: &Span) -> Option<Buffer> {
         self.holders.read_new(&self.recipe, span.extent).ok().filter(|bytes| span.holds(bytes, self.size()))
     }
 
-    fn read(&self, span: &Span) -> Option<(Vec<u8>, SpanNode)> {
+    fn read(&self, span: &Span) -> Option<(Buffer, SpanNode)> {
         let bytes = self.sealed(span)?;
         let fingerprints = span.bytes(&bytes, self.size()).chunks(BLOCK).map(Fingerprint::of).collect();
         Some((bytes, SpanNode { seal: span.seal, fingerprints }))

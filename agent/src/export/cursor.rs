@@ -7,6 +7,7 @@ use blockferry_common::{
 use rangemap::RangeSet;
 
 use super::CheckedImage;
+use crate::buffer::Buffer;
 
 /// The most that is compared, or put in one record, at once.
 pub(super) const WINDOW_BLOCKS: u64 = 256;
@@ -14,7 +15,7 @@ pub(super) const WINDOW_BLOCKS: u64 = 256;
 pub(crate) struct Cursor<'a> {
     image: &'a CheckedImage,
     /// The span that was read last, by its place.
-    last: Option<(Position, Vec<u8>)>,
+    last: Option<(Position, Buffer)>,
 }
 
 impl<'a> Cursor<'a> {

@@ -20,6 +20,7 @@ use tempfile::NamedTempFile;
 
 use super::{Folder, Library, Stored, record::ImageFile};
 use crate::{
+    buffer::Buffer,
     disk::{self, Disk, Form, Input, Scope, Stamp},
     scan::{Scanned, scan},
 };
@@ -175,7 +176,7 @@ fn copy_sparse(disk: &dyn Disk, to: &File, path: &Path) -> Result<()> {
     if disk.raw_file().is_some_and(|from| rustix::fs::ioctl_ficlone(to, from).is_ok()) {
         return Ok(());
     }
-    let (mut from, mut buffer) = (Position(0), vec![0; 256 * BLOCK]);
+    let (mut from, mut buffer) = (Position(0), Buffer::zeroed(256 * BLOCK));
     while let Some(extent) = disk.next_data(from)? {
         for part in extent.split(256) {
             let buffer = &mut buffer[..part.buffer_len()];

@@ -17,7 +17,10 @@ use blockferry_common::{
 use uuid::Uuid;
 
 use super::{Folder, Library, Lock, Purpose, Record, Stored, stored};
-use crate::disk::{self, Disk, RawDisk, Stamp};
+use crate::{
+    buffer::Buffer,
+    disk::{self, Disk, RawDisk, Stamp},
+};
 
 /// Says in which file, and where, each block of an image lies.
 pub(crate) type Recipe = Runs<Place<Stored>>;
@@ -138,8 +141,8 @@ impl Holders {
         })
     }
 
-    pub(crate) fn read_new(&self, recipe: &Recipe, extent: Extent) -> Result<Vec<u8>> {
-        let mut buffer = vec![0; extent.buffer_len()];
+    pub(crate) fn read_new(&self, recipe: &Recipe, extent: Extent) -> Result<Buffer> {
+        let mut buffer = Buffer::zeroed(extent.buffer_len());
         self.read(recipe, extent, &mut buffer)?;
         Ok(buffer)
     }

@@ -26,6 +26,7 @@ use rustix::fs::{Advice, FallocateFlags, fadvise, fallocate};
 
 use super::{Folder, Library, Lock, Stored, cluster_image::Slots, holders::fill, stored};
 use crate::{
+    buffer::Buffer,
     disk::{next_data, read_padded},
     manifest::Outline,
 };
@@ -244,7 +245,7 @@ impl Target {
     /// Of the missing blocks, those that no earlier attempt brought.
     pub(crate) fn outstanding(&self, missing: &RangeSet<Position>) -> Result<RangeSet<Position>> {
         let mut outstanding = missing.clone();
-        let mut buffer = vec![0; bytes_in(256) as usize];
+        let mut buffer = Buffer::zeroed(256 * BLOCK);
         let parts =
             missing.iter().filter(|_| self.resumed).flat_map(|range| Extent::from(range.clone()).split(256));
         for run in parts.flat_map(|part| self.locate(part)) {

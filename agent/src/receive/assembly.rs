@@ -17,6 +17,7 @@ use rayon::prelude::*;
 
 use super::reflink;
 use crate::{
+    buffer::Buffer,
     library::{Holders, Recipe, Stored, Target},
     manifest::{NewManifest, Outline, Writer},
 };
@@ -100,10 +101,11 @@ impl Assembly {
     fn each(
         &self,
         spans: &[usize],
-        place: impl Fn(usize, &mut Vec<u8>) -> Result<bool> + Sync,
+        place: impl Fn(usize, &mut Buffer) -> Result<bool> + Sync,
     ) -> Result<Vec<usize>> {
-        let failed =
-            spans.par_iter().map_init(Vec::new, |buffer, &span| Ok((!place(span, buffer)?).then_some(span)));
+        let failed = spans
+            .par_iter()
+            .map_init(Buffer::default, |buffer, &span| Ok((!place(span, buffer)?).then_some(span)));
         failed.filter_map(Result::transpose).collect()
     }
 
@@ -112,12 +114,12 @@ impl Assembly {
         index: usize,
         local: &Recipe,
         arriving: Vec<Run<Place>>,
-        buffer: &mut Vec<u8>,
+        buffer: &mut Buffer,
     ) -> Result<bool> {
         let (span, size) = (self.outline.spans[index], self.outline.size);
         let start = span.extent.start;
         if buffer.len() < span.extent.buffer_len() {
-            buffer.resize(span.extent.buffer_len(), 0);
+            *buffer = Buffer::zeroed(span.extent.buffer_len());
         }
         let buffer = &mut buffer[..span.extent.buffer_len()];
         let mut unwritten = RangeSet::new();

@@ -181,7 +181,7 @@ fn encode(wanted: &Gathered, extent: Extent, encoder: &Encoder, level: Level) ->
     if let Some(damage) = fault::requested("send.blocks") {
         inflict(&damage, &mut blocks);
     }
-    Ok(encoder.encode(blocks, level)?.encode_to_vec().into())
+    Ok(encoder.encode(&blocks, level)?.encode_to_vec().into())
 }
 
 /// Damages blocks as a test asks, where only the destination's checksum and seals can notice.
