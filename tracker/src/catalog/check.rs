@@ -92,10 +92,10 @@ fn check_matrix(txn: &mut Transaction, findings: &mut Findings) -> Result<()> {
         let agrees = row.root.image() == *image && numbered == *image && txn.walk(&row.root)?.1 == layout;
         findings.expect(agrees, || format!("the layout, number or manifest of {image} is another image's"));
         let blocks = BlockSet::of(&layout);
-        let touched = txn.clusters_touching(&blocks)?;
+        let (touched, ids) = (txn.clusters_touching(&blocks)?, blocks.ranges().collect());
         let inside = touched
             .values()
-            .all(|cluster| cluster.images.contains(row.number.0) && (&cluster.blocks - &blocks).is_empty());
+            .all(|cluster| cluster.images.contains(row.number.0) && cluster.blocks.split(&ids).1.is_empty());
         let sizes = [
             touched.values().map(|cluster| cluster.blocks.len()).sum(),
             counts.remove(&row.number.0).unwrap_or(0),

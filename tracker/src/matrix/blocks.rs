@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use blockferry_common::runs::{Origin, Run, Runs};
+use rangemap::RangeSet;
 use roaring::RoaringTreemap;
 use serde::{Deserialize, Serialize};
 
@@ -21,6 +22,10 @@ pub(crate) type Layout = Runs<BlockId>;
 /// The distinct ids of a run.
 pub(crate) fn ids_of(run: &Run<BlockId>) -> Range<u64> {
     run.from.0..run.from.0 + run.distinct()
+}
+
+pub(crate) fn clip(range: &Range<u64>, to: &Range<u64>) -> Range<u64> {
+    range.start.max(to.start)..range.end.min(to.end)
 }
 
 /// A bitmap of block ids.
@@ -44,6 +49,17 @@ impl BlockSet {
         self.0.optimize();
     }
 
+    /// Its parts inside and outside of `ids`, at a cost that follows its own size. The bitmap's own intersection
+    /// starts from a copy of the larger set, which for every cluster of a large image adds up to gigabytes.
+    pub(crate) fn split(&self, ids: &RangeSet<u64>) -> (Self, Self) {
+        let (mut inside, mut outside) = (Vec::new(), Vec::new());
+        for range in self.ranges() {
+            inside.extend(ids.overlapping(&range).map(|found| clip(found, &range)));
+            outside.extend(ids.gaps(&range));
+        }
+        (Self::from_iter(inside), Self::from_iter(outside))
+    }
+
     /// Its ids in order, as ranges.
     pub(crate) fn ranges(&self) -> impl Iterator<Item = Range<u64>> {
         self.0.bitmaps().flat_map(|(high, bitmap)| {
@@ -60,26 +76,6 @@ impl FromIterator<Range<u64>> for BlockSet {
         ranges.into_iter().for_each(|range| _ = set.insert_range(range));
         set.optimize();
         Self(set)
-    }
-}
-
-impl std::ops::BitAnd for &BlockSet {
-    type Output = BlockSet;
-    fn bitand(self, other: Self) -> BlockSet {
-        BlockSet(&self.0 & &other.0)
-    }
-}
-
-impl std::ops::Sub for &BlockSet {
-    type Output = BlockSet;
-    fn sub(self, other: Self) -> BlockSet {
-        BlockSet(&self.0 - &other.0)
-    }
-}
-
-impl std::ops::SubAssign<&Self> for BlockSet {
-    fn sub_assign(&mut self, other: &Self) {
-        self.0 -= &other.0;
     }
 }
 

@@ -6,7 +6,8 @@ mod tests;
 
 use std::collections::BTreeMap;
 
-pub(crate) use blocks::{BlockId, BlockSet, Layout, ids_of};
+pub(crate) use blocks::{BlockId, BlockSet, Layout, clip, ids_of};
+use rangemap::RangeSet;
 use roaring::RoaringBitmap;
 use serde::{Deserialize, Serialize};
 
@@ -61,18 +62,21 @@ pub(crate) fn clusterize(
     touched: &Clusters,
     next: &mut ClusterNumber,
 ) -> Edit {
-    let (mut edit, mut own, only_image) = (Edit::default(), blocks.clone(), ImageSet::from([image.0]));
+    let (mut edit, only_image) = (Edit::default(), ImageSet::from([image.0]));
+    let mut own: RangeSet<_> = blocks.ranges().collect();
     for (&number, cluster) in touched {
-        let inside = Cluster { images: &cluster.images | &only_image, blocks: &cluster.blocks & blocks };
-        let outside = Cluster { images: cluster.images.clone(), blocks: &cluster.blocks - blocks };
-        own -= &inside.blocks;
+        // Clusters are disjoint, so what the others have taken from `own` makes no difference to this one.
+        let (inside, outside) = cluster.blocks.split(&own);
+        inside.ranges().for_each(|ids| own.remove(ids));
+        let inside = Cluster { images: &cluster.images | &only_image, blocks: inside };
+        let outside = Cluster { images: cluster.images.clone(), blocks: outside };
         // The larger part keeps the number, so that fewer blocks move in the index.
         let (larger, smaller) =
             if inside.blocks.len() >= outside.blocks.len() { (inside, outside) } else { (outside, inside) };
         edit.keep(number, larger);
         edit.create(next, smaller);
     }
-    edit.create(next, Cluster { images: only_image, blocks: own });
+    edit.create(next, Cluster { images: only_image, blocks: own.into_iter().collect() });
     edit
 }
 

@@ -35,7 +35,7 @@ proptest! {
             } else {
                 let set: BlockSet = blocks.iter().map(|&block| block..block + 1).collect();
                 let touched;
-                (touched, matrix) = matrix.into_iter().partition(|(_, cluster)| !(&cluster.blocks & &set).is_empty());
+                (touched, matrix) = matrix.into_iter().partition(|(_, cluster)| cluster.blocks.ranges().flatten().any(|block| blocks.contains(&block)));
                 model.insert(image, blocks);
                 clusterize(ImageNumber(image), &set, &touched, &mut next)
             };

@@ -21,7 +21,7 @@ use suppliers::{Choice, Supplier};
 
 use crate::{
     catalog::Shelf,
-    matrix::{Cluster, ImageNumber, ImageSet, Layout, ids_of},
+    matrix::{Cluster, ImageNumber, ImageSet, Layout, clip, ids_of},
 };
 
 pub(crate) struct Situation<'a> {
@@ -144,10 +144,6 @@ fn locate(choice: &Choice, layouts: &mut Loaded) -> Result<RangeMap<u64, (Suppli
         }
     }
     Ok(located)
-}
-
-fn clip(range: &Range<u64>, to: &Range<u64>) -> Range<u64> {
-    range.start.max(to.start)..range.end.min(to.end)
 }
 
 /// Cuts `range` where the map's value changes, with its gaps too, in order.

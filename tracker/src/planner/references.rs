@@ -11,8 +11,8 @@ use blockferry_common::{
 };
 use rangemap::RangeSet;
 
-use super::{Choice, Loaded, Part, Situation, Supplier, clip};
-use crate::matrix::{ImageNumber, ids_of};
+use super::{Choice, Loaded, Part, Situation, Supplier};
+use crate::matrix::{ImageNumber, clip, ids_of};
 
 const NEAREST: usize = 3;
 /// Blocks worth reading for each missing one, of each kind. It keeps a small change cheap in a large image.

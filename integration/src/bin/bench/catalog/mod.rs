@@ -54,6 +54,9 @@ pub(crate) fn large(bench: &Bench) {
         None => disk::files_under(tracker.directory()).iter().map(|file| disk::allocated(file)).sum(),
     };
 
+    let fits = stored <= 3_200_000_000 && memory <= 1_000_000_000;
+    bench.check(fits, "the large catalog takes more than 3.2 GB, or 1 GB of memory".to_owned());
+
     let method = "Each made-up image is a random earlier one with runs of about 1 MB replaced. The catalog is \
         measured as the tracker leaves it, with no compaction asked for.";
     report::heading("A large catalog", method);
