@@ -64,6 +64,11 @@ impl Delivery<'_> {
                 Event::Started(started) => {
                     let (id, to): (TransferId, SiteName) = (started.transfer.parse()?, started.site.parse()?);
                     id.span().in_scope(|| tracing::info!(image = %self.order.image, site = %to, "following"));
+                    if started.order.is_some_and(|order| order != self.order.into()) {
+                        tracing::warn!(
+                            "joined a running transfer to {to}, which keeps its own --limit and --compression"
+                        );
+                    }
                     (site, joined) = (Some(to), started.joined);
                 }
                 Event::Job(job) => match (job.try_into()?, required(self.agent)?) {

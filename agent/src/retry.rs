@@ -6,13 +6,17 @@ use backon::{BackoffBuilder, ExponentialBuilder};
 use blockferry_common::failure::{Kind, Result};
 use parking_lot::Mutex;
 
+/// How long a tracker that was started just before the command has to begin listening, and how often it is tried.
+const STARTING: Duration = Duration::from_secs(1);
+const TRY_EVERY: Duration = Duration::from_millis(50);
+
 pub(crate) fn backoff() -> ExponentialBuilder {
     let delays = ExponentialBuilder::new().with_min_delay(Duration::from_millis(100));
     delays.with_max_delay(Duration::from_secs(2)).with_jitter().without_max_times()
 }
 
-/// Decides whether a failure is worth another try. Until something has worked, none is: a wrong address
-/// must be reported at once.
+/// Decides whether a failure is worth another try. Until something has worked, it is only for a moment:
+/// a wrong address must not look like a hang.
 pub(crate) struct Patience {
     retry_for: Duration,
     state: Mutex<State>,
@@ -44,6 +48,7 @@ impl Patience {
         mut attempt: impl FnMut() -> F,
     ) -> Result<T> {
         let (mut delays, mut failing_since) = (backoff().build(), None::<Instant>);
+        let started = Instant::now();
         loop {
             let began = Instant::now();
             let failure = match attempt().await {
@@ -54,6 +59,13 @@ impl Patience {
                 Err(failure) => failure,
             };
             let State { contact, last_progress } = *self.state.lock();
+            if !contact
+                && failure.kind == Kind::Interrupted
+                && started.elapsed() < STARTING.min(self.retry_for)
+            {
+                tokio::time::sleep(TRY_EVERY).await;
+                continue;
+            }
             let progressed = last_progress > Some(began);
             let passing = match failure.kind {
                 Kind::Interrupted => contact,
@@ -66,8 +78,13 @@ impl Patience {
             if first {
                 (delays, failing_since) = (backoff().build(), Some(Instant::now()));
             }
-            if !passing || failing_since.is_some_and(|since| since.elapsed() >= self.retry_for) {
+            if !passing {
                 return Err(failure);
+            }
+            if failing_since.is_some_and(|since| since.elapsed() >= self.retry_for) {
+                let advice = last_progress
+                    .map_or("", |_| "; what has arrived is kept for the next run of this command");
+                return Err(failure.kind.because(format!("{failure}{advice}")));
             }
             if first {
                 let retry_for = humantime::format_duration(self.retry_for);
@@ -75,5 +92,19 @@ impl Patience {
             }
             tokio::time::sleep(delays.next().unwrap_or_default()).await;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_tracker_that_is_only_starting_is_waited_for_and_a_wrong_address_is_not() {
+        let (refused, hour) = (Err(Kind::Interrupted.because("refused")), Duration::from_secs(3600));
+        let mut answers = [refused.clone(), Ok(())].into_iter();
+        let starting = || std::future::ready(answers.next().unwrap());
+        assert_eq!(Patience::new(hour).persist(starting).await, Ok(()));
+        assert_eq!(Patience::new(hour).persist(|| std::future::ready(refused.clone())).await, refused);
     }
 }

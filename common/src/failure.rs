@@ -154,6 +154,12 @@ impl From<Status> for Failure {
             _ if cause.contains("received fatal alert") => {
                 Kind::Denied.because(format!("the other end refused these credentials ({cause})"))
             }
+            _ if cause.contains("404 Not Found") => Kind::Other
+                .because("the other end is a web server; give the port of --listen, not that of --http"),
+            // Here rustls addresses programmers, and links to its manual.
+            _ if cause.contains("close_notify") => {
+                Kind::Interrupted.because("the connection failed: the other end went away")
+            }
             _ => Kind::Interrupted.because(format!("the connection failed: {cause}")),
         }
     }

@@ -1,6 +1,9 @@
 //! The options that say in which format `reconstitute` writes.
 
+use std::path::Path;
+
 use blockferry_common::failure::{Kind, Result};
+use clap::ValueEnum;
 
 use crate::{
     disk::Format,
@@ -8,7 +11,7 @@ use crate::{
     layer::{Dialect, Field},
 };
 
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum OutputFormat {
     Raw,
     Qcow2,
@@ -47,6 +50,20 @@ pub(super) struct EncodingOptions {
 }
 
 impl EncodingOptions {
+    /// A name decides no format, so one that suggests another than raw is likely a mistake.
+    pub(super) fn doubt_about(&self, output: &Path, encoding: &Encoding) -> Option<String> {
+        let extension = output.extension()?.to_str()?.to_lowercase();
+        let suggested = OutputFormat::from_str(&extension, false).ok()?;
+        (self.format.is_none() && matches!(encoding, Encoding::Raw) && suggested != OutputFormat::Raw).then(
+            || {
+                format!(
+                    "{} will be raw, whatever its name; for {extension}, give --format {extension}",
+                    output.display()
+                )
+            },
+        )
+    }
+
     pub(super) fn encoding(&self) -> Result<Encoding> {
         use OutputFormat::*;
         let format = self.format.unwrap_or(if self.parent.is_some() || self.dedup { Qcow2 } else { Raw });

@@ -9,11 +9,10 @@ use blockferry_common::{
     image::{Image, Status},
     names::{LabelKey, LabelValue, SiteName, parse_label, printable},
 };
-use blockferry_proto::{ListSitesRequest, SiteSummary};
 use serde_json::{Value, json};
 
 use super::{Session, progress::Display, summary::presence_json};
-use crate::{agent::Agent, client::collect, library::Finding};
+use crate::{agent::Agent, library::Finding};
 
 const LOOK_EVERY: Duration = Duration::from_millis(200);
 
@@ -138,8 +137,7 @@ impl ShowStatus {
 
 async fn site_to_watch(session: &Session, agent: Option<&Agent>) -> Result<SiteName> {
     let own = agent.map(|agent| &agent.library.name().site).or(session.site.as_ref());
-    let sites: Vec<SiteSummary> =
-        collect(session.tracker.calls().list_sites(ListSitesRequest {}).await?).await?;
+    let sites = session.tracker.sites().await?;
     let own_daemon =
         sites.iter().find(|site| site.daemon && own.is_some_and(|own| own.as_str() == site.name));
     session.patience.made_contact();

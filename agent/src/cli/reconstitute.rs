@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, path::PathBuf};
 
 use blockferry_common::{
+    cli::Notice,
     failure::{Kind, Result},
     ids::ImageId,
     names::printable,
@@ -52,6 +53,7 @@ impl Reconstitute {
         let agent = session.agent()?;
         let image = session.resolve(Some(&agent), &self.image).await?;
         let Some(path) = output else { return make_available(session, &agent, image).await };
+        self.encoding.doubt_about(&path, &encoding).iter().for_each(|doubt| Notice::Warning.tell(doubt));
         let (force, shown) = (self.force, path.display().to_string());
         let export = agent.with_library(move |library| Export::to(&path, force, library)).await?;
         let streams = matches!(export, Export::Stream);

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use blockferry_common::{
+    cli::Notice,
     failure::{Kind, Result},
     ids::ImageId,
     names::printable,
@@ -31,7 +32,9 @@ pub(super) struct Remove {
 ///
 /// It always keeps what each tag names, what its rollback needs, and images that are pinned or open.
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  agent prune --keep 5 --dry-run")]
+#[command(
+    after_help = "Examples:\n  agent prune --keep 5 --dry-run\n  agent prune --keep 5 --library prod/library    # the tracker's own site"
+)]
 pub(super) struct Prune {
     /// Keep the last N images of each tag's history, and the N newest that no tag ever named
     #[arg(long, value_name = "N")]
@@ -62,7 +65,14 @@ impl Remove {
             images.insert(image);
         }
         let records = agent.with_library(|library| library.inventory()).await?.records;
+        let tagged = agent.with_library(|library| library.tagged_images()).await?;
         let spared = removal::remove(&agent, images.clone(), session.retry_for).await?;
+        for (tag, image) in
+            tagged.iter().filter(|(_, image)| images.contains(image) && !spared.contains_key(image))
+        {
+            let (site, image) = (&agent.library.name().site, image.short());
+            Notice::Warning.tell(&format!("{site} loses its path for {tag}, which names {image}"));
+        }
         let reasons: Vec<_> = spared.iter().map(|(image, why)| format!("{image} stays: {why}")).collect();
         if spared.len() < images.len() {
             print(session, &records, &images, &spared, "removed")?;

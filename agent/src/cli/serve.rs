@@ -2,7 +2,7 @@
 
 use blockferry_common::{
     failure::{Kind, Result},
-    net::{self, Listener, Role, Url, http},
+    net::{self, Identity, Listener, Role, Url, http},
 };
 use futures::future::OptionFuture;
 use tonic_health::pb::health_server::HealthServer;
@@ -15,7 +15,7 @@ use crate::daemon::{Daemon, DaemonOptions};
 /// It dials the tracker, so a site that nobody can reach can still be a source and a destination.
 #[derive(clap::Args)]
 #[command(
-    after_help = "Example:\n  agent serve --site paris --listen 0.0.0.0:7421 --advertise https://paris.example:7421 --credentials paris.pem"
+    after_help = "Example:\n  agent serve --tracker https://prod.example:7420 --credentials paris.pem \\\n    --listen 0.0.0.0:7421 --advertise https://paris.example:7421"
 )]
 pub(super) struct Serve {
     /// Where to accept other sites' connections
@@ -53,7 +53,18 @@ impl Serve {
         let monitoring = monitoring.map_err(|failure| failure.during("--http"))?;
         let (listening, url) =
             (listener.url(), self.advertise.map_or_else(|| listener.public_url(), |given| given.0));
-        let mut daemon = Daemon::new(session.agent()?, url.clone(), &self.options)?;
+        let agent = session.agent()?;
+        let (site, root) = (&agent.library.name().site, agent.library.root().display());
+        let certified = credentials.as_ref().map(|credentials| &credentials.identity);
+        if let Some(Identity { name, .. }) =
+            certified.filter(|identity| identity.role == Role::Site && identity.name != *site)
+        {
+            return Err(Kind::Denied.because(format!(
+                "{name} may not speak for {site}, the site that the library {root} was made for; \
+                 give another --library, or delete that one if it holds nothing"
+            )));
+        }
+        let mut daemon = Daemon::new(agent, url.clone(), &self.options)?;
         if url.is_none() {
             daemon.dial_only();
         }

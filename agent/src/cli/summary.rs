@@ -21,6 +21,8 @@ pub(super) struct Summary {
     pub(super) image: ImageId,
     pub(super) receipts: BTreeMap<SiteName, Receipt>,
     pub(super) tags: Vec<TagMove>,
+    /// Besides those in the receipts.
+    pub(super) warnings: Vec<String>,
 }
 
 pub(super) fn presence_json(presence: &Presence) -> Value {
@@ -44,7 +46,8 @@ impl Summary {
         let (resumed, repaired) = (sum(|receipt| receipt.resumed), sum(|receipt| receipt.repaired));
         let (wire, seconds) =
             (session.meter.bytes() + sum(|receipt| receipt.wire), began.elapsed().as_secs_f64());
-        let warnings: Vec<_> = receipts().flat_map(|receipt| &receipt.warnings).collect();
+        let warnings: Vec<_> =
+            receipts().flat_map(|receipt| &receipt.warnings).chain(&self.warnings).collect();
         warnings.iter().for_each(|warning| Notice::Warning.tell(warning));
 
         let mut lines = vec![

@@ -1,6 +1,13 @@
 //! `agent tag`.
 
-use blockferry_common::{failure::Result, ids::ImageId, names::TagName, tag::TagMove};
+use blockferry_common::{
+    cli::Notice,
+    failure::Result,
+    ids::ImageId,
+    image::{Image, Status},
+    names::TagName,
+    tag::TagMove,
+};
 use blockferry_proto::MoveTagRequest;
 use serde_json::json;
 
@@ -44,8 +51,11 @@ impl MoveTag {
         if let Some(agent) = agent {
             session.patience.persist(|| agent.sync()).await?;
         }
+        let warnings = lost_paths(session, &moved).await;
+        warnings.iter().for_each(|warning| Notice::Warning.tell(warning));
         let before = moved.from.map_or(String::new(), |from| format!(" (it named {})", from.short()));
-        let document = json!({"tag": moved.tag, "image": moved.to, "previous": moved.from});
+        let document =
+            json!({"tag": moved.tag, "image": moved.to, "previous": moved.from, "warnings": warnings});
         session.output.print(&document, &format!("{} names {}{before}", moved.tag, moved.to))
     }
 }
@@ -67,6 +77,26 @@ pub(super) async fn point(
         dry_run: false,
     };
     session.patience.persist(|| session.tracker.move_tag(request.clone())).await
+}
+
+/// A warning for each daemon's site that had the tag's path, and lacks the image that it names now. The tag has
+/// moved either way, so a failure to find out is not the command's.
+pub(super) async fn lost_paths(session: &Session, moved: &TagMove) -> Vec<String> {
+    let (tag, tracker) = (&moved.tag, &session.tracker);
+    let Some(from) = moved.from.filter(|&from| from != moved.to) else { return Vec::new() };
+    let (from, to) = (from.to_string(), moved.to.to_string());
+    let Ok((from, to, sites)) = tokio::try_join!(tracker.image(&from), tracker.image(&to), tracker.sites())
+    else {
+        return Vec::new();
+    };
+    let has = |image: &Image, site: &str| {
+        image.sites.iter().any(|(name, there)| name.as_str() == site && there.status == Status::Available)
+    };
+    let served = sites.into_iter().filter(|site| site.daemon).map(|site| site.name);
+    served
+        .filter(|site| has(&from, site) && !has(&to, site))
+        .map(|site| format!("{site} loses its path for {tag}, since the image is not available there; run `agent push {tag} --to {site}`"))
+        .collect()
 }
 
 /// Fails unless these credentials may move the tag.

@@ -142,7 +142,9 @@ impl Push {
             return Ok(());
         };
         for tag in &self.tags {
-            summary.tags.push(tag::point(session, tag, Some(image), None).await?);
+            let moved = tag::point(session, tag, Some(image), None).await?;
+            summary.warnings.extend(tag::lost_paths(session, &moved).await);
+            summary.tags.push(moved);
         }
         if let Some(agent) = agent.filter(|_| !self.tags.is_empty()) {
             session.patience.persist(|| agent.sync()).await?;
@@ -282,6 +284,11 @@ impl TransferOptions {
             }
             return failed.map(|_| None);
         }
-        Ok(Some(Summary { image, receipts: outcomes.into_iter().flatten().collect(), tags: Vec::new() }))
+        Ok(Some(Summary {
+            image,
+            receipts: outcomes.into_iter().flatten().collect(),
+            tags: Vec::new(),
+            warnings: Vec::new(),
+        }))
     }
 }

@@ -55,6 +55,10 @@ impl Tracker {
         collect(self.calls().list_images(proto::ListImagesRequest {}).await?).await
     }
 
+    pub(crate) async fn sites(&self) -> Result<Vec<proto::SiteSummary>> {
+        collect(self.calls().list_sites(proto::ListSitesRequest {}).await?).await
+    }
+
     pub async fn tags(&self, name: Option<&TagName>) -> Result<Vec<Tag>> {
         collect(self.calls().list_tags(proto::ListTagsRequest { name: name.map(ToString::to_string) }).await?)
             .await

@@ -158,7 +158,7 @@ fn explain(error: &io::Error, url: &Url, expect: Expect) -> Failure {
             Kind::Denied.because(format!("{url} does not speak TLS: start it with TLS, or leave out the credentials"))
         }
         (Some(error), _) => {
-            Kind::Denied.because(format!("{url} is not known to the authority in these credentials ({error})"))
+            Kind::Denied.because(format!("{url} is not known to the authority in these credentials ({error}); check the address, or enroll again with that tracker's --data"))
         }
         (None, Expect::Tracker) => Kind::Interrupted.because(format!(
             "no tracker at {url} ({error}); start one with `tracker serve`, or give its address with --tracker or FERRY_TRACKER"

@@ -23,6 +23,13 @@ fn no_tracker_at_that_address() {
 }
 
 #[test]
+fn the_web_pages_port_is_not_the_trackers() {
+    let (lab, port) = (lab(), Port::reserve());
+    let _tracker = lab.tracker().args(["--http".into(), port.address().to_string()]).start();
+    agent(&lab.site("dev", &port.url()), "list").fails(Kind::Other).saying("not that of --http");
+}
+
+#[test]
 fn no_such_file_or_image() {
     let fleet = Fleet::new();
     agent(&fleet.dev, "add nothing.img").fails(Kind::NotFound).saying("nothing.img");

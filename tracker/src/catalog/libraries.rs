@@ -128,7 +128,7 @@ impl Transaction<'_> {
             return Ok(());
         }
         Err(Kind::Denied.because(format!(
-            "{name} may not speak for this library of {site}; give --library and --site of its own"
+            "{name} may not speak for this library, which is of the site {site}; give another --library and --site"
         )))
     }
 

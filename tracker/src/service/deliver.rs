@@ -39,7 +39,9 @@ impl Service {
         let (by, what) = (super::caller(&access), if joined { "joined" } else { "started" });
         id.span().in_scope(|| tracing::info!(image = %order.image, %site, by, "{what}"));
         let send = |event| replies.send(DeliverEvent { event: Some(event) });
-        send(Event::Started(Started { transfer: id.to_string(), site: site.to_string(), joined })).await?;
+        let order = Some(transfer.order.into());
+        send(Event::Started(Started { transfer: id.to_string(), site: site.to_string(), joined, order }))
+            .await?;
 
         let (mut given, mut shown, mut no_room) = (None, None, self.catalog.no_room.subscribe());
         loop {

@@ -144,6 +144,20 @@ fn a_mismatch_of_credentials_is_explained_at_once() {
 }
 
 #[test]
+fn a_connection_that_ends_in_the_middle_of_tls_is_explained_plainly() {
+    let realm = Realm::new();
+    let (ci, source) = (realm.member("ci", "publisher"), realm.lab.disk("web.img", &disk::noise(1, MIB)));
+    let relay = Relay::new(realm.tracker.address(), Link::default());
+    let url = format!("https://{}", relay.address());
+    relay.go_silent_after(MIB as u64 / 2);
+    let mut push = ci.agent(args!["push", source, "--tracker", url, "--retry-for", "0s"]).spawn();
+    wait_until("half the disk to be sent", || !relay.is_armed());
+    relay.go_down();
+    let outcome = push.wait().failed(Kind::Interrupted).saying("the connection failed");
+    assert!(!outcome.stderr.contains("rustls"), "{outcome}");
+}
+
+#[test]
 fn credentials_that_expire_end_a_push_that_is_running() {
     let realm = Realm::new();
     let source = realm.lab.disk("web.img", &disk::noise(1, 8 * MIB));

@@ -138,6 +138,26 @@ fn a_site_has_a_path_only_for_a_tag_whose_image_it_holds() {
 }
 
 #[test]
+fn whoever_takes_a_tags_path_from_a_site_is_told() {
+    let fleet = Fleet::new();
+    releases(&fleet);
+    let (paris, _daemon) = fleet.served("paris");
+    let warned_of = |command: &str| -> Vec<String> {
+        let result = agent(&fleet.dev, command).json();
+        let site =
+            |warning: &serde_json::Value| Some(warning.as_str()?.split_once(" loses its path")?.0.into());
+        list(&result["warnings"]).iter().map(|warning| site(warning).unwrap()).collect()
+    };
+    assert!(warned_of("tag web:stable web-1").is_empty());
+    assert!(warned_of("push web-2 --to paris --tag web:stable").is_empty());
+    assert_eq!(warned_of("tag web:stable --rollback"), ["paris"]);
+    assert!(!stable_path(&paris).exists());
+    fleet.build("web-4.img", &disk::blocks([4]));
+    assert_eq!(warned_of("push web-4 --to paris --tag web:stable"), ["production"]);
+    agent(&paris, "remove web-4").succeeds().saying("paris loses its path for web:stable");
+}
+
+#[test]
 fn labels_follow_an_image_and_filter_the_list() {
     let fleet = Fleet::new();
     let [first, second, _] = releases(&fleet);

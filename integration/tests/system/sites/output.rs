@@ -39,6 +39,17 @@ fn a_file_is_sparse_and_writable_and_is_overwritten_only_by_force() {
 }
 
 #[test]
+fn a_name_that_suggests_another_format_than_raw_gets_a_warning() {
+    let (fleet, content) = staged();
+    let warns = |output: &str| {
+        let written = agent(&fleet.dev, &format!("reconstitute web-2 --output {output}")).succeeds();
+        written.stderr.contains("give --format qcow2")
+    };
+    assert_eq!(["a.QCOW2", "b.img", "c.raw", "d.qcow2 --format raw"].map(warns), [true, false, false, false]);
+    disk::assert_holds(&fleet.lab.path("a.QCOW2"), &content);
+}
+
+#[test]
 fn a_stream_stops_before_a_span_that_fails() {
     let (fleet, content) = staged();
     let [cluster_image] = &files_in(&fleet.production, "clusters")[..] else {

@@ -74,12 +74,17 @@ fn pushes_of_one_image_make_one_transfer_and_hold_up_no_other() {
     let mut pushes = vec![first.agent(["push", &image, "--json"]).spawn()];
     wait_until("the transfer to be held", || !relay.is_armed());
 
-    pushes.extend(["second", "third"].map(|name| agent(&fleet.site(name), "push web.img --json").spawn()));
+    pushes.push(agent(&fleet.site("second"), "push web.img --json").spawn());
+    pushes.push(agent(&fleet.site("third"), "push web.img --json --compression 5").spawn());
     wait_until("the others to join", || fleet.tracker.log().matches("joined").count() == 2);
     disk::assert_holds(&delivered(&fleet.dev.push(fleet.lab.disk("db.img", &other)), "production"), &other);
     relay.restore();
 
-    let results: Vec<_> = pushes.iter_mut().map(|push| push.wait().succeeded().json()).collect();
+    let outcomes: Vec<_> = pushes.iter_mut().map(|push| push.wait().succeeded()).collect();
+    let warned: Vec<_> =
+        outcomes.iter().map(|outcome| outcome.stderr.contains("keeps its own --limit")).collect();
+    assert_eq!(warned, [false, false, true]);
+    let results: Vec<_> = outcomes.iter().map(|outcome| outcome.json()).collect();
     results.iter().for_each(|pushed| disk::assert_same(&source, &delivered(pushed, "production")));
     let wire: usize = results.iter().map(|pushed| bytes(pushed, "wire")).sum();
     assert!((2 * MIB..5 * MIB / 2).contains(&wire), "{results:?}");
