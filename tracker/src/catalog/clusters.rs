@@ -10,9 +10,12 @@ use rangemap::RangeMap;
 use serde::{Deserialize, Serialize};
 
 use super::{Counters, Transaction, row};
-use crate::matrix::{self, BlockSet, Cluster, ClusterNumber, Clusters, Edit, ImageNumber, set_key};
+use crate::matrix::{self, BlockSet, Cluster, ClusterNumber, Clusters, Edit, ImageNumber, Moves, set_key};
 
 const PAGE: u64 = 1 << 14;
+/// A large image touches hundreds of thousands, and each takes ten times the memory of its row. A debug build
+/// takes so few that the tests' small matrices come in parts too.
+const CLUSTERS_AT_ONCE: usize = if cfg!(debug_assertions) { 3 } else { 4096 };
 
 row!(Cluster, Clusters, by ClusterNumber);
 
@@ -46,16 +49,20 @@ impl Transaction<'_> {
 
     /// The clusters that have any of these blocks.
     pub(crate) fn clusters_touching(&mut self, blocks: &BlockSet) -> Result<Clusters> {
+        let numbers = self.numbers_touching(blocks)?;
+        self.clusters(&numbers)
+    }
+
+    fn numbers_touching(&mut self, blocks: &BlockSet) -> Result<Vec<ClusterNumber>> {
         let (pages, mut numbers) = (self.index_pages(blocks.ranges())?, BTreeSet::new());
         for (page, ids) in blocks.ranges().flat_map(by_page) {
             numbers.extend(pages[&page].0.overlapping(ids).map(|(_, &number)| number));
         }
-        self.clusters(numbers)
+        Ok(numbers.into_iter().collect())
     }
 
-    fn clusters(&mut self, numbers: BTreeSet<ClusterNumber>) -> Result<Clusters> {
-        let clusters = self.require_many(&numbers)?;
-        Ok(numbers.into_iter().zip(clusters).collect())
+    fn clusters(&mut self, numbers: &[ClusterNumber]) -> Result<Clusters> {
+        Ok(numbers.iter().copied().zip(self.require_many(numbers)?).collect())
     }
 
     pub(super) fn clusterize(
@@ -64,20 +71,32 @@ impl Transaction<'_> {
         image: ImageNumber,
         blocks: &BlockSet,
     ) -> Result<()> {
-        let touched = self.clusters_touching(blocks)?;
-        self.apply(&touched, matrix::clusterize(image, blocks, &touched, &mut counters.next_cluster))
+        let (mut left, next, mut moved) =
+            (blocks.ranges().collect(), &mut counters.next_cluster, Moves::new());
+        for numbers in self.numbers_touching(blocks)?.chunks(CLUSTERS_AT_ONCE) {
+            let touched = self.clusters(numbers)?;
+            moved.extend(self.replace(&touched, matrix::clusterize(image, &mut left, &touched, next)));
+        }
+        moved.extend(self.replace(&Clusters::new(), matrix::own_cluster(image, left, next)));
+        self.reindex(&moved)
     }
 
     pub(super) fn declusterize(&mut self, image: ImageNumber, blocks: &BlockSet) -> Result<()> {
-        let mut touched = self.clusters_touching(blocks)?;
-        let sets: Vec<_> =
-            touched.values().map(|cluster| set_key(&matrix::without(&cluster.images, image))).collect();
-        let twins = self.get_many::<ClusterOfSet>(&sets)?.into_iter().flatten().map(|twin| twin.0).collect();
-        touched.extend(self.clusters(twins)?);
-        self.apply(&touched, matrix::declusterize(image, &touched))
+        let mut moved = Moves::new();
+        for numbers in self.numbers_touching(blocks)?.chunks(CLUSTERS_AT_ONCE) {
+            let mut touched = self.clusters(numbers)?;
+            let sets: Vec<_> =
+                touched.values().map(|cluster| set_key(&matrix::without(&cluster.images, image))).collect();
+            let twins: Vec<_> =
+                self.get_many::<ClusterOfSet>(&sets)?.into_iter().flatten().map(|twin| twin.0).collect();
+            touched.extend(self.clusters(&twins)?);
+            moved.extend(self.replace(&touched, matrix::declusterize(image, &touched)));
+        }
+        self.reindex(&moved)
     }
 
-    fn apply(&mut self, before: &Clusters, edit: Edit) -> Result<()> {
+    /// Returns what the index of blocks has yet to learn.
+    fn replace(&mut self, before: &Clusters, edit: Edit) -> Moves {
         for (number, cluster) in before {
             self.delete::<Cluster>(number);
             self.delete::<ClusterOfSet>(&set_key(&cluster.images));
@@ -86,8 +105,12 @@ impl Transaction<'_> {
             self.put(number, cluster);
             self.put(&set_key(&cluster.images), &ClusterOfSet(*number));
         }
-        let mut pages = self.index_pages(edit.moved.iter().flat_map(|(blocks, _)| blocks.ranges()))?;
-        for (blocks, to) in &edit.moved {
+        edit.moved
+    }
+
+    fn reindex(&mut self, moved: &Moves) -> Result<()> {
+        let mut pages = self.index_pages(moved.iter().flat_map(|(blocks, _)| blocks.ranges()))?;
+        for (blocks, to) in moved {
             for (page, ids) in blocks.ranges().flat_map(by_page) {
                 let page = &mut pages.entry(page).or_default().0;
                 match to {

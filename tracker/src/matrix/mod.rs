@@ -35,8 +35,10 @@ pub(crate) type Clusters = BTreeMap<ClusterNumber, Cluster>;
 pub(crate) struct Edit {
     pub(crate) clusters: Clusters,
     /// Blocks that now belong to another cluster, or to none.
-    pub(crate) moved: Vec<(BlockSet, Option<ClusterNumber>)>,
+    pub(crate) moved: Moves,
 }
+
+pub(crate) type Moves = Vec<(BlockSet, Option<ClusterNumber>)>;
 
 impl Edit {
     fn keep(&mut self, number: ClusterNumber, mut cluster: Cluster) {
@@ -54,20 +56,18 @@ impl Edit {
     }
 }
 
-/// Splits each cluster that a new image touches into the parts inside and outside it. What is left of the
-/// image becomes its own cluster.
+/// Splits clusters that a new image touches into the parts inside and outside it. They may come a few at a time:
+/// `left` is the image's blocks that no cluster so far has had.
 pub(crate) fn clusterize(
     image: ImageNumber,
-    blocks: &BlockSet,
+    left: &mut RangeSet<u64>,
     touched: &Clusters,
     next: &mut ClusterNumber,
 ) -> Edit {
     let (mut edit, only_image) = (Edit::default(), ImageSet::from([image.0]));
-    let mut own: RangeSet<_> = blocks.ranges().collect();
     for (&number, cluster) in touched {
-        // Clusters are disjoint, so what the others have taken from `own` makes no difference to this one.
-        let (inside, outside) = cluster.blocks.split(&own);
-        inside.ranges().for_each(|ids| own.remove(ids));
+        let (inside, outside) = cluster.blocks.split(left);
+        inside.ranges().for_each(|ids| left.remove(ids));
         let inside = Cluster { images: &cluster.images | &only_image, blocks: inside };
         let outside = Cluster { images: cluster.images.clone(), blocks: outside };
         // The larger part keeps the number, so that fewer blocks move in the index.
@@ -76,11 +76,17 @@ pub(crate) fn clusterize(
         edit.keep(number, larger);
         edit.create(next, smaller);
     }
-    edit.create(next, Cluster { images: only_image, blocks: own.into_iter().collect() });
     edit
 }
 
-/// Undoes that. `touched` has the image's clusters, and those that differ from one of them only by the image.
+/// Makes what is left after the last of them the image's own cluster.
+pub(crate) fn own_cluster(image: ImageNumber, left: RangeSet<u64>, next: &mut ClusterNumber) -> Edit {
+    let mut edit = Edit::default();
+    edit.create(next, Cluster { images: ImageSet::from([image.0]), blocks: left.into_iter().collect() });
+    edit
+}
+
+/// Undoes both. `touched` has some of the image's clusters, and those that differ from one of them only by the image.
 pub(crate) fn declusterize(image: ImageNumber, touched: &Clusters) -> Edit {
     let mut alike = BTreeMap::<_, Vec<_>>::new();
     for (&number, cluster) in touched {

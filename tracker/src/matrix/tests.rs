@@ -33,11 +33,15 @@ proptest! {
             let edit = if let Some(removed) = removed.filter(|removed| model.remove(removed).is_some()) {
                 declusterize(ImageNumber(removed), &std::mem::take(&mut matrix))
             } else {
-                let set: BlockSet = blocks.iter().map(|&block| block..block + 1).collect();
-                let touched;
+                let mut left = blocks.iter().map(|&block| block..block + 1).collect();
+                let touched: Clusters;
                 (touched, matrix) = matrix.into_iter().partition(|(_, cluster)| cluster.blocks.ranges().flatten().any(|block| blocks.contains(&block)));
                 model.insert(image, blocks);
-                clusterize(ImageNumber(image), &set, &touched, &mut next)
+                let mut edit = clusterize(ImageNumber(image), &mut left, &touched, &mut next);
+                let own = own_cluster(ImageNumber(image), left, &mut next);
+                edit.clusters.extend(own.clusters);
+                edit.moved.extend(own.moved);
+                edit
             };
             matrix.extend(edit.clusters);
             index.extend(edit.moved.iter().flat_map(|(blocks, to)| blocks.ranges().flatten().map(|block| (block, *to))));

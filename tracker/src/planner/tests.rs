@@ -4,7 +4,7 @@ use blockferry_common::runs::Origin;
 use proptest::{collection::vec, option, prelude::*, test_runner::RngSeed};
 
 use super::*;
-use crate::matrix::{BlockId, BlockSet, ClusterNumber, Clusters, clusterize};
+use crate::matrix::{BlockId, ClusterNumber, Clusters, clusterize, own_cluster};
 
 /// Each image as the id of each of its blocks, with None for a hole.
 struct Images(Vec<Vec<Option<u64>>>);
@@ -64,7 +64,9 @@ proptest! {
     ) {
         let (mut images, mut matrix, mut next) = (Images(images), Clusters::new(), ClusterNumber(0));
         for number in (0..5).map(ImageNumber) {
-            matrix = clusterize(number, &BlockSet::of(&images.load(number)?.1), &matrix, &mut next).clusters;
+            let mut left = images.load(number)?.1.iter().map(ids_of).collect();
+            matrix = clusterize(number, &mut left, &matrix, &mut next).clusters;
+            matrix.extend(own_cluster(number, left, &mut next).clusters);
         }
         let clusters: Vec<_> = matrix.into_values().filter(|cluster| cluster.images.contains(0)).collect();
         let here = Shelf { sound: here.into_iter().collect(), ..Shelf::default() };

@@ -5,12 +5,16 @@ mod analysis;
 mod announce;
 mod attend;
 mod deliver;
+mod heap;
 mod library;
 mod queries;
 mod rpc;
 mod upkeep;
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use blockferry_common::{
     failure::{Failure, Kind, Result},
@@ -32,6 +36,8 @@ use crate::{
 
 /// How often to look for changes whose notices may have been lost.
 const LOOK_EVERY: Duration = Duration::from_millis(500);
+/// A step that takes longer may have used much memory.
+const LONG_STEP: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
 pub(crate) struct Service {
@@ -92,7 +98,14 @@ impl Service {
         work: impl FnOnce(&Catalog) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let catalog = self.catalog.clone();
-        blocking(move || work(&catalog)).await
+        blocking(move || {
+            let (began, result) = (Instant::now(), work(&catalog));
+            if began.elapsed() > LONG_STEP {
+                heap::trim();
+            }
+            result
+        })
+        .await
     }
 
     pub(crate) async fn read<T: Send + 'static>(
