@@ -1,6 +1,6 @@
 //! Transfers with several sources, and several transfers at once.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, fs, os::unix::fs::MetadataExt};
 
 use blockferry_integration::{BLOCK, Daemon, Link, MIB, Relay, Site, delivered, disk, wait_until};
 
@@ -52,7 +52,18 @@ fn another_source_takes_over_from_one_that_dies() {
         ["a", "b"].map(|name| holder(&fleet, name, &content));
     doomed_link.go_silent_after(2 * MIB as u64);
     let mut pull = agent(&fleet.dev, "pull a --json").spawn();
-    wait_until("both to have sent", || !doomed_link.is_armed() && link.traffic().down > MIB as u64);
+    let written = || {
+        let partials = fs::read_dir(fleet.dev.library().join("incoming")).into_iter().flatten().flatten();
+        partials
+            .filter_map(|partial| partial.path().join("image").metadata().ok())
+            .map(|file| file.blocks() * 512)
+            .sum::<u64>()
+    };
+    // A link that is reset loses what was still unread in the socket.
+    wait_until("both to have sent, and a frame of the first to be written", || {
+        let (written, second) = (written(), link.traffic().down);
+        !doomed_link.is_armed() && second > MIB as u64 && written > second + MIB as u64 / 2
+    });
     doomed.kill();
     doomed_link.go_down();
 
