@@ -34,7 +34,7 @@ impl Tracker {
         let (manifest, opening, _lease) = blocking(move || -> Result<_> {
             // A sync that listed the holdings before this one existed must reach the tracker first.
             drop(library.lock_shared(Purpose::Sync)?);
-            let lease = library.lease(image)?;
+            let (lease, _settled) = (library.lease(image)?, library.lock_shared(Purpose::Records)?);
             let record = library.record(image)?.ok_or_else(|| library.not_held(image))?;
             let manifest = library.manifest(image)?;
             let opening = Opening {

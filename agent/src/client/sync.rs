@@ -25,7 +25,8 @@ impl Tracker {
         let shared = library.clone();
         // Held until the tracker has answered, so that it hears a library's reports in the order they were made.
         let (lock, holdings, tags) = blocking(move || -> Result<_> {
-            Ok((shared.lock(Purpose::Sync)?, shared.inventory()?.holdings, shared.tags()?))
+            let (lock, _settled) = (shared.lock(Purpose::Sync)?, shared.lock_shared(Purpose::Records)?);
+            Ok((lock, shared.inventory()?.holdings, shared.tags()?))
         })
         .await?;
         let request = |inventory| SyncRequest {

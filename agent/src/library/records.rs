@@ -5,6 +5,7 @@ use std::{fs, io};
 use blockferry_common::{
     durable,
     failure::{Failure, Kind, OnFile, Result},
+    fault,
     ids::ImageId,
 };
 
@@ -37,6 +38,7 @@ impl Library {
 
     /// Forgets an image, and deletes the files that the library made for it.
     pub(crate) fn forget(&self, image: ImageId, _removal: &Lock) -> Result<()> {
+        fault::point("remove.begin").on("remove", &self.record_path(image))?;
         let records = self.records()?;
         if self.record(image)?.is_some() {
             // Renaming takes no space, so this is how a full disk gets room.

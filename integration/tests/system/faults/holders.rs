@@ -246,7 +246,7 @@ fn a_removal_does_not_lean_on_a_holder_that_left_unknown_to_the_tracker() {
     };
     let (needed, staged, spare) = (release(101, &[]), release(102, &["--stage"]), release(103, &[]));
 
-    let (gate, relay) = (Gate::at(&lab, "remove.record"), Relay::new(tracker.address(), Link::default()));
+    let (gate, relay) = (Gate::at(&lab, "remove.begin"), Relay::new(tracker.address(), Link::default()));
     let mut first = gate.arm(production.agent(["remove", &spare, "--tracker", &relay.url()])).spawn();
     let mut second = None;
     gate.pass_after(|| {
@@ -284,4 +284,25 @@ fn a_file_whose_mode_changes_keeps_its_tags_path_and_outlasts_a_change_while_it_
     disk::patch(&file, 0, b"written");
     assert_eq!(dev.status(&image, "dev"), "absent");
     assert!(!path.exists());
+}
+
+#[test]
+fn a_file_that_is_halfway_through_its_publication_is_not_reported_as_suspect() {
+    let lab = lab();
+    let (tracker, gate) = (lab.tracker().start(), Gate::at(&lab, "publish.rename.done"));
+    let (dev, watcher) = (lab.site("dev", &tracker.url()), lab.site("watcher", &tracker.url()));
+    let file = lab.disk("web.img", &disk::noise(1, MIB));
+    let mut commands = vec![gate.arm(dev.agent(args!["add", file, "--copy"])).spawn()];
+    gate.pass_after(|| {
+        let mut beside = dev.agent(["list"]).spawn();
+        let waiter = format!("READ {} ", beside.id());
+        wait_until("the other command to wait for a lock, or to end", || {
+            let locks = fs::read_to_string("/proc/locks").unwrap();
+            locks.lines().any(|line| line.contains("->") && line.contains(&waiter)) || !beside.is_running()
+        });
+        assert_eq!(watcher.agent(["list"]).json()["images"], Value::Array(Vec::new()));
+        commands.push(beside);
+    });
+    commands.iter_mut().for_each(|command| drop(command.wait().succeeded()));
+    assert_eq!(watcher.status("web.img", "dev"), "available");
 }
