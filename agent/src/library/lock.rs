@@ -19,8 +19,8 @@ pub(crate) struct Lock(File);
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Purpose {
-    /// Changing any record, or the files that records name. Shared while they are read for the tracker, which
-    /// must not hear of a file that is suspect only because it is halfway through its publication.
+    /// Changing any record, or the files that records name. Shared while a status is read from them, so that
+    /// nobody hears of a file that is suspect only because it is halfway through its publication.
     Records,
     /// Exclusive while holders are taken away; shared while they are opened.
     Removal,

@@ -15,7 +15,7 @@ use blockferry_common::{
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{Folder, Library, stored};
+use super::{Folder, Library, Purpose, stored};
 use crate::disk::{Form, Format, Stamp};
 
 /// Ends the name of a record whose image is removed, though its files may not all be gone yet.
@@ -111,8 +111,14 @@ impl Library {
         Ok(inventory)
     }
 
+    /// An image's record once no change is under way. Halfway through its publication, a file looks suspect.
+    pub(crate) fn settled_record(&self, image: ImageId) -> Result<Option<Record>> {
+        let _settled = self.lock_shared(Purpose::Records)?;
+        self.record(image)
+    }
+
     pub(crate) fn holding(&self, image: ImageId) -> Result<Option<Holding>> {
-        self.record(image)?.map(|record| self.holding_of(&record)).transpose()
+        self.settled_record(image)?.map(|record| self.holding_of(&record)).transpose()
     }
 
     pub(crate) fn holding_of(&self, record: &Record) -> Result<Holding> {

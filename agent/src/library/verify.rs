@@ -31,7 +31,7 @@ impl Library {
     /// damaged file of the library's own stays in its record, for a push to replace or a removal to delete.
     pub(crate) fn verify_files(&self, image: ImageId, scanned: &Scanned) -> Result<Vec<Finding>> {
         let mut findings = Vec::new();
-        for file in self.record(image)?.map_or(Vec::new(), |record| record.files) {
+        for file in self.settled_record(image)?.map_or(Vec::new(), |record| record.files) {
             let problem = self.reread(image, &file, scanned)?;
             if problem.is_some() {
                 self.mark_spoiled(image, &file)?;

@@ -203,7 +203,7 @@ async fn hand_over(agent: &Agent, image: ImageId) -> Result<()> {
     let (record, holding, _lease) = agent
         .with_library(move |library| {
             let lease = library.lease(image)?;
-            let record = library.record(image)?.ok_or_else(|| library.not_held(image))?;
+            let record = library.settled_record(image)?.ok_or_else(|| library.not_held(image))?;
             Ok((record.clone(), library.holding_of(&record)?, lease))
         })
         .await?;
