@@ -13,6 +13,7 @@ pub mod delivery;
 pub mod durable;
 pub mod failure;
 pub mod fault;
+pub mod heap;
 pub mod holding;
 pub mod ids;
 pub mod image;

@@ -9,7 +9,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use super::{LogFormat, Notice, Output, log};
 use crate::{
     failure::{Kind, Result},
-    fault,
+    fault, heap,
 };
 
 /// Runs a command to its end, and reports how it went.
@@ -19,6 +19,7 @@ pub fn run(
     daemon: bool,
     command: impl Future<Output = Result<()>>,
 ) -> ExitCode {
+    heap::limit();
     log::start(log, daemon);
     fault::arm();
     // A plan may read from hundreds of images. If the limit cannot be raised, opening one will say so.

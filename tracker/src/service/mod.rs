@@ -5,7 +5,6 @@ mod analysis;
 mod announce;
 mod attend;
 mod deliver;
-mod heap;
 mod library;
 mod queries;
 mod rpc;
@@ -18,6 +17,7 @@ use std::{
 
 use blockferry_common::{
     failure::{Failure, Kind, Result},
+    heap,
     ids::LibraryId,
     metrics::Transfers,
     names::SiteName,
