@@ -34,12 +34,12 @@ impl Tracker {
         let (manifest, opening, _lease) = blocking(move || -> Result<_> {
             // A sync that listed the holdings before this one existed must reach the tracker first.
             drop(library.lock_shared(Purpose::Sync)?);
-            let (lease, _settled) = (library.lease(image)?, library.lock_shared(Purpose::Records)?);
-            let record = library.record(image)?.ok_or_else(|| library.not_held(image))?;
+            let lease = library.lease(image)?;
+            let (record, holding) = library.settled(image)?.ok_or_else(|| library.not_held(image))?;
             let manifest = library.manifest(image)?;
             let opening = Opening {
                 library: Some(library.name().into()),
-                holding: Some(library.holding_of(&record)?.to_message(image)),
+                holding: Some(holding.to_message(image)),
                 description: Some(record.description.into()),
                 root: Some(manifest.root().into()),
             };

@@ -111,14 +111,17 @@ impl Library {
         Ok(inventory)
     }
 
-    /// An image's record once no change is under way. Halfway through its publication, a file looks suspect.
-    pub(crate) fn settled_record(&self, image: ImageId) -> Result<Option<Record>> {
+    /// An image's record and holding while no change is under way. Halfway through its publication, a file
+    /// looks suspect.
+    pub(crate) fn settled(&self, image: ImageId) -> Result<Option<(Record, Holding)>> {
         let _settled = self.lock_shared(Purpose::Records)?;
-        self.record(image)
+        let Some(record) = self.record(image)? else { return Ok(None) };
+        let holding = self.holding_of(&record)?;
+        Ok(Some((record, holding)))
     }
 
     pub(crate) fn holding(&self, image: ImageId) -> Result<Option<Holding>> {
-        self.settled_record(image)?.map(|record| self.holding_of(&record)).transpose()
+        Ok(self.settled(image)?.map(|(_, holding)| holding))
     }
 
     pub(crate) fn holding_of(&self, record: &Record) -> Result<Holding> {

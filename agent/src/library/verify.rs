@@ -11,7 +11,7 @@ use blockferry_common::{
 use rangemap::RangeSet;
 use rayon::prelude::*;
 
-use super::{Holders, Library, Stored, add::while_unchanged, record::ImageFile};
+use super::{Holders, Library, Purpose, Stored, add::while_unchanged, record::ImageFile};
 use crate::{
     disk,
     scan::{Scanned, scan},
@@ -31,7 +31,8 @@ impl Library {
     /// damaged file of the library's own stays in its record, for a push to replace or a removal to delete.
     pub(crate) fn verify_files(&self, image: ImageId, scanned: &Scanned) -> Result<Vec<Finding>> {
         let mut findings = Vec::new();
-        for file in self.settled_record(image)?.map_or(Vec::new(), |record| record.files) {
+        let record = self.lock_shared(Purpose::Records).and_then(|_settled| self.record(image))?;
+        for file in record.map_or(Vec::new(), |record| record.files) {
             let problem = self.reread(image, &file, scanned)?;
             if problem.is_some() {
                 self.mark_spoiled(image, &file)?;

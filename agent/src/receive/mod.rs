@@ -203,8 +203,8 @@ async fn hand_over(agent: &Agent, image: ImageId) -> Result<()> {
     let (record, holding, _lease) = agent
         .with_library(move |library| {
             let lease = library.lease(image)?;
-            let record = library.settled_record(image)?.ok_or_else(|| library.not_held(image))?;
-            Ok((record.clone(), library.holding_of(&record)?, lease))
+            let (record, holding) = library.settled(image)?.ok_or_else(|| library.not_held(image))?;
+            Ok((record, holding, lease))
         })
         .await?;
     let (Holding::Available { path }, false) = (holding, record.handed_over) else { return Ok(()) };
