@@ -235,6 +235,12 @@ fn a_source_that_changes_during_a_push_fails_it_clearly() {
     }
 }
 
+/// Whether a process is waiting for a lock, with `mode` as the kernel names it.
+fn awaits_lock(process: u32, mode: &str) -> bool {
+    let (locks, waiter) = (fs::read_to_string("/proc/locks").unwrap(), format!("{mode} {process} "));
+    locks.lines().any(|lock| lock.contains("->") && lock.contains(&waiter))
+}
+
 #[test]
 fn a_removal_does_not_lean_on_a_holder_that_left_unknown_to_the_tracker() {
     let lab = lab();
@@ -251,11 +257,8 @@ fn a_removal_does_not_lean_on_a_holder_that_left_unknown_to_the_tracker() {
     let mut second = None;
     gate.pass_after(|| {
         relay.go_down();
-        let waiter = format!("WRITE {} ", second.insert(production.agent(["remove", &needed]).spawn()).id());
-        wait_until("the second removal to wait for the lock", || {
-            let locks = fs::read_to_string("/proc/locks").unwrap();
-            locks.lines().any(|lock| lock.contains("->") && lock.contains(&waiter))
-        });
+        let waiter = second.insert(production.agent(["remove", &needed]).spawn()).id();
+        wait_until("the second removal to wait for the lock", || awaits_lock(waiter, "WRITE"));
     });
     first.wait().succeeded();
     second.unwrap().wait().succeeded();
@@ -295,10 +298,8 @@ fn a_file_that_is_halfway_through_its_publication_is_not_reported_as_suspect() {
     let mut commands = vec![gate.arm(dev.agent(args!["add", file, "--copy"])).spawn()];
     gate.pass_after(|| {
         let mut beside = dev.agent(["list"]).spawn();
-        let waiter = format!("READ {} ", beside.id());
         wait_until("the other command to wait for a lock, or to end", || {
-            let locks = fs::read_to_string("/proc/locks").unwrap();
-            locks.lines().any(|line| line.contains("->") && line.contains(&waiter)) || !beside.is_running()
+            awaits_lock(beside.id(), "READ") || !beside.is_running()
         });
         assert_eq!(watcher.agent(["list"]).json()["images"], Value::Array(Vec::new()));
         commands.push(beside);

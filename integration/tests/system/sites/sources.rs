@@ -1,10 +1,10 @@
 //! Transfers with several sources, and several transfers at once.
 
-use std::{collections::BTreeMap, fs, os::unix::fs::MetadataExt};
+use std::collections::BTreeMap;
 
 use blockferry_integration::{BLOCK, Daemon, Link, MIB, Relay, Site, delivered, disk, wait_until};
 
-use crate::fleet::{Fleet, agent, bytes, list};
+use crate::fleet::{Fleet, agent, bytes, files_in, list};
 
 /// A site that is dialled through a relay, and holds one disk.
 fn holder(fleet: &Fleet, name: &str, content: &[u8]) -> (Relay, Daemon, Site) {
@@ -52,13 +52,7 @@ fn another_source_takes_over_from_one_that_dies() {
         ["a", "b"].map(|name| holder(&fleet, name, &content));
     doomed_link.go_silent_after(2 * MIB as u64);
     let mut pull = agent(&fleet.dev, "pull a --json").spawn();
-    let written = || {
-        let partials = fs::read_dir(fleet.dev.library().join("incoming")).into_iter().flatten().flatten();
-        partials
-            .filter_map(|partial| partial.path().join("image").metadata().ok())
-            .map(|file| file.blocks() * 512)
-            .sum::<u64>()
-    };
+    let written = || files_in(&fleet.dev, "incoming").iter().map(|file| disk::allocated(file)).sum::<u64>();
     // A link that is reset loses what was still unread in the socket.
     wait_until("both to have sent, and a frame of the first to be written", || {
         let (written, second) = (written(), link.traffic().down);
