@@ -11,10 +11,11 @@ use blockferry_common::{
     names::{ImageName, LabelKey, LabelValue, parse_label, printable},
     net::Pacer,
 };
+use futures::FutureExt;
 use serde_json::json;
 
 use super::{Session, input::InputOptions, progress::Display};
-use crate::{agent::Agent, library::Added};
+use crate::{agent::Agent, client::Ahead, library::Added, scan::Scanned};
 
 /// Scan disks, tell the tracker about them, and print their uuids
 ///
@@ -64,13 +65,22 @@ impl AddOptions {
     ) -> Result<Added> {
         let file_name = printable(&path.file_name().unwrap_or_default().to_string_lossy());
         let source = (path.into(), file_name.parse().ok().filter(|_| !is_standard_input(path)));
-        let scan = Display::scanning(&file_name, |scanned| {
+        let (scanned, batches) = Scanned::with_listener();
+        let scan = Display::scanning(&file_name, scanned, |scanned| {
             self.input.take(session, agent, source, self.description(), scanned)
         });
         // The connection is made while the scan runs, and a wrong address does not wait for it.
-        let (added, _) = tokio::try_join!(biased; scan, session.patience.persist(|| agent.sync()))?;
+        let (sync, ahead) =
+            (session.patience.persist(|| agent.sync()), agent.tracker.announce_ahead(batches, pacer));
+        let (added, _, mut ahead) = tokio::try_join!(biased; scan, sync, ahead.map(Ok))?;
         tracing::debug!(image = %added.image, "scanned");
-        session.patience.persist(|| agent.tracker.announce(&agent.library, added.image, pacer)).await?;
+        let announce = || {
+            ahead
+                .take()
+                .unwrap_or_else(|| Ahead::new(&agent.tracker, pacer))
+                .announce(&agent.library, added.image)
+        };
+        session.patience.persist(announce).await?;
         tracing::debug!(wire = session.meter.bytes(), "announced");
         if added.replaced {
             session.patience.persist(|| agent.sync()).await?;

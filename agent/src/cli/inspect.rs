@@ -12,7 +12,7 @@ use blockferry_common::{
 use serde_json::{Value, json};
 
 use super::{Session, progress::Display, summary::presence_json};
-use crate::{agent::Agent, library::Finding};
+use crate::{agent::Agent, library::Finding, scan::Scanned};
 
 const LOOK_EVERY: Duration = Duration::from_millis(200);
 
@@ -195,7 +195,7 @@ impl Verify {
             let read = |scanned: std::sync::Arc<_>| {
                 agent.with_library(move |library| library.verify_files(image, &scanned))
             };
-            findings.extend(Display::scanning(&image.short(), read).await?);
+            findings.extend(Display::scanning(&image.short(), Scanned::default(), read).await?);
         }
         // After the files, which staged images rest on.
         for &image in &images {

@@ -60,9 +60,10 @@ impl Display {
     /// Runs a scan, and shows how much it has read.
     pub(super) async fn scanning<T, F: Future<Output = T>>(
         what: &str,
+        scanned: Scanned,
         scan: impl FnOnce(Arc<Scanned>) -> F,
     ) -> T {
-        let (display, scanned) = (Self::default(), Arc::new(Scanned::default()));
+        let (display, scanned) = (Self::default(), Arc::new(scanned));
         let mut scan = std::pin::pin!(scan(scanned.clone()));
         loop {
             match tokio::time::timeout(Duration::from_millis(100), &mut scan).await {

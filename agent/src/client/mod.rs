@@ -4,6 +4,7 @@ mod analysis;
 mod announce;
 mod sync;
 
+pub(crate) use announce::Ahead;
 use blockferry_common::{
     delivery::Route,
     failure::{Failure, Result, required},

@@ -150,7 +150,7 @@ impl CheckedImage {
 
     fn read(&self, span: &Span) -> Option<(Buffer, SpanNode)> {
         let bytes = self.sealed(span)?;
-        let fingerprints = span.bytes(&bytes, self.size()).chunks(BLOCK).map(Fingerprint::of).collect();
+        let fingerprints = Fingerprint::of_each(span.bytes(&bytes, self.size()).chunks(BLOCK));
         Some((bytes, SpanNode { seal: span.seal, fingerprints }))
     }
 

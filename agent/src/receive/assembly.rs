@@ -144,7 +144,7 @@ impl Assembly {
             return Ok(false);
         }
 
-        let fingerprints = span.bytes(buffer, size).chunks(BLOCK).map(Fingerprint::of).collect();
+        let fingerprints = Fingerprint::of_each(span.bytes(buffer, size).chunks(BLOCK));
         self.manifest.put(
             index as u64,
             self.first_blocks[index],

@@ -53,7 +53,7 @@ pub struct Child {
     pub name: NodeName,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Branch {
     pub children: Vec<Child>,
 }

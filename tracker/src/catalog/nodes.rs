@@ -53,13 +53,12 @@ pub(super) fn vanished() -> Failure {
 }
 
 impl Catalog {
-    /// For each child of these branches, whether the catalog lacks it.
-    pub(crate) fn lacking(&self, branches: &[Branch]) -> Result<Vec<bool>> {
-        let children: Vec<_> = branches.iter().flat_map(|branch| &branch.children).collect();
+    /// For each of these nodes, whether the catalog lacks it.
+    pub(crate) fn lacking(&self, names: &[NodeName]) -> Result<Vec<bool>> {
         self.read(|txn| {
             let mut lacking = Vec::new();
-            for batch in children.chunks(NODES_PER_READ) {
-                let nodes = txn.get_many::<Node>(batch.iter().map(|child| &child.name))?;
+            for batch in names.chunks(NODES_PER_READ) {
+                let nodes = txn.get_many::<Node>(batch)?;
                 lacking.extend(nodes.iter().map(Option::is_none));
             }
             Ok(lacking)

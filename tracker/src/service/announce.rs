@@ -9,9 +9,12 @@ use blockferry_common::{
     failure::{Malformed, Result, ensure, required},
     holding::{Holding, LibraryName},
     image::Description,
-    manifest::{Branch, MAX_HEIGHT, Root, SpanNode},
+    manifest::{Branch, MAX_HEIGHT, NodeName, Root, SpanNode},
 };
-use blockferry_proto::{AnnounceReply, Announcement, announcement::Step};
+use blockferry_proto::{
+    AnnounceReply, Announcement,
+    announcement::{self, Step},
+};
 use tonic::Streaming;
 use uuid::Uuid;
 
@@ -30,30 +33,45 @@ struct Opening {
     description: Description,
 }
 
+impl Opening {
+    fn new(access: &Access, message: announcement::Opening) -> Result<Self> {
+        let (image, holding) = Holding::from_message(required(message.holding)?)?;
+        let root: Root = required(message.root)?.try_into()?;
+        ensure(root.image() == image, "a manifest does not give its image's uuid")?;
+        let (library, description) =
+            (required(message.library)?.try_into()?, message.description.unwrap_or_default().try_into()?);
+        Ok(Self { access: access.clone(), library, root, holding, description })
+    }
+}
+
+/// One announcement, as far as it has come.
+struct Intake<'a> {
+    service: &'a Service,
+    access: Access,
+    replies: &'a Replies<AnnounceReply>,
+    opening: Option<Arc<Opening>>,
+    lease: Uuid,
+    renewed: Option<Instant>,
+    /// Branches whose children are still on their way: those of the walk, and those that went ahead.
+    waiting: Vec<Branch>,
+    ahead: Vec<Branch>,
+}
+
 impl Service {
     pub(super) async fn take_announcement(
         self,
         access: Access,
-        mut steps: Streaming<Announcement>,
+        steps: Streaming<Announcement>,
         replies: Replies<AnnounceReply>,
     ) -> Result<()> {
-        let Step::Opening(opening) = next(&mut steps).await? else {
-            return Err(Malformed("an announcement has no opening").into());
-        };
-        let (image, holding) = Holding::from_message(required(opening.holding)?)?;
-        let root: Root = required(opening.root)?.try_into()?;
-        ensure(root.image() == image, "a manifest does not give its image's uuid")?;
-        let (library, description) =
-            (required(opening.library)?.try_into()?, opening.description.unwrap_or_default().try_into()?);
-        let opening = Arc::new(Opening { access, library, root, holding, description });
-
-        if !self.hold(&opening, false).await? {
-            let lease = Uuid::new_v4();
-            let taken = self.take_nodes(&opening, lease, &mut steps, &replies).await;
+        let (lease, (opening, renewed, waiting, ahead)) = (Uuid::new_v4(), Default::default());
+        let mut intake =
+            Intake { service: &self, access, replies: &replies, opening, lease, renewed, waiting, ahead };
+        let taken = intake.run(steps).await;
+        if intake.renewed.is_some() {
             self.with_catalog(move |catalog| catalog.lease_nodes(lease, false)).await?;
-            taken?;
-            tracing::info!(%image, site = %opening.library.site, by = caller(&opening.access), "added");
         }
+        taken?;
         replies.send(AnnounceReply { done: true, lacking: Vec::new() }).await
     }
 
@@ -65,59 +83,104 @@ impl Service {
         })
         .await
     }
+}
 
-    async fn take_nodes(
-        &self,
-        opening: &Arc<Opening>,
-        lease: Uuid,
-        steps: &mut Streaming<Announcement>,
-        replies: &Replies<AnnounceReply>,
-    ) -> Result<()> {
-        replies.send(AnnounceReply::default()).await?;
-        // Branches whose children are still on their way.
-        let (mut waiting, mut renewed) = (Vec::<Branch>::new(), None::<Instant>);
+impl Intake<'_> {
+    /// Ends once the catalog has the image.
+    async fn run(&mut self, mut steps: Streaming<Announcement>) -> Result<()> {
         loop {
-            let step = next(steps).await?;
-            self.check_standing(&opening.access).await?;
-            if renewed.is_none_or(|renewed| renewed.elapsed() > RENEW_EVERY) {
-                self.with_catalog(move |catalog| catalog.lease_nodes(lease, true)).await?;
-                renewed = Some(Instant::now());
+            let step = next(&mut steps).await?;
+            self.service.check_standing(&self.access).await?;
+            if !matches!(step, Step::Opening(_)) {
+                self.renew_lease().await?;
             }
             match step {
+                Step::Opening(message) => {
+                    ensure(self.opening.is_none(), "an announcement has two openings")?;
+                    let opening = self.opening.insert(Opening::new(&self.access, message)?.into());
+                    if self.service.hold(opening, false).await? {
+                        return Ok(());
+                    }
+                    self.replies.send(AnnounceReply::default()).await?;
+                }
+                Step::Names(names) => {
+                    let (names, rest) = names.as_chunks();
+                    ensure(rest.is_empty(), "a list of names is cut short")?;
+                    self.answer(checked(names.iter().map(|name| Ok(NodeName(*name))))?).await?;
+                }
                 Step::Branches(message) => {
-                    let branches: Vec<Branch> = checked(message.branches)?;
-                    ensure(
-                        waiting.len() + branches.len() <= MOST_WAITING,
-                        "too many branches wait for their children",
-                    )?;
-                    waiting.extend(branches.clone());
-                    let lacking = self.with_catalog(move |catalog| catalog.lacking(&branches)).await?;
-                    replies.send(AnnounceReply { done: false, lacking }).await?;
+                    let children = enqueue(&mut self.waiting, message)?;
+                    self.answer(children).await?;
+                }
+                Step::Ahead(message) => {
+                    let children = enqueue(&mut self.ahead, message)?;
+                    self.answer(children).await?;
                 }
                 Step::Spans(message) => {
-                    let spans: Vec<SpanNode> = checked(message.spans)?;
-                    self.with_catalog(move |catalog| catalog.store_spans(&spans)).await?;
+                    let spans = checked(message.spans.into_iter().map(SpanNode::try_from))?;
+                    self.service.with_catalog(move |catalog| catalog.store_spans(&spans)).await?;
                 }
                 Step::Store(count) => {
-                    let first = waiting
-                        .len()
-                        .checked_sub(count as usize)
-                        .ok_or(Malformed("more branches are to be stored than were sent"))?;
-                    let branches = waiting.split_off(first);
-                    self.with_catalog(move |catalog| catalog.store_branches(&branches)).await?;
+                    let branches = self.waiting.split_off(left_after(&self.waiting, count)?);
+                    self.store(branches).await?;
                 }
-                Step::Close(_) => return self.hold(opening, true).await.map(drop),
-                Step::Opening(_) => return Err(Malformed("an announcement has two openings").into()),
+                Step::StoreAhead(count) => {
+                    left_after(&self.ahead, count)?;
+                    let branches = self.ahead.drain(..count as usize).collect();
+                    self.store(branches).await?;
+                }
+                Step::Close(_) => return self.close().await,
             }
         }
     }
+
+    async fn renew_lease(&mut self) -> Result<()> {
+        if self.renewed.is_none_or(|renewed| renewed.elapsed() > RENEW_EVERY) {
+            let lease = self.lease;
+            self.renewed = Some(Instant::now());
+            self.service.with_catalog(move |catalog| catalog.lease_nodes(lease, true)).await?;
+        }
+        Ok(())
+    }
+
+    async fn answer(&self, names: Vec<NodeName>) -> Result<()> {
+        let lacking = self.service.with_catalog(move |catalog| catalog.lacking(&names)).await?;
+        self.replies.send(AnnounceReply { done: false, lacking }).await
+    }
+
+    async fn store(&self, branches: Vec<Branch>) -> Result<()> {
+        self.service.with_catalog(move |catalog| catalog.store_branches(&branches)).await
+    }
+
+    async fn close(&self) -> Result<()> {
+        let opening = self.opening.as_ref().ok_or(Malformed("an announcement has no opening"))?;
+        self.service.hold(opening, true).await?;
+        tracing::info!(image = %opening.root.image(), site = %opening.library.site, by = caller(&self.access), "added");
+        Ok(())
+    }
+}
+
+/// Lets branches wait, and names their children.
+fn enqueue(waiting: &mut Vec<Branch>, message: announcement::Branches) -> Result<Vec<NodeName>, Malformed> {
+    let branches = checked(message.branches.into_iter().map(Branch::try_from))?;
+    ensure(waiting.len() + branches.len() <= MOST_WAITING, "too many branches wait for their children")?;
+    let children = branches.iter().flat_map(|branch| &branch.children).map(|child| child.name).collect();
+    waiting.extend(branches);
+    Ok(children)
+}
+
+fn left_after(waiting: &[Branch], stored: u32) -> Result<usize, Malformed> {
+    waiting
+        .len()
+        .checked_sub(stored as usize)
+        .ok_or(Malformed("more branches are to be stored than were sent"))
 }
 
 async fn next(steps: &mut Streaming<Announcement>) -> Result<Step> {
     Ok(required(steps.message().await?.ok_or_else(gone)?.step)?)
 }
 
-fn checked<M, T: TryFrom<M, Error = Malformed>>(nodes: Vec<M>) -> Result<Vec<T>, Malformed> {
+fn checked<T>(nodes: impl ExactSizeIterator<Item = Result<T, Malformed>>) -> Result<Vec<T>, Malformed> {
     ensure(nodes.len() <= NODES_PER_MESSAGE, "a message has too many nodes")?;
-    nodes.into_iter().map(T::try_from).collect()
+    nodes.collect()
 }

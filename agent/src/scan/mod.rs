@@ -1,10 +1,8 @@
 //! Reads a disk's data once, on all cores, and writes its manifest.
 
-use std::{
-    ops::Range,
-    path::Path,
-    sync::atomic::{AtomicU64, Ordering::Relaxed},
-};
+mod feed;
+
+use std::{ops::Range, path::Path};
 
 use blockferry_common::{
     block::{BLOCK, Extent, Fingerprint, MAX_SIZE, Position, bytes_in, is_zero},
@@ -13,6 +11,7 @@ use blockferry_common::{
     manifest::{MAX_SPANS, Seal, SpanNode, ends_span},
     task::cores,
 };
+pub(crate) use feed::{LowBranch, Scanned};
 use rayon::prelude::*;
 
 use crate::{
@@ -24,16 +23,6 @@ use crate::{
 const BLOCKS_PER_READ: u64 = 64;
 /// Small enough that a batch is still in the processor's cache when it is sealed.
 const BLOCKS_PER_CORE: u64 = 1024;
-
-/// Counts the bytes that scans have read.
-#[derive(Default)]
-pub(crate) struct Scanned(AtomicU64);
-
-impl Scanned {
-    pub(crate) fn bytes(&self) -> u64 {
-        self.0.load(Relaxed)
-    }
-}
 
 /// A block of a batch. One of zeros has no fingerprint.
 type Seen = (Position, Option<Fingerprint>);
@@ -49,18 +38,20 @@ pub(crate) fn scan(disk: &dyn Disk, directory: &Path, scanned: &Scanned) -> Resu
     let mut extents = Extents { disk, current: Extent::default() };
     let capacity = BLOCKS_PER_CORE * cores().min(16) as u64;
     let [mut batch, mut before] = [(); 2].map(|()| Batch::new(capacity));
-    let (mut from, mut counted) = (Some(Position(0)), Counted::default());
+    let (mut from, mut counted, mut feed) = (Some(Position(0)), Counted::default(), scanned.feed());
     while let Some(start) = from {
         // Sealing one batch while the next is read leaves no core waiting for the end of either.
         let (read, sealed) = rayon::join(
             || batch.read(disk, &extents.batch(start, capacity)?, &mut counted),
             || before.seal(disk.size(), &writer),
         );
-        from = sealed.and(read)?;
-        scanned.0.fetch_add(bytes_in(batch.seen.len() as u64), Relaxed);
+        feed.extend(sealed?);
+        from = read?;
+        scanned.count(bytes_in(batch.seen.len() as u64));
         std::mem::swap(&mut batch, &mut before);
     }
-    before.seal(disk.size(), &writer)?;
+    feed.extend(before.seal(disk.size(), &writer)?);
+    feed.finish();
     writer.finish()
 }
 
@@ -100,14 +91,15 @@ impl Batch {
         Ok(next)
     }
 
-    fn seal(&self, size: u64, writer: &Writer) -> Result<()> {
-        self.spans.par_iter().with_max_len(4).try_for_each(|(cut, before)| {
+    fn seal(&self, size: u64, writer: &Writer) -> Result<Vec<(Position, SpanNode)>> {
+        let sealed = self.spans.par_iter().with_max_len(4).map(|(cut, before)| {
             let extent = self.seen[cut.start].0.extent(cut.len() as u64);
             let bytes = &self.buffer[cut.start * BLOCK..][..extent.bytes_within(size) as usize];
             let fingerprints = self.seen[cut.clone()].iter().filter_map(|block| block.1).collect();
             let span = SpanNode { seal: Seal::of(bytes), fingerprints };
-            writer.put(before.spans, before.blocks, extent.start, &span)
-        })
+            writer.put(before.spans, before.blocks, extent.start, &span).map(|()| (extent.start, span))
+        });
+        sealed.collect()
     }
 }
 
@@ -141,9 +133,12 @@ fn fingerprint(disk: &dyn Disk, reads: &[Extent], mut buffer: &mut [u8]) -> Resu
     let parts: Vec<_> = reads.iter().map(|read| (*read, part(read))).collect();
     let seen = parts.into_par_iter().with_max_len(1).map(|(read, part)| {
         disk.read(read.start, part)?;
-        let blocks = part[..read.bytes_within(disk.size()) as usize].chunks(BLOCK).zip(0..);
-        Ok(blocks
-            .map(|(block, index)| (read.start + index, (!is_zero(block)).then(|| Fingerprint::of(block))))
+        let blocks = part[..read.bytes_within(disk.size()) as usize].chunks(BLOCK);
+        let data: Vec<_> = blocks.map(|block| Some(block).filter(|block| !is_zero(block))).collect();
+        let mut fingerprints = Fingerprint::of_each(data.iter().flatten().copied()).into_iter();
+        Ok((0..)
+            .zip(data)
+            .map(|(index, block)| (read.start + index, block.and_then(|_| fingerprints.next())))
             .collect())
     });
     Ok(seen.collect::<Result<Vec<Vec<_>>>>()?.concat())

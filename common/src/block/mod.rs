@@ -1,5 +1,8 @@
 //! Blocks, their places and their fingerprints.
 
+#[cfg(target_arch = "x86_64")]
+mod lanes;
+
 use std::ops::{Add, BitXorAssign, Range, Sub};
 
 use serde::{Deserialize, Serialize};
@@ -116,8 +119,15 @@ pub struct Fingerprint(pub [u8; Self::LEN]);
 impl Fingerprint {
     pub const LEN: usize = 20;
 
-    pub fn of(block: &[u8]) -> Self {
-        Self(crate::fault::weaken(Sha1::digest(block).into()))
+    /// The fingerprint of each block. The last may be short.
+    pub fn of_each<'a>(blocks: impl IntoIterator<Item = &'a [u8]>) -> Vec<Self> {
+        let blocks = Vec::from_iter(blocks);
+        let mut digests = Vec::with_capacity(blocks.len());
+        #[cfg(target_arch = "x86_64")]
+        digests.extend(blocks.chunks(lanes::LANES).map_while(lanes::digests).flatten());
+        digests
+            .extend(blocks[digests.len()..].iter().map(|block| <[u8; Self::LEN]>::from(Sha1::digest(block))));
+        digests.into_iter().map(|digest| Self(crate::fault::weaken(digest))).collect()
     }
 
     pub fn pack(fingerprints: &[Self]) -> Vec<u8> {
@@ -149,6 +159,23 @@ impl BitXorAssign for Checksum {
     fn bitxor_assign(&mut self, other: Self) {
         for (ours, theirs) in self.0.iter_mut().zip(other.0) {
             *ours ^= theirs;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_number_of_blocks_get_their_sha1_whether_or_not_the_last_is_short() {
+        let mut bytes = vec![0; 26 * BLOCK];
+        blake3::Hasher::new().finalize_xof().fill(&mut bytes);
+        for length in (0..=bytes.len()).step_by(BLOCK / 2) {
+            let blocks = bytes[bytes.len() - length..].chunks(BLOCK);
+            let expected: Vec<_> =
+                blocks.clone().map(|block| Fingerprint(Sha1::digest(block).into())).collect();
+            assert_eq!(Fingerprint::of_each(blocks), expected, "{length} bytes");
         }
     }
 }

@@ -1,21 +1,19 @@
 //! Announces an image: walks its manifest top-down and sends only the nodes that the tracker lacks.
 
+mod ahead;
+mod line;
+
 use std::{collections::HashSet, sync::Arc};
 
+pub(crate) use ahead::Ahead;
 use blockferry_common::{
-    failure::{Kind, Result, ensure},
+    failure::{Result, ensure},
     ids::ImageId,
     net::Pacer,
     task::blocking,
 };
-use blockferry_proto::{
-    AnnounceReply, Announcement,
-    announcement::{Branches, Close, Opening, Spans, Step},
-};
-use prost::Message;
-use tokio::sync::mpsc;
-use tokio_stream::wrappers::ReceiverStream;
-use tonic::Streaming;
+use blockferry_proto::announcement::{Branches, Close, Opening, Step};
+use line::SPANS_PER_MESSAGE;
 
 use super::Tracker;
 use crate::{
@@ -25,11 +23,17 @@ use crate::{
 
 /// One round trip covers about two gigabytes of new data.
 const BRANCHES_PER_MESSAGE: usize = 512;
-const SPANS_PER_MESSAGE: usize = 512;
 
 impl Tracker {
     /// Tells the tracker that the library holds `image`.
     pub(crate) async fn announce(&self, library: &Arc<Library>, image: ImageId, pacer: &Pacer) -> Result<()> {
+        Ahead::new(self, pacer).announce(library, image).await
+    }
+}
+
+impl Ahead {
+    /// Ends the announcement, with the image that the scan has found.
+    pub(crate) async fn announce(self, library: &Arc<Library>, image: ImageId) -> Result<()> {
         let library = library.clone();
         let (manifest, opening, _lease) = blocking(move || -> Result<_> {
             // A sync that listed the holdings before this one existed must reach the tracker first.
@@ -47,38 +51,26 @@ impl Tracker {
         })
         .await?;
 
-        let (steps, outgoing) = mpsc::channel(4);
         let top = Vec::from_iter(manifest.top());
-        let mut walk = Walk { manifest: Arc::new(manifest), steps, pacer };
+        let mut walk = Walk { manifest: Arc::new(manifest), ahead: self };
         // The top branch goes with the opening, which saves a round trip unless the image is known anyway.
-        walk.send(Step::Opening(opening)).await;
+        walk.ahead.put(Step::Opening(opening)).await;
         let children = walk.send_branches(top).await?;
-        let mut replies = self.calls().announce(ReceiverStream::new(outgoing)).await?.into_inner();
-        if reply(&mut replies).await?.done {
+        if walk.ahead.answer().await?.done {
             return Ok(());
         }
-        walk.complete(children, &mut replies).await?;
-        walk.send(Step::Close(Close {})).await;
-        Ok(ensure(reply(&mut replies).await?.done, "the tracker did not finish an announcement")?)
+        walk.complete(children).await?;
+        walk.ahead.put(Step::Close(Close {})).await;
+        Ok(ensure(walk.ahead.answer().await?.done, "the tracker did not finish an announcement")?)
     }
 }
 
-struct Walk<'a> {
+struct Walk {
     manifest: Arc<Manifest>,
-    steps: mpsc::Sender<Announcement>,
-    pacer: &'a Pacer,
+    ahead: Ahead,
 }
 
-impl Walk<'_> {
-    /// If the stream has failed, the next reply says why.
-    async fn send(&self, step: Step) {
-        let message = Announcement { step: Some(step) };
-        if !self.steps.is_closed() {
-            self.pacer.admit(message.encoded_len()).await;
-            let _ = self.steps.send(message).await;
-        }
-    }
-
+impl Walk {
     /// Returns the children of each.
     async fn send_branches(&mut self, branches: Vec<Entry>) -> Result<Vec<Vec<Entry>>> {
         let manifest = self.manifest.clone();
@@ -87,43 +79,28 @@ impl Walk<'_> {
         })
         .await?;
         let branches = children.iter().map(|children| (&branch_over(children)).into()).collect();
-        self.send(Step::Branches(Branches { branches })).await;
+        self.ahead.put(Step::Branches(Branches { branches })).await;
         Ok(children)
     }
 
     /// Sends all that the tracker lacks under the branches that were just sent, then has it store them.
-    async fn complete(
-        &mut self,
-        children: Vec<Vec<Entry>>,
-        replies: &mut Streaming<AnnounceReply>,
-    ) -> Result<()> {
-        let (branches, children) = (children.len() as u32, children.concat());
-        let lacking = reply(replies).await?.lacking;
-        ensure(lacking.len() == children.len(), "the tracker answered for other nodes than were sent")?;
-        let mut seen = HashSet::new();
-        let lacking =
-            children.into_iter().zip(lacking).filter(|(child, lacks)| *lacks && seen.insert(child.name));
-        let (spans, lower): (Vec<_>, Vec<_>) = lacking.map(|(child, _)| child).partition(Entry::is_span);
+    async fn complete(&mut self, children: Vec<Vec<Entry>>) -> Result<()> {
+        let (branches, mut seen) = (children.len() as u32, HashSet::new());
+        let lacking = ahead::lacking(children.concat(), self.ahead.answer().await?)?;
+        let (mut spans, mut lower): (Vec<_>, Vec<_>) = lacking.into_iter().partition(Entry::is_span);
+        spans.retain(|span| self.ahead.line.claim(span.name));
+        lower.retain(|branch| !self.ahead.covers(&branch.name) && seen.insert(branch.name));
         for batch in spans.chunks(SPANS_PER_MESSAGE) {
             let (manifest, batch) = (self.manifest.clone(), batch.to_vec());
-            let spans = blocking(move || {
-                batch.iter().map(|span| Ok(manifest.span(span)?.into())).collect::<Result<_>>()
-            })
-            .await?;
-            self.send(Step::Spans(Spans { spans })).await;
+            let spans = blocking(move || batch.iter().map(|span| manifest.span(span)).collect::<Result<_>>());
+            self.ahead.line.send_spans(spans.await?).await;
         }
         for batch in lower.chunks(BRANCHES_PER_MESSAGE) {
             let children = self.send_branches(batch.to_vec()).await?;
-            Box::pin(self.complete(children, replies)).await?;
+            Box::pin(self.complete(children)).await?;
         }
-        self.send(Step::Store(branches)).await;
+        self.ahead.finish().await?;
+        self.ahead.line.send(Step::Store(branches)).await;
         Ok(())
     }
-}
-
-async fn reply(replies: &mut Streaming<AnnounceReply>) -> Result<AnnounceReply> {
-    replies
-        .message()
-        .await?
-        .ok_or_else(|| Kind::Interrupted.because("the tracker left during an announcement"))
 }

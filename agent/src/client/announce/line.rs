@@ -1,0 +1,83 @@
+//! The stream that an announcement runs on. It may have several questions open, which are answered in order.
+
+use std::collections::HashSet;
+
+use blockferry_common::{
+    failure::{Failure, Kind, Result},
+    manifest::{NodeName, SpanNode},
+    net::Pacer,
+};
+use blockferry_proto::{
+    AnnounceReply, Announcement,
+    announcement::{Spans, Step},
+};
+use prost::Message;
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::client::Tracker;
+
+pub(super) const SPANS_PER_MESSAGE: usize = 512;
+/// More than can be on their way. Of older spans, the tracker itself says that it has them.
+const REMEMBERED_SPANS: usize = 1 << 16;
+
+pub(super) struct Line {
+    steps: mpsc::Sender<Announcement>,
+    replies: mpsc::Receiver<Result<AnnounceReply>>,
+    pacer: Pacer,
+    sent_spans: HashSet<NodeName>,
+    _call: AbortOnDropHandle<()>,
+}
+
+impl Line {
+    /// Steps can be sent at once, without waiting for the tracker to take the call.
+    pub(super) fn open(tracker: &Tracker, pacer: &Pacer) -> Self {
+        let ((steps, outgoing), (incoming, replies)) = (mpsc::channel(4), mpsc::channel(4));
+        let mut calls = tracker.calls();
+        let call = tokio::spawn(async move {
+            let listen = async {
+                let mut replies = calls.announce(ReceiverStream::new(outgoing)).await?.into_inner();
+                while let Some(reply) = replies.message().await? {
+                    let _ = incoming.send(Ok(reply)).await;
+                }
+                Ok::<_, Failure>(())
+            };
+            if let Err(failure) = listen.await {
+                let _ = incoming.send(Err(failure)).await;
+            }
+        });
+        let (pacer, _call) = (pacer.clone(), AbortOnDropHandle::new(call));
+        Self { steps, replies, pacer, sent_spans: HashSet::new(), _call }
+    }
+
+    /// If the stream has failed, the next reply says why.
+    pub(super) async fn send(&self, step: Step) {
+        let message = Announcement { step: Some(step) };
+        if !self.steps.is_closed() {
+            self.pacer.admit(message.encoded_len()).await;
+            let _ = self.steps.send(message).await;
+        }
+    }
+
+    /// Whether a span that the tracker lacked has yet to be sent. If so, the caller must send it.
+    pub(super) fn claim(&mut self, span: NodeName) -> bool {
+        if self.sent_spans.len() == REMEMBERED_SPANS {
+            self.sent_spans.clear();
+        }
+        self.sent_spans.insert(span)
+    }
+
+    pub(super) async fn send_spans(&self, spans: Vec<SpanNode>) {
+        let mut spans = spans.into_iter().map(Into::into).peekable();
+        while spans.peek().is_some() {
+            self.send(Step::Spans(Spans { spans: spans.by_ref().take(SPANS_PER_MESSAGE).collect() })).await;
+        }
+    }
+
+    /// Nothing is lost if this is cancelled.
+    pub(super) async fn reply(&mut self) -> Result<AnnounceReply> {
+        let left = || Err(Kind::Interrupted.because("the tracker left during an announcement"));
+        self.replies.recv().await.unwrap_or_else(left)
+    }
+}
