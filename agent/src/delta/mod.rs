@@ -3,6 +3,8 @@
 //! A source that has similar blocks itself finds them by their sketches and compresses against them. One
 //! that has not is offered hashes of pieces of the destination's, and leaves out what matches.
 
+mod compress;
+mod encoder;
 mod frame;
 mod pieces;
 mod sketch;
@@ -12,7 +14,8 @@ use blockferry_common::{
     failure::Result,
     runs::Runs,
 };
-pub(crate) use frame::{Context, Encoder, FRAME_BLOCKS, MAX_FRAME_BYTES, decode};
+pub(crate) use encoder::Encoder;
+pub(crate) use frame::{Context, FRAME_BLOCKS, MAX_FRAME_BYTES, decode};
 pub(crate) use pieces::{Offer, Offered, sample};
 pub(crate) use sketch::Sketches;
 

@@ -3,13 +3,19 @@
 use std::ops::Range;
 
 use blockferry_common::block::{BLOCK, Extent, Position};
+use fearless_simd::{Level, dispatch, prelude::*, u8x32, u32x8};
 use rangemap::RangeSet;
 use rayon::prelude::*;
 use rustc_hash::FxHashMap;
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::Gathered;
 
 const SAMPLES: usize = 4;
+/// The bytes that a sample is chosen from, those that it covers, and those of a vector register.
+const PART: usize = BLOCK / SAMPLES;
+const WINDOW: usize = 16;
+const STEP: usize = 32;
 /// So many references are sketched in full however small the change, since that takes no time.
 const LEAST_LIKELY: u64 = 16_384;
 /// Of the likely references, and of the rest. It bounds the memory.
@@ -17,37 +23,37 @@ const MAX_SKETCHED: [u64; 2] = [300_000, 100_000];
 /// How many blocks on each side of a match go into the prefix with it.
 const REACH: u64 = 2;
 const MAX_REACH: u64 = 16;
+/// Of the unlikely references, at most one in so many is sketched.
+const LEAST_STRIDE: u64 = 8;
 const BLOCKS_PER_READ: u64 = 64;
 
-/// A random number for each byte, from SplitMix64. Only the source sketches, so this is no format.
-static GEAR: [u64; 256] = {
-    let (mut table, mut index) = ([0; 256], 0);
-    while index < 256 {
-        let mut mixed = (index as u64 + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        mixed = (mixed ^ (mixed >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-        mixed = (mixed ^ (mixed >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
-        table[index] = mixed ^ (mixed >> 31);
-        index += 1;
-    }
-    table
-};
-
-/// For each quarter of a block, the smallest hash of its 32-byte windows. Blocks that share content tend to
-/// share these, wherever in the block that content lies.
+/// For each quarter of a block, a hash of the window that ranks first in it. Blocks that share content tend to
+/// share these, wherever in the block that content lies. Only the source sketches, so this is no format.
 fn sketch(block: &[u8]) -> [u32; SAMPLES] {
-    const PART: usize = BLOCK / SAMPLES;
-    let parts: &[[u8; PART]; SAMPLES] = block.as_chunks().0.try_into().expect("a block is whole");
-    let (mut hashes, mut smallest) = ([0_u64; SAMPLES], [u64::MAX; SAMPLES]);
-    // The parts go side by side, since each step of one waits for the step before.
-    for offset in 0..PART {
-        for (part, (hash, smallest)) in parts.iter().zip(hashes.iter_mut().zip(&mut smallest)) {
-            *hash = (*hash << 2).wrapping_add(GEAR[part[offset] as usize]);
-            if offset >= 31 {
-                *smallest = (*smallest).min(*hash);
-            }
+    std::array::from_fn(|quarter| {
+        // A window may reach into the next quarter.
+        let part = &block[quarter * PART..BLOCK.min((quarter + 1) * PART + STEP)];
+        let first = dispatch!(Level::new(), simd => first_window(simd, part));
+        xxh3_64(&part[first..first + WINDOW]) as u32
+    })
+}
+
+/// Where the window with the smallest rank begins. A rank mixes a window's first and last four bytes.
+#[inline(always)]
+fn first_window<S: Simd>(simd: S, part: &[u8]) -> usize {
+    // A rank's low bits give way to its place, so that the minimum says where it is.
+    const PLACE: u32 = PART as u32 - 1;
+    let (mut least, lanes) = (u32x8::splat(simd, u32::MAX), u32x8::from_fn(simd, |lane| 4 * lane as u32));
+    for (step, bytes) in part.windows(2 * STEP).step_by(STEP).enumerate() {
+        for shift in 0..4 {
+            let head: u32x8<S> = u8x32::from_slice(simd, &bytes[shift..][..STEP]).bitcast();
+            let tail: u32x8<S> = u8x32::from_slice(simd, &bytes[shift + WINDOW - 4..][..STEP]).bitcast();
+            // The sum keeps zeros from ranking first.
+            let rank = (((head + 0x7f4a_7c15) * 0x9e37_79b1) ^ tail) * 0x85eb_ca6b;
+            least = least.min((rank & !PLACE) | (lanes + (step * STEP + shift) as u32));
         }
     }
-    smallest.map(|hash| (hash.wrapping_mul(GEAR[0] | 1) >> 32) as u32)
+    (least.reduce_min() & PLACE) as usize
 }
 
 /// Which references are sketched. The first are the likeliest. Of the rest only every so-manyth is, and its
@@ -66,7 +72,7 @@ impl Thinning {
         let likely = all.min(LEAST_LIKELY.max(2 * wanted));
         let strides = [
             likely.div_ceil(MAX_SKETCHED[0]).max(1),
-            (all - likely).div_ceil(MAX_SKETCHED[1]).max(2 * REACH),
+            (all - likely).div_ceil(MAX_SKETCHED[1]).max(LEAST_STRIDE),
         ];
         Self { likely_end: Position(likely), end: Position(all), strides }
     }
@@ -95,6 +101,9 @@ pub(crate) struct Sketches {
     thinning: Thinning,
 }
 
+#[derive(Default)]
+pub(super) struct Votes(FxHashMap<u32, u32>);
+
 impl Sketches {
     /// For sending `wanted` blocks. A reference that cannot be read is left out: it only costs some compression.
     pub(crate) fn of(references: &Gathered, wanted: u64) -> Self {
@@ -115,19 +124,21 @@ impl Sketches {
         Self { blocks, thinning }
     }
 
-    /// At most about `most` references that resemble `blocks`: the matches and their neighbours.
-    pub(super) fn similar<'a>(&self, blocks: impl Iterator<Item = &'a [u8]>, most: u64) -> Vec<Extent> {
-        if self.blocks.is_empty() {
-            return Vec::new();
+    /// Gives a vote to each reference that shares a sample with `block`.
+    pub(super) fn vote(&self, block: &[u8], votes: &mut Votes) {
+        if !self.blocks.is_empty() {
+            for matched in sketch(block).iter().filter_map(|sample| self.blocks.get(sample)) {
+                *votes.0.entry(*matched).or_default() += 1;
+            }
         }
-        let mut votes = FxHashMap::<u32, u32>::default();
-        for matched in blocks.flat_map(sketch).filter_map(|sample| self.blocks.get(&sample)) {
-            *votes.entry(*matched).or_default() += 1;
-        }
-        let mut ranked: Vec<_> = votes.into_iter().collect();
+    }
+
+    /// The references with the most votes, and their neighbours: at most `most` blocks.
+    pub(super) fn elect(&self, votes: &Votes, most: u64) -> Vec<Extent> {
+        let mut ranked: Vec<_> = votes.0.iter().collect();
         ranked.sort_unstable_by_key(|&(block, votes)| (std::cmp::Reverse(votes), block));
         let (mut chosen, mut total) = (RangeSet::new(), 0);
-        for (block, _) in ranked {
+        for (&block, _) in ranked {
             let around = self.thinning.around(Position(block.into()));
             total += chosen.gaps(&around).map(|gap| gap.end - gap.start).sum::<u64>();
             if total > most {
@@ -141,7 +152,24 @@ impl Sketches {
 
 #[cfg(test)]
 mod tests {
+    use rand::prelude::*;
+
     use super::*;
+
+    #[test]
+    fn a_block_shares_samples_with_itself_moved_by_any_few_bytes_and_none_with_others() {
+        let mut bytes = vec![0; 200 * BLOCK];
+        StdRng::seed_from_u64(1).fill(&mut bytes[..]);
+        let shared = |one: usize, other: usize| {
+            let [one, other] = [one, other].map(|start| sketch(&bytes[start..start + BLOCK]));
+            one.iter().filter(|sample| other.contains(sample)).count()
+        };
+        for shift in 1..100 {
+            let start = 2 * shift * BLOCK;
+            assert!(shared(start, start + shift) > 0, "moved by {shift}");
+            assert_eq!(shared(start, start + BLOCK), 0);
+        }
+    }
 
     #[test]
     fn every_reference_is_within_reach_of_a_sketched_one_and_the_sketches_are_bounded() {

@@ -20,7 +20,7 @@ use blockferry_common::{
     ids::ImageId,
     runs::{Place, Run},
 };
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use rangemap::RangeSet;
 use rustix::fs::{Advice, FallocateFlags, fadvise, fallocate};
 
@@ -48,6 +48,8 @@ pub(crate) struct Target {
     pub(super) slots: Option<RwLock<Slots>>,
     /// An earlier attempt wrote to it.
     resumed: bool,
+    /// A file system takes one write to a file at a time, and has the others spin. Here they sleep.
+    writing: Mutex<()>,
     _incoming: Option<Incoming>,
 }
 
@@ -175,7 +177,14 @@ impl Target {
                 .and_then(|()| Ok(fadvise(&file, 0, None, Advice::DontNeed)?))
                 .on("sync", &path)?;
         }
-        Ok(Self { file, path, slots: slots.map(RwLock::new), resumed, _incoming: incoming })
+        Ok(Self {
+            file,
+            path,
+            slots: slots.map(RwLock::new),
+            resumed,
+            writing: Mutex::default(),
+            _incoming: incoming,
+        })
     }
 
     fn clear_gaps(&self, outline: &Outline, end: Position) -> io::Result<()> {
@@ -219,6 +228,7 @@ impl Target {
     }
 
     pub(crate) fn write(&self, at: Position, blocks: &[u8]) -> Result<()> {
+        let _turn = self.writing.lock();
         self.locate(at.extent((blocks.len() / BLOCK) as u64)).into_iter().try_for_each(|run| {
             let blocks = &blocks[run.extent().in_buffer(at)];
             fault::point("target.write")

@@ -8,7 +8,7 @@ use std::path::Path;
 use blockferry_common::{
     block::{BLOCK, Extent, Fingerprint, Position},
     failure::{Kind, Result},
-    manifest::SpanNode,
+    manifest::{MAX_SPAN_BLOCKS, SpanNode},
     runs::{Place, Run, Runs},
 };
 use parking_lot::Mutex;
@@ -21,6 +21,8 @@ use crate::{
     library::{Holders, Recipe, Stored, Target},
     manifest::{NewManifest, Outline, Writer},
 };
+
+const STRETCH_BLOCKS: u64 = 256;
 
 /// Where the blocks of an image are to come from.
 pub(super) struct Origins {
@@ -41,6 +43,8 @@ pub(super) struct Assembly {
     manifest: Writer,
     /// For a staged image, the runs of the spans that have held.
     recipe: Mutex<Vec<Run<Place<Stored>>>>,
+    /// Those that no core is using.
+    buffers: Mutex<Vec<Buffer>>,
 }
 
 pub(super) struct Proven {
@@ -63,6 +67,7 @@ impl Assembly {
             first_blocks: first_blocks.collect(),
             manifest: Writer::new(scratch, outline.size)?,
             recipe: Mutex::default(),
+            buffers: Mutex::default(),
             outline,
             origins,
             target,
@@ -79,17 +84,13 @@ impl Assembly {
 
     /// Checks spans on all cores, and puts those that hold in place. Returns those that do not.
     pub(super) fn place(&self, spans: &[usize]) -> Result<Vec<usize>> {
-        self.each(spans, |span, buffer| {
-            let extent = self.outline.spans[span].extent;
-            self.place_span(span, &self.origins.local, self.origins.arriving.within(extent).collect(), buffer)
-        })
+        let arriving = |span: usize| self.origins.arriving.within(self.outline.spans[span].extent).collect();
+        self.place_from(spans, &self.origins.local, arriving)
     }
 
     /// The same for spans that have been fetched again, whole.
     pub(super) fn place_repaired(&self, spans: &[usize]) -> Result<Vec<usize>> {
-        self.each(spans, |span, buffer| {
-            self.place_span(span, &Recipe::default(), vec![self.whole(span)], buffer)
-        })
+        self.place_from(spans, &Recipe::default(), |span| vec![self.whole(span)])
     }
 
     /// A span as a run of the image itself.
@@ -98,30 +99,50 @@ impl Assembly {
         Run::new(extent, Place { file: self.outline.image, position: extent.start })
     }
 
-    fn each(
+    fn place_from(
         &self,
         spans: &[usize],
-        place: impl Fn(usize, &mut Buffer) -> Result<bool> + Sync,
+        local: &Recipe,
+        arriving: impl Fn(usize) -> Vec<Run<Place>> + Sync,
     ) -> Result<Vec<usize>> {
-        let failed = spans
-            .par_iter()
-            .map_init(Buffer::default, |buffer, &span| Ok((!place(span, buffer)?).then_some(span)));
-        failed.filter_map(Result::transpose).collect()
+        let extent = |span: usize| self.outline.spans[span].extent;
+        // Spans that begin in one stretch of the image share a buffer, so that neighbours are written at once.
+        let stretch = |span: usize| extent(span).start.0 / STRETCH_BLOCKS;
+        let groups: Vec<_> = spans.chunk_by(|&one, &other| stretch(one) == stretch(other)).collect();
+        let place = |buffer: &mut Buffer, group: &[usize]| {
+            let origin = Position(stretch(group[0]) * STRETCH_BLOCKS);
+            let (mut unwritten, mut failed) = (RangeSet::new(), Vec::new());
+            for &span in group {
+                match self.check(span, local, arriving(span), &mut buffer[extent(span).in_buffer(origin)])? {
+                    Some(ranges) => unwritten.extend(ranges),
+                    None => failed.push(span),
+                }
+            }
+            for part in unwritten.into_iter().map(Extent::from) {
+                self.target.write(part.start, &buffer[part.in_buffer(origin)])?;
+            }
+            Ok(failed)
+        };
+        let buffer = || Buffer::zeroed((STRETCH_BLOCKS as usize + MAX_SPAN_BLOCKS) * BLOCK);
+        let failed = groups.into_par_iter().map(|group| {
+            let mut buffer = self.buffers.lock().pop().unwrap_or_else(buffer);
+            let failed = place(&mut buffer, group);
+            self.buffers.lock().push(buffer);
+            failed
+        });
+        Ok(failed.collect::<Result<Vec<_>>>()?.concat())
     }
 
-    fn place_span(
+    /// Reads a span into its buffer and holds it against its seal. If it holds, says what is still to be written.
+    fn check(
         &self,
         index: usize,
         local: &Recipe,
         arriving: Vec<Run<Place>>,
-        buffer: &mut Buffer,
-    ) -> Result<bool> {
+        buffer: &mut [u8],
+    ) -> Result<Option<RangeSet<Position>>> {
         let (span, size) = (self.outline.spans[index], self.outline.size);
         let start = span.extent.start;
-        if buffer.len() < span.extent.buffer_len() {
-            *buffer = Buffer::zeroed(span.extent.buffer_len());
-        }
-        let buffer = &mut buffer[..span.extent.buffer_len()];
         let mut unwritten = RangeSet::new();
         for run in local.within(span.extent) {
             let part = &mut buffer[run.extent().in_buffer(start)];
@@ -131,7 +152,7 @@ impl Assembly {
                 unwritten.insert(run.extent().range());
             } else {
                 // A holder that cannot be read costs no more than one that lies.
-                return Ok(false);
+                return Ok(None);
             }
         }
         for run in &arriving {
@@ -141,7 +162,7 @@ impl Assembly {
             }
         }
         if !span.holds(buffer, size) {
-            return Ok(false);
+            return Ok(None);
         }
 
         let fingerprints = Fingerprint::of_each(span.bytes(buffer, size).chunks(BLOCK));
@@ -151,15 +172,12 @@ impl Assembly {
             start,
             &SpanNode { seal: span.seal, fingerprints },
         )?;
-        if self.target.image_file().is_some() {
-            for part in unwritten.into_iter().map(Extent::from) {
-                self.target.write(part.start, &buffer[part.in_buffer(start)])?;
-            }
-        } else {
+        if self.target.image_file().is_none() {
             let arrived = arriving.iter().flat_map(|run| self.target.stored_runs(run));
             self.recipe.lock().extend(local.within(span.extent).chain(arrived));
+            unwritten.clear();
         }
-        Ok(true)
+        Ok(Some(unwritten))
     }
 
     /// Once every span has held: proves the checksum and the uuid, and gives what is to be published.

@@ -27,8 +27,8 @@ use crate::{
 };
 
 const CHUNK_BYTES: usize = 32 << 10;
-/// The first frames are short, so that the link starts early and its rate is soon known.
-const FIRST_FRAME_BLOCKS: u64 = 256;
+/// The first batches are short, so that the link starts early and its rate is soon known.
+const FIRST_BATCH_BLOCKS: u64 = 256;
 
 pub(super) struct Request {
     wanted: Runs,
@@ -129,20 +129,24 @@ impl Sender<'_> {
                 async move {
                     let fitting = self.gauge.next_level().await;
                     let level = compression.unwrap_or(fitting);
-                    let frame = blocking(move || encode(&wanted, extent, &encoder, level)).await?;
+                    let frames = blocking(move || encode(&wanted, extent, &encoder, level)).await?;
+                    let bytes: usize = frames.iter().map(Bytes::len).sum();
                     tracing::debug!(
                         level = level.0,
                         blocks = extent.blocks,
-                        bytes = frame.len(),
-                        "compressed a frame"
+                        frames = frames.len(),
+                        bytes,
+                        "compressed"
                     );
-                    Result::<_>::Ok(frame)
+                    Result::<_>::Ok(frames)
                 }
             };
-            let mut frames = stream::iter(frames(wanted.extent())).map(encode).buffered(cores()).boxed();
-            while let Some(frame) = frames.next().await.transpose()? {
-                self.gauge.produced(frame.len());
-                ready.send(frame).map_err(|_| link::closed())?;
+            let mut batches = stream::iter(batches(wanted.extent())).map(encode).buffered(cores()).boxed();
+            while let Some(frames) = batches.next().await.transpose()? {
+                for frame in frames {
+                    self.gauge.produced(frame.len());
+                    ready.send(frame).map_err(|_| link::closed())?;
+                }
             }
             Result::<()>::Ok(())
         };
@@ -165,23 +169,23 @@ impl Sender<'_> {
     }
 }
 
-/// Cuts the wanted blocks into frames that double in length up to the longest.
-fn frames(whole: Extent) -> impl Iterator<Item = Extent> + Send {
-    let frame = move |start: Position, blocks: u64| {
+/// Cuts the wanted blocks into batches that double in length up to that of the longest frame.
+fn batches(whole: Extent) -> impl Iterator<Item = Extent> + Send {
+    let batch = move |start: Position, blocks: u64| {
         (start < whole.end()).then(|| start.extent(blocks.min(whole.end() - start)))
     };
-    std::iter::successors(frame(whole.start, FIRST_FRAME_BLOCKS), move |last| {
-        frame(last.end(), FRAME_BLOCKS.min(2 * last.blocks))
+    std::iter::successors(batch(whole.start, FIRST_BATCH_BLOCKS), move |last| {
+        batch(last.end(), FRAME_BLOCKS.min(2 * last.blocks))
     })
 }
 
-fn encode(wanted: &Gathered, extent: Extent, encoder: &Encoder, level: Level) -> Result<Bytes> {
+fn encode(wanted: &Gathered, extent: Extent, encoder: &Encoder, level: Level) -> Result<Vec<Bytes>> {
     let mut blocks = wanted.read(extent)?;
     wanted.holders.ensure_unchanged(&wanted.recipe, extent)?;
     if let Some(damage) = fault::requested("send.blocks") {
         inflict(&damage, &mut blocks);
     }
-    Ok(encoder.encode(&blocks, level)?.encode_to_vec().into())
+    Ok(encoder.encode(&blocks, level)?.iter().map(|frame| frame.encode_to_vec().into()).collect())
 }
 
 /// Damages blocks as a test asks, where only the destination's checksum and seals can notice.

@@ -1,0 +1,127 @@
+//! Cuts blocks into frames, and chooses what each leans on.
+
+use std::ops::Range;
+
+use blockferry_common::{
+    block::{BLOCK, Extent, Position},
+    delivery::Level,
+    failure::Result,
+};
+use blockferry_proto::Frame;
+
+use super::{
+    Gathered, Offered, Sketches,
+    compress::compress,
+    frame::{MAX_REFERENCE_BLOCKS, digest},
+    pieces::Match,
+    sketch::Votes,
+};
+use crate::buffer::Buffer;
+
+/// A frame grows by this many blocks at a time.
+const STRETCH_BLOCKS: usize = 256;
+/// The most references for each block of a frame. It bounds the work where matches lie all over.
+const REFERENCES_PER_BLOCK: usize = 3;
+/// A block with less than this left to send is not worth finding references for.
+const WORTH_SKETCHING: usize = 256;
+
+/// All that the source can lean on. The default leans on nothing.
+#[derive(Default)]
+pub(crate) struct Encoder {
+    pub(crate) references: Gathered,
+    pub(crate) sketches: Sketches,
+    pub(crate) offered: Offered,
+}
+
+impl Encoder {
+    /// Makes one or more frames of at most a frame's worth of blocks.
+    ///
+    /// A frame ends once it has as many references as blocks. So edited blocks go in short frames, which are fast
+    /// to compress, and new ones in long frames, where they find each other.
+    pub(crate) fn encode(&self, blocks: &[u8], level: Level) -> Result<Vec<Frame>> {
+        let matches = self.offered.matches(blocks);
+        let (unmatched, mut frames) = (unmatched(blocks, &matches), Vec::new());
+        let (mut start, mut end, mut votes) = (0, 0, Votes::default());
+        while end < unmatched.len() {
+            let stretch = end..between_matches(unmatched.len().min(end + STRETCH_BLOCKS), &matches);
+            end = stretch.end;
+            for block in stretch.filter(|&block| level.0 > 0 && unmatched[block] >= WORTH_SKETCHING) {
+                self.sketches.vote(&blocks[block * BLOCK..][..BLOCK], &mut votes);
+            }
+            let most = (REFERENCES_PER_BLOCK * STRETCH_BLOCKS.max(end - start)) as u64;
+            let references = self.sketches.elect(&votes, most.min(MAX_REFERENCE_BLOCKS));
+            if blocks_of(&references) >= end - start || end == unmatched.len() {
+                frames.push(self.frame(blocks, start * BLOCK..end * BLOCK, &references, &matches, level)?);
+                (start, votes) = (end, Votes::default());
+            }
+        }
+        Ok(frames)
+    }
+
+    /// The frame for a part of the blocks.
+    fn frame(
+        &self,
+        blocks: &[u8],
+        part: Range<usize>,
+        references: &[Extent],
+        matches: &[Match],
+        level: Level,
+    ) -> Result<Frame> {
+        let mut frame = Frame {
+            blocks: (part.len() / BLOCK) as u32,
+            digest: digest(&blocks[part.clone()]),
+            ..Frame::default()
+        };
+        // The literals follow the prefix in memory, since zstd is faster over one stretch than over two.
+        let (mut window, mut end) =
+            (Buffer::with_room(blocks_of(references) * BLOCK + part.len()), Position(0));
+        for &extent in references {
+            self.references.append(extent, &mut window)?;
+            frame.references.extend([extent.start - end, extent.blocks]);
+            end = extent.end();
+        }
+        let (mut between, mut taken, mut next_piece) = (Vec::new(), part.start, 0);
+        for matched in matches.iter().filter(|matched| part.contains(&matched.bytes.start)) {
+            frame.pieces.extend([
+                (matched.bytes.start - taken) as i64,
+                matched.pieces.start as i64 - next_piece,
+                matched.pieces.len() as i64,
+            ]);
+            between.push(taken..matched.bytes.start);
+            (taken, next_piece) = (matched.bytes.end, matched.pieces.end as i64);
+            window.extend_from_slice(&blocks[matched.bytes.clone()]);
+        }
+        between.push(taken..part.end);
+        let prefix_bytes = window.len();
+        between.into_iter().for_each(|literals| window.extend_from_slice(&blocks[literals]));
+
+        let (prefix, literals) = window.split_at(prefix_bytes);
+        let compressed = if level.0 > 0 { compress(literals, prefix, level)? } else { None };
+        frame.compressed = compressed.is_some();
+        frame.literals = compressed.unwrap_or_else(|| literals.into());
+        Ok(frame)
+    }
+}
+
+fn blocks_of(extents: &[Extent]) -> usize {
+    extents.iter().map(|extent| extent.blocks as usize).sum()
+}
+
+/// For each block, how many of its bytes are in no match.
+fn unmatched(blocks: &[u8], matches: &[Match]) -> Vec<usize> {
+    let mut unmatched = vec![BLOCK; blocks.len() / BLOCK];
+    for matched in matches {
+        let touched = matched.bytes.start / BLOCK..matched.bytes.end.div_ceil(BLOCK);
+        for (index, left) in touched.clone().zip(&mut unmatched[touched]) {
+            *left -= matched.bytes.end.min((index + 1) * BLOCK) - matched.bytes.start.max(index * BLOCK);
+        }
+    }
+    unmatched
+}
+
+/// The first block from `block` on that does not begin within a match.
+fn between_matches(block: usize, matches: &[Match]) -> usize {
+    matches.iter().fold(block, |block, matched| {
+        if matched.bytes.start < block * BLOCK { block.max(matched.bytes.end.div_ceil(BLOCK)) } else { block }
+    })
+}
