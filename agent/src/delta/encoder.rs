@@ -1,7 +1,5 @@
 //! Cuts blocks into frames, and chooses what each leans on.
 
-use std::ops::Range;
-
 use blockferry_common::{
     block::{BLOCK, Extent, Position},
     delivery::Level,
@@ -37,13 +35,14 @@ impl Encoder {
     /// Makes one or more frames of at most a frame's worth of blocks.
     ///
     /// A frame ends once it has as many references as blocks. So edited blocks go in short frames, which are fast
-    /// to compress, and new ones in long frames, where they find each other.
+    /// to compress, and new ones in long frames, where they find each other. So does what pieces leave over.
     pub(crate) fn encode(&self, blocks: &[u8], level: Level) -> Result<Vec<Frame>> {
         let matches = self.offered.matches(blocks);
         let (unmatched, mut frames) = (unmatched(blocks, &matches), Vec::new());
         let (mut start, mut end, mut votes) = (0, 0, Votes::default());
         while end < unmatched.len() {
-            let stretch = end..between_matches(unmatched.len().min(end + STRETCH_BLOCKS), &matches);
+            let stretch =
+                end..unmatched.len().min(if matches.is_empty() { end + STRETCH_BLOCKS } else { usize::MAX });
             end = stretch.end;
             for block in stretch.filter(|&block| level.0 > 0 && unmatched[block] >= WORTH_SKETCHING) {
                 self.sketches.vote(&blocks[block * BLOCK..][..BLOCK], &mut votes);
@@ -51,37 +50,26 @@ impl Encoder {
             let most = (REFERENCES_PER_BLOCK * STRETCH_BLOCKS.max(end - start)) as u64;
             let references = self.sketches.elect(&votes, most.min(MAX_REFERENCE_BLOCKS));
             if blocks_of(&references) >= end - start || end == unmatched.len() {
-                frames.push(self.frame(blocks, start * BLOCK..end * BLOCK, &references, &matches, level)?);
+                frames.push(self.frame(&blocks[start * BLOCK..end * BLOCK], &references, &matches, level)?);
                 (start, votes) = (end, Votes::default());
             }
         }
         Ok(frames)
     }
 
-    /// The frame for a part of the blocks.
-    fn frame(
-        &self,
-        blocks: &[u8],
-        part: Range<usize>,
-        references: &[Extent],
-        matches: &[Match],
-        level: Level,
-    ) -> Result<Frame> {
-        let mut frame = Frame {
-            blocks: (part.len() / BLOCK) as u32,
-            digest: digest(&blocks[part.clone()]),
-            ..Frame::default()
-        };
+    fn frame(&self, blocks: &[u8], references: &[Extent], matches: &[Match], level: Level) -> Result<Frame> {
+        let mut frame =
+            Frame { blocks: (blocks.len() / BLOCK) as u32, digest: digest(blocks), ..Frame::default() };
         // The literals follow the prefix in memory, since zstd is faster over one stretch than over two.
         let (mut window, mut end) =
-            (Buffer::with_room(blocks_of(references) * BLOCK + part.len()), Position(0));
+            (Buffer::with_room(blocks_of(references) * BLOCK + blocks.len()), Position(0));
         for &extent in references {
             self.references.append(extent, &mut window)?;
             frame.references.extend([extent.start - end, extent.blocks]);
             end = extent.end();
         }
-        let (mut between, mut taken, mut next_piece) = (Vec::new(), part.start, 0);
-        for matched in matches.iter().filter(|matched| part.contains(&matched.bytes.start)) {
+        let (mut between, mut taken, mut next_piece) = (Vec::new(), 0, 0);
+        for matched in matches {
             frame.pieces.extend([
                 (matched.bytes.start - taken) as i64,
                 matched.pieces.start as i64 - next_piece,
@@ -91,7 +79,7 @@ impl Encoder {
             (taken, next_piece) = (matched.bytes.end, matched.pieces.end as i64);
             window.extend_from_slice(&blocks[matched.bytes.clone()]);
         }
-        between.push(taken..part.end);
+        between.push(taken..blocks.len());
         let prefix_bytes = window.len();
         between.into_iter().for_each(|literals| window.extend_from_slice(&blocks[literals]));
 
@@ -117,11 +105,4 @@ fn unmatched(blocks: &[u8], matches: &[Match]) -> Vec<usize> {
         }
     }
     unmatched
-}
-
-/// The first block from `block` on that does not begin within a match.
-fn between_matches(block: usize, matches: &[Match]) -> usize {
-    matches.iter().fold(block, |block, matched| {
-        if matched.bytes.start < block * BLOCK { block.max(matched.bytes.end.div_ceil(BLOCK)) } else { block }
-    })
 }

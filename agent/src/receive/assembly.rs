@@ -11,7 +11,7 @@ use blockferry_common::{
     manifest::{MAX_SPAN_BLOCKS, SpanNode},
     runs::{Place, Run, Runs},
 };
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use rangemap::RangeSet;
 use rayon::prelude::*;
 
@@ -36,8 +36,8 @@ pub(super) struct Assembly {
     pub(super) outline: Outline,
     pub(super) origins: Origins,
     pub(super) target: Target,
-    /// Local runs that share their holder's storage. They are checked where they now lie.
-    shared: RangeSet<Position>,
+    /// Local runs that share their holder's storage, or were copied early. They are checked where they now lie.
+    in_place: RwLock<RangeSet<Position>>,
     /// For each span, how many blocks the spans before it have.
     first_blocks: Vec<u64>,
     manifest: Writer,
@@ -59,11 +59,9 @@ impl Assembly {
     pub(super) fn new(outline: Outline, origins: Origins, target: Target, scratch: &Path) -> Result<Self> {
         let first_blocks =
             outline.spans.iter().scan(0, |sum, span| Some(std::mem::replace(sum, *sum + span.extent.blocks)));
+        let shared = target.image_file().map(|file| reflink::share(&origins, file, scratch));
         Ok(Self {
-            shared: target
-                .image_file()
-                .map(|file| reflink::share(&origins, file, scratch))
-                .unwrap_or_default(),
+            in_place: RwLock::new(shared.unwrap_or_default()),
             first_blocks: first_blocks.collect(),
             manifest: Writer::new(scratch, outline.size)?,
             recipe: Mutex::default(),
@@ -91,6 +89,23 @@ impl Assembly {
     /// The same for spans that have been fetched again, whole.
     pub(super) fn place_repaired(&self, spans: &[usize]) -> Result<Vec<usize>> {
         self.place_from(spans, &Recipe::default(), |span| vec![self.whole(span)])
+    }
+
+    /// Copies the local runs of spans that still wait for other blocks, which leaves less to do when those come.
+    pub(super) fn copy_early(&self, spans: &[usize]) -> Result<()> {
+        let local = spans.iter().flat_map(|&span| self.origins.local.within(self.outline.spans[span].extent));
+        let mut buffer = Buffer::zeroed(MAX_SPAN_BLOCKS * BLOCK);
+        for extent in local.map(|run| run.extent()).filter(|_| self.target.image_file().is_some()) {
+            let buffer = &mut buffer[..extent.buffer_len()];
+            // A holder that cannot be read is found out when the span is checked.
+            if !self.in_place.read().contains(&extent.start)
+                && self.origins.holders.read(&self.origins.local, extent, buffer).is_ok()
+            {
+                self.target.write(extent.start, buffer)?;
+                self.in_place.write().insert(extent.range());
+            }
+        }
+        Ok(())
     }
 
     /// A span as a run of the image itself.
@@ -146,7 +161,7 @@ impl Assembly {
         let mut unwritten = RangeSet::new();
         for run in local.within(span.extent) {
             let part = &mut buffer[run.extent().in_buffer(start)];
-            if self.shared.contains(&run.at) {
+            if self.in_place.read().contains(&run.at) {
                 self.target.read(run.at, part)?;
             } else if self.origins.holders.read(local, run.extent(), part).is_ok() {
                 unwritten.insert(run.extent().range());

@@ -42,6 +42,7 @@ use crate::{
 /// How long a source has to dial us.
 const LINK_TIMEOUT: Duration = Duration::from_secs(15);
 const SPANS_PER_BATCH: usize = 256;
+const SPANS_PER_EARLY_COPY: usize = 64;
 /// Syncing as we go bounds what a power cut loses, and leaves little for the end.
 const SYNC_EVERY: Duration = Duration::from_millis(50);
 
@@ -199,15 +200,25 @@ impl Attempt<'_> {
         };
         let (mut spans, mut failed): (Vec<_>, _) = ((0..assembly.outline.spans.len()).collect(), Vec::new());
         spans.sort_by_cached_key(|&span| !ready(span, &outstanding.borrow()));
-        let mut left = &spans[..];
+        let (mut left, mut uncopied) = (&spans[..], spans.len());
         while let Some(&next) = left.first() {
+            let placed = spans.len() - left.len();
             let count = tokio::select! {
                 biased;
                 () = given_up.cancelled() => break,
                 Ok(now) = outstanding.wait_for(|now| ready(next, now)) => {
                     left.iter().take(SPANS_PER_BATCH).take_while(|&&span| ready(span, &now)).count()
                 }
+                () = std::future::ready(()), if uncopied > placed => 0,
             };
+            if count == 0 {
+                // From the end, since work that is left for the last blocks is what delays the disk.
+                let first = uncopied.saturating_sub(SPANS_PER_EARLY_COPY).max(placed);
+                let (batch, shared) = (spans[first..uncopied].to_vec(), assembly.clone());
+                blocking(move || shared.copy_early(&batch)).await?;
+                uncopied = first;
+                continue;
+            }
             let (batch, shared) = (left[..count].to_vec(), assembly.clone());
             let bytes: u64 =
                 batch.iter().map(|&span| self.plan.spans[span].extent.bytes_within(self.plan.size)).sum();

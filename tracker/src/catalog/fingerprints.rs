@@ -3,13 +3,12 @@
 //! Fingerprints are stored once, in pages by id. The index has only their first bytes, which keeps it small
 //! and still lets an id be traced back to its entry when it is reclaimed.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use blockferry_common::{
     block::Fingerprint,
     failure::{Result, ensure},
 };
-use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
 use super::{Counters, Transaction, row};
@@ -20,6 +19,7 @@ pub(super) const PAGE: u64 = 64;
 const MOST_ALIKE: usize = 64;
 /// What stands in a page for an id that has been reclaimed.
 const FREED: Fingerprint = Fingerprint([0; Fingerprint::LEN]);
+const LOOK_FIRST_AT_EVERY: usize = 12;
 
 type Prefix = [u8; 6];
 
@@ -31,6 +31,13 @@ row!(Alike, FingerprintIndex, by Prefix);
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Page(Vec<Fingerprint>);
 row!(Page, Fingerprints, by u64);
+
+/// What a step has read of the index, and of the pages.
+#[derive(Default)]
+struct Found {
+    alike: HashMap<Prefix, Alike>,
+    ids: HashMap<Fingerprint, BlockId>,
+}
 
 pub(super) fn prefix(fingerprint: &Fingerprint) -> Prefix {
     std::array::from_fn(|index| fingerprint.0[index])
@@ -54,39 +61,62 @@ impl Transaction<'_> {
         fingerprints: &[Fingerprint],
     ) -> Result<Vec<BlockId>> {
         ensure(!fingerprints.contains(&FREED), "a fingerprint is all zeros")?;
-        let mut prefixes: Vec<_> = fingerprints.iter().map(prefix).collect();
-        prefixes.sort_unstable();
-        prefixes.dedup();
-        let mut alike: Vec<Alike> =
-            self.get_many(&prefixes)?.into_iter().map(Option::unwrap_or_default).collect();
-        let candidates = alike.iter().flat_map(|alike| &alike.0).chain([&counters.next_block]);
-        let numbers: BTreeSet<u64> = candidates.map(|id| id.0 / PAGE).collect();
-        let found = self.get_many::<Page>(&numbers)?.into_iter().map(Option::unwrap_or_default);
-        let mut pages: FxHashMap<u64, Page> = numbers.into_iter().zip(found).collect();
+        // Known blocks come in runs, so the pages of a few of them hold most of the others.
+        let mut found = Found::default();
+        self.look_up(&mut found, fingerprints.iter().step_by(LOOK_FIRST_AT_EVERY))?;
+        self.look_up(&mut found, fingerprints.iter())?;
 
-        let (first_new, mut ids) = (counters.next_block, Vec::with_capacity(fingerprints.len()));
-        for fingerprint in fingerprints {
-            let alike = &mut alike[prefixes.partition_point(|other| *other < prefix(fingerprint))].0;
-            let is_it =
-                |id: &&BlockId| pages[&(id.0 / PAGE)].0.get((id.0 % PAGE) as usize) == Some(fingerprint);
-            let id = alike.iter().find(is_it).copied().unwrap_or(counters.next_block);
+        let (first_new, mut ids, mut new) = (counters.next_block, Vec::new(), Vec::new());
+        for &fingerprint in fingerprints {
+            let id = *found.ids.entry(fingerprint).or_insert(counters.next_block);
             if id == counters.next_block {
+                let alike = &mut found.alike.entry(prefix(&fingerprint)).or_default().0;
                 ensure(alike.len() < MOST_ALIKE, "too many fingerprints begin alike")?;
                 alike.push(id);
-                let page = &mut pages.entry(id.0 / PAGE).or_default().0;
-                page.resize((id.0 % PAGE) as usize, FREED);
-                page.push(*fingerprint);
+                new.push(fingerprint);
                 counters.next_block.0 += 1;
             }
             ids.push(id);
         }
-        if counters.next_block > first_new {
-            let grown = prefixes.iter().zip(&alike).filter(|(_, alike)| alike.0.last() >= Some(&first_new));
-            grown.for_each(|(prefix, alike)| self.put(prefix, alike));
-            (first_new.0 / PAGE..counters.next_block.0.div_ceil(PAGE))
-                .for_each(|number| self.put(&number, &pages[&number]));
+        for prefix in new.iter().map(prefix) {
+            self.put(&prefix, &found.alike[&prefix]);
         }
-        Ok(ids)
+        self.append_to_pages(first_new, &new).map(|()| ids)
+    }
+
+    /// Finds those of the fingerprints that the catalog has, and all others on their pages.
+    fn look_up<'f>(
+        &mut self,
+        found: &mut Found,
+        fingerprints: impl Iterator<Item = &'f Fingerprint>,
+    ) -> Result<()> {
+        let unknown = fingerprints.filter(|fingerprint| !found.ids.contains_key(fingerprint)).map(prefix);
+        let mut prefixes: Vec<_> = unknown.filter(|prefix| !found.alike.contains_key(prefix)).collect();
+        prefixes.sort_unstable();
+        prefixes.dedup();
+        let alike: Vec<Alike> =
+            self.get_many(&prefixes)?.into_iter().map(Option::unwrap_or_default).collect();
+        let numbers: BTreeSet<u64> = alike.iter().flat_map(|alike| &alike.0).map(|id| id.0 / PAGE).collect();
+        for (&number, page) in numbers.iter().zip(self.get_many::<Page>(&numbers)?) {
+            found
+                .ids
+                .extend(page.unwrap_or_default().entries(number).map(|(id, fingerprint)| (fingerprint, id)));
+        }
+        found.alike.extend(prefixes.into_iter().zip(alike));
+        Ok(())
+    }
+
+    /// Stores the fingerprints of the ids from `first` on, which are the newest.
+    fn append_to_pages(&mut self, first: BlockId, new: &[Fingerprint]) -> Result<()> {
+        if !new.is_empty() {
+            let mut entries = self.get::<Page>(&(first.0 / PAGE))?.unwrap_or_default().0;
+            entries.resize((first.0 % PAGE) as usize, FREED);
+            entries.extend(new);
+            for (number, page) in (first.0 / PAGE..).zip(entries.chunks(PAGE as usize)) {
+                self.put(&number, &Page(page.into()));
+            }
+        }
+        Ok(())
     }
 
     /// Forgets the fingerprints of those ids on these pages that are `dead`.
