@@ -96,7 +96,7 @@ impl Exchange {
         let mut offered = Offered::default();
         offers.iter().try_for_each(|offer| offered.extend_from(offer)).ok()?;
         let (sketches, references) = (Sketches::of(&self.references, 0), self.references.clone());
-        Encoder { references, sketches, offered }.encode(&self.blocks, Level(3)).unwrap().pop()
+        Encoder { references, sketches, offered }.encode(&self.blocks, Level(3).into()).unwrap().pop()
     }
 
     /// Whether the frame is accepted, which it may be only if it gives the true blocks.

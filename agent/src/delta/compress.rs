@@ -12,13 +12,9 @@ const SHORT_BYTES: usize = 5 << 20;
 
 /// Returns None unless it makes `bytes` smaller.
 pub(super) fn compress(bytes: &[u8], prefix: &[u8], level: Level) -> Result<Option<Vec<u8>>> {
-    let level = match if is_noise(bytes) { 1 } else { level.0 } {
-        // Below level 3, zstd forgets most of a prefix.
-        ..=2 if !prefix.is_empty() => 3,
-        // On edited blocks these levels take four times as long as 3, and gain nothing.
-        4..=7 if prefix.len() >= bytes.len() => 3,
-        level => level,
-    };
+    let level = if is_noise(bytes) { 1 } else { level.0 };
+    // Below level 3, zstd forgets most of a prefix.
+    let level = if prefix.is_empty() { level } else { level.max(3) };
     let window_log = (prefix.len() + bytes.len()).next_power_of_two().ilog2().max(10);
     let mut parameters = vec![CParameter::CompressionLevel(level), CParameter::WindowLog(window_log)];
     parameters.extend(tables(level, prefix.len(), bytes.len()));
@@ -43,6 +39,7 @@ fn tables(level: i32, prefix: usize, bytes: usize) -> Vec<CParameter> {
         2..=4 if short => vec![HashLog(19)],
         5..=12 if short => vec![HashLog(20)],
         2..=4 if prefix > 0 => vec![far, HashLog(20)],
+        5..=8 if prefix > 0 => vec![far, HashLog(21)],
         5..=8 => vec![HashLog(21)],
         9..=12 => vec![HashLog(22)],
         // Their own tables would take most of the memory that a process may use.

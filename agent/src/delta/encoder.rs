@@ -23,6 +23,19 @@ const REFERENCES_PER_BLOCK: usize = 3;
 /// A block with less than this left to send is not worth finding references for.
 const WORTH_SKETCHING: usize = 256;
 
+/// How hard to compress. A strong level gains less on edited blocks than on new ones, and costs more.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Levels {
+    pub(crate) new: Level,
+    pub(crate) edited: Level,
+}
+
+impl From<Level> for Levels {
+    fn from(level: Level) -> Self {
+        Self { new: level, edited: level }
+    }
+}
+
 /// All that the source can lean on. The default leans on nothing.
 #[derive(Default)]
 pub(crate) struct Encoder {
@@ -36,7 +49,7 @@ impl Encoder {
     ///
     /// A frame ends once it has as many references as blocks. So edited blocks go in short frames, which are fast
     /// to compress, and new ones in long frames, where they find each other. So does what pieces leave over.
-    pub(crate) fn encode(&self, blocks: &[u8], level: Level) -> Result<Vec<Frame>> {
+    pub(crate) fn encode(&self, blocks: &[u8], levels: Levels) -> Result<Vec<Frame>> {
         let matches = self.offered.matches(blocks);
         let (unmatched, mut frames) = (unmatched(blocks, &matches), Vec::new());
         let (mut start, mut end, mut votes) = (0, 0, Votes::default());
@@ -44,12 +57,14 @@ impl Encoder {
             let stretch =
                 end..unmatched.len().min(if matches.is_empty() { end + STRETCH_BLOCKS } else { usize::MAX });
             end = stretch.end;
-            for block in stretch.filter(|&block| level.0 > 0 && unmatched[block] >= WORTH_SKETCHING) {
+            for block in stretch.filter(|&block| levels.new.0 > 0 && unmatched[block] >= WORTH_SKETCHING) {
                 self.sketches.vote(&blocks[block * BLOCK..][..BLOCK], &mut votes);
             }
             let most = (REFERENCES_PER_BLOCK * STRETCH_BLOCKS.max(end - start)) as u64;
             let references = self.sketches.elect(&votes, most.min(MAX_REFERENCE_BLOCKS));
-            if blocks_of(&references) >= end - start || end == unmatched.len() {
+            let edited = blocks_of(&references) >= end - start;
+            if edited || end == unmatched.len() {
+                let level = if edited && matches.is_empty() { levels.edited } else { levels.new };
                 frames.push(self.frame(&blocks[start * BLOCK..end * BLOCK], &references, &matches, level)?);
                 (start, votes) = (end, Votes::default());
             }

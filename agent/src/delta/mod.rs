@@ -14,7 +14,7 @@ use blockferry_common::{
     failure::Result,
     runs::Runs,
 };
-pub(crate) use encoder::Encoder;
+pub(crate) use encoder::{Encoder, Levels};
 pub(crate) use frame::{Context, FRAME_BLOCKS, MAX_FRAME_BYTES, decode};
 pub(crate) use pieces::{Offer, Offered, sample};
 pub(crate) use sketch::Sketches;

@@ -7,15 +7,19 @@ use blockferry_common::{
 use blockferry_proto::Ack;
 use tokio::sync::watch;
 
+use crate::delta::Levels;
+
 /// Bytes a second, until the destination has measured the link.
 const ASSUMED_RATE: u64 = 12_500_000;
 /// Compressed bytes that may wait for the link or be on it.
 const MAX_BACKLOG: u64 = 2 * WINDOW as u64;
 
-/// The level for each backlog, in seconds of the link's time. A stronger level takes longer, so the backlog
-/// settles where the cores just keep up with the link; each step leaves time to finish a frame at its level.
+/// For each backlog, in seconds of the link's time, the levels for new and for edited blocks. A stronger level
+/// takes longer, so the backlog settles where the cores just keep up with the link; each step leaves time to
+/// finish a frame at its level.
 /// Bytes count for more than time, so no link gets less than level 3.
-const LEVELS: [(f64, i32); 6] = [(0.0, 3), (0.35, 6), (0.7, 9), (1.3, 12), (2.6, 16), (5.0, 19)];
+const LEVELS: [(f64, i32, i32); 6] =
+    [(0.0, 3, 3), (0.35, 6, 3), (0.7, 9, 3), (1.3, 12, 9), (2.6, 16, 16), (5.0, 19, 19)];
 
 #[derive(Default)]
 struct Readings {
@@ -50,10 +54,10 @@ impl Gauge {
     }
 
     /// Waits until another frame is worth compressing, and says how hard.
-    pub(super) async fn next_level(&self) -> Level {
+    pub(super) async fn next_levels(&self) -> Levels {
         self.wait(|readings| readings.produced - readings.acknowledged < MAX_BACKLOG).await;
         let readings = self.0.borrow();
-        level_for(readings.produced - readings.acknowledged, readings.rate.unwrap_or(ASSUMED_RATE))
+        levels_for(readings.produced - readings.acknowledged, readings.rate.unwrap_or(ASSUMED_RATE))
     }
 
     /// Waits until `bytes` more may go. What is unacknowledged is what a cut link makes us send twice.
@@ -70,9 +74,10 @@ impl Gauge {
     }
 }
 
-fn level_for(backlog: u64, rate: u64) -> Level {
+fn levels_for(backlog: u64, rate: u64) -> Levels {
     let seconds = backlog as f64 / rate as f64;
-    Level(LEVELS.iter().rfind(|step| step.0 <= seconds).map_or(3, |step| step.1))
+    let (_, new, edited) = *LEVELS.iter().rfind(|step| step.0 <= seconds).unwrap_or(&LEVELS[0]);
+    Levels { new: Level(new), edited: Level(edited) }
 }
 
 #[cfg(test)]
@@ -81,9 +86,9 @@ mod tests {
 
     #[test]
     fn compression_follows_the_backlog_and_is_never_below_level_3() {
-        let slow: Vec<_> = (0..=32).map(|megabytes| level_for(megabytes << 20, 1_000_000)).collect();
+        let slow: Vec<_> = (0..=32).map(|megabytes| levels_for(megabytes << 20, 1_000_000)).collect();
         assert!(slow.is_sorted());
-        assert_eq!((slow[0], slow[32]), (Level(3), Level(19)));
-        assert_eq!(level_for(0, u64::MAX), Level(3));
+        assert_eq!((slow[0], slow[32]), (Level(3).into(), Level(19).into()));
+        assert_eq!(levels_for(0, u64::MAX), Level(3).into());
     }
 }

@@ -21,7 +21,7 @@ use tokio::sync::mpsc;
 use super::Gauge;
 use crate::{
     agent::Agent,
-    delta::{self, Encoder, FRAME_BLOCKS, Gathered, Offered, Sketches},
+    delta::{self, Encoder, FRAME_BLOCKS, Gathered, Levels, Offered, Sketches},
     library::Library,
     link,
 };
@@ -127,12 +127,12 @@ impl Sender<'_> {
             let encode = |extent| {
                 let (wanted, encoder) = (wanted.clone(), encoder.clone());
                 async move {
-                    let fitting = self.gauge.next_level().await;
-                    let level = compression.unwrap_or(fitting);
-                    let frames = blocking(move || encode(&wanted, extent, &encoder, level)).await?;
+                    let fitting = self.gauge.next_levels().await;
+                    let levels = compression.map_or(fitting, Levels::from);
+                    let frames = blocking(move || encode(&wanted, extent, &encoder, levels)).await?;
                     let bytes: usize = frames.iter().map(Bytes::len).sum();
                     tracing::debug!(
-                        level = level.0,
+                        level = levels.new.0,
                         blocks = extent.blocks,
                         frames = frames.len(),
                         bytes,
@@ -179,13 +179,13 @@ fn batches(whole: Extent) -> impl Iterator<Item = Extent> + Send {
     })
 }
 
-fn encode(wanted: &Gathered, extent: Extent, encoder: &Encoder, level: Level) -> Result<Vec<Bytes>> {
+fn encode(wanted: &Gathered, extent: Extent, encoder: &Encoder, levels: Levels) -> Result<Vec<Bytes>> {
     let mut blocks = wanted.read(extent)?;
     wanted.holders.ensure_unchanged(&wanted.recipe, extent)?;
     if let Some(damage) = fault::requested("send.blocks") {
         inflict(&damage, &mut blocks);
     }
-    Ok(encoder.encode(&blocks, level)?.iter().map(|frame| frame.encode_to_vec().into()).collect())
+    Ok(encoder.encode(&blocks, levels)?.iter().map(|frame| frame.encode_to_vec().into()).collect())
 }
 
 /// Damages blocks as a test asks, where only the destination's checksum and seals can notice.
