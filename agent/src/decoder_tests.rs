@@ -116,6 +116,20 @@ fn a_damaged_frame_gives_its_true_blocks_or_an_error() {
 }
 
 #[test]
+fn edited_blocks_go_in_short_frames_and_new_ones_in_a_long_one() {
+    let (site, old) = (Site::new(), noise(1, 512));
+    let mut blocks = [old.clone(), noise(2, 600)].concat();
+    blocks.iter_mut().step_by(BLOCK).for_each(|byte| *byte ^= 1);
+    let references = site.gather(&old);
+    let context = Context { references: references.clone(), ..Context::default() };
+    let encoder = Encoder { sketches: Sketches::of(&references, 0), references, ..Encoder::default() };
+    let frames = encoder.encode(&blocks, Level(3).into()).unwrap();
+    let shapes = frames.iter().map(|frame| (frame.blocks, frame.literals.len() < 2 * BLOCK));
+    assert_eq!(Vec::from_iter(shapes), [(256, true), (256, true), (600, false)]);
+    assert!(frames.into_iter().flat_map(|frame| delta::decode(frame, &context).unwrap()).eq(blocks));
+}
+
+#[test]
 fn a_damaged_sample_or_offer_costs_only_bytes_or_a_frame() {
     let exchange = Exchange::new();
     for offer in damage::messages(&exchange.offers[0], COPIES / 5) {

@@ -34,11 +34,15 @@ pub fn requested(_name: &str) -> Option<String> {
 /// A step at which a test may crash the process or fail a write.
 #[inline]
 pub fn point(name: &str) -> io::Result<()> {
-    match requested(name).as_deref() {
-        None => Ok(()),
-        Some("enospc") => Err(Errno::NOSPC.into()),
-        Some("eio") => Err(Errno::IO.into()),
-        Some(other) => other.strip_prefix("hold:").map_or_else(|| std::process::abort(), hold),
+    requested(name).map_or(Ok(()), |action| obey(&action))
+}
+
+/// Does what a test has asked for.
+pub fn obey(action: &str) -> io::Result<()> {
+    match action {
+        "enospc" => Err(Errno::NOSPC.into()),
+        "eio" => Err(Errno::IO.into()),
+        other => other.strip_prefix("hold:").map_or_else(|| std::process::abort(), hold),
     }
 }
 

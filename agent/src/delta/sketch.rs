@@ -26,6 +26,7 @@ const MAX_REACH: u64 = 16;
 /// Of the unlikely references, at most one in so many is sketched.
 const LEAST_STRIDE: u64 = 8;
 const BLOCKS_PER_READ: u64 = 64;
+const READS_AT_ONCE: usize = 1024;
 
 /// For each quarter of a block, a hash of the window that ranks first in it. Blocks that share content tend to
 /// share these, wherever in the block that content lies. Only the source sketches, so this is no format.
@@ -108,14 +109,14 @@ impl Sketches {
     /// For sending `wanted` blocks. A reference that cannot be read is left out: it only costs some compression.
     pub(crate) fn of(references: &Gathered, wanted: u64) -> Self {
         let thinning = Thinning::new(references.extent().blocks, wanted);
-        let sketched: Vec<(u32, [u32; SAMPLES])> = thinning
-            .reads()
-            .into_par_iter()
-            .flat_map_iter(|read| {
+        let mut sketched: Vec<(u32, [u32; SAMPLES])> = Vec::new();
+        for reads in thinning.reads().chunks(READS_AT_ONCE) {
+            reads.par_iter().for_each(|&read| references.holders.prefetch(&references.recipe, read));
+            sketched.par_extend(reads.par_iter().flat_map_iter(|&read| {
                 let bytes = references.read(read).unwrap_or_default();
                 (read.start.0 as u32..).zip(bytes.chunks(BLOCK).map(sketch)).collect::<Vec<_>>()
-            })
-            .collect();
+            }));
+        }
         let mut blocks = FxHashMap::with_capacity_and_hasher(sketched.len() * SAMPLES, Default::default());
         // Backwards, so that the first references win.
         blocks.extend(

@@ -37,6 +37,9 @@ pub(crate) trait Disk: Send + Sync {
     /// Fills `buffer` with whole blocks. What lies past the end reads as zeros.
     fn read(&self, at: Position, buffer: &mut [u8]) -> Result<()>;
 
+    /// Says that these blocks will soon be read, so that the disk can work on many reads at once.
+    fn prefetch(&self, _extent: Extent) {}
+
     /// The first blocks at or after `from` that may be something other than zeros.
     fn next_data(&self, from: Position) -> Result<Option<Extent>>;
 

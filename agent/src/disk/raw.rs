@@ -1,13 +1,13 @@
 //! A raw disk: a file, sparse or not, a block device, or what precedes the footer of a fixed VHD.
 
-use std::{fs::File, io, os::unix::fs::FileExt, path::Path};
+use std::{fs::File, io, num::NonZero, os::unix::fs::FileExt, path::Path};
 
 use blockferry_common::{
-    block::{BLOCK, Extent, Position, blocks_in},
+    block::{BLOCK, Extent, Position, blocks_in, bytes_in},
     failure::{OnFile, Result},
 };
 use rustix::{
-    fs::{SeekFrom, seek},
+    fs::{Advice, SeekFrom, fadvise, seek},
     io::Errno,
 };
 
@@ -36,6 +36,13 @@ impl Disk for RawDisk {
     fn read(&self, at: Position, buffer: &mut [u8]) -> Result<()> {
         let within = zero_past_end(self.size, at, buffer);
         read_padded(&self.input.file, at, within).on("read", &self.input.place)
+    }
+
+    fn prefetch(&self, extent: Extent) {
+        if let Some(length) = NonZero::new(bytes_in(extent.blocks)) {
+            // Any fault shows when the blocks are read.
+            let _ = fadvise(&self.input.file, extent.start.offset(), Some(length), Advice::WillNeed);
+        }
     }
 
     fn next_data(&self, from: Position) -> Result<Option<Extent>> {

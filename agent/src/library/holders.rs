@@ -141,6 +141,13 @@ impl Holders {
         })
     }
 
+    /// Starts to read the blocks of `extent` that `recipe` has, without waiting for them.
+    pub(crate) fn prefetch(&self, recipe: &Recipe, extent: Extent) {
+        for run in recipe.within(extent) {
+            self.files[&run.from.file].disk.prefetch(run.from.position.extent(run.distinct()));
+        }
+    }
+
     pub(crate) fn read_new(&self, recipe: &Recipe, extent: Extent) -> Result<Buffer> {
         let mut buffer = Buffer::zeroed(extent.buffer_len());
         self.read(recipe, extent, &mut buffer)?;

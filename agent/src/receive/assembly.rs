@@ -91,16 +91,28 @@ impl Assembly {
         self.place_from(spans, &Recipe::default(), |span| vec![self.whole(span)])
     }
 
+    /// Starts to read what the holders have of these spans.
+    pub(super) fn prefetch(&self, spans: &[usize]) {
+        let Origins { holders, local, .. } = &self.origins;
+        let runs = spans.iter().flat_map(|&span| self.to_copy(span));
+        runs.for_each(|extent| holders.prefetch(local, extent));
+    }
+
+    /// The local runs of a span that are not yet in place.
+    fn to_copy(&self, span: usize) -> impl Iterator<Item = Extent> {
+        let local = self.origins.local.within(self.outline.spans[span].extent).map(|run| run.extent());
+        local.filter(|extent| !self.in_place.read().contains(&extent.start))
+    }
+
     /// Copies the local runs of spans that still wait for other blocks, which leaves less to do when those come.
+    /// The target must be the image's own file.
     pub(super) fn copy_early(&self, spans: &[usize]) -> Result<()> {
-        let local = spans.iter().flat_map(|&span| self.origins.local.within(self.outline.spans[span].extent));
+        self.prefetch(spans);
         let mut buffer = Buffer::zeroed(MAX_SPAN_BLOCKS * BLOCK);
-        for extent in local.map(|run| run.extent()).filter(|_| self.target.image_file().is_some()) {
+        for extent in spans.iter().flat_map(|&span| self.to_copy(span)) {
             let buffer = &mut buffer[..extent.buffer_len()];
             // A holder that cannot be read is found out when the span is checked.
-            if !self.in_place.read().contains(&extent.start)
-                && self.origins.holders.read(&self.origins.local, extent, buffer).is_ok()
-            {
+            if self.origins.holders.read(&self.origins.local, extent, buffer).is_ok() {
                 self.target.write(extent.start, buffer)?;
                 self.in_place.write().insert(extent.range());
             }

@@ -31,6 +31,7 @@ use super::{
     assembly::Assembly,
     fetch::{Fault, Fetcher, Inflow},
     loss::{Loss, settle},
+    placing::place_all,
     prepare::prepare,
 };
 use crate::{
@@ -41,8 +42,6 @@ use crate::{
 
 /// How long a source has to dial us.
 const LINK_TIMEOUT: Duration = Duration::from_secs(15);
-const SPANS_PER_BATCH: usize = 256;
-const SPANS_PER_EARLY_COPY: usize = 64;
 /// Syncing as we go bounds what a power cut loses, and leaves little for the end.
 const SYNC_EVERY: Duration = Duration::from_millis(50);
 
@@ -178,7 +177,7 @@ impl Attempt<'_> {
             }
             Ok(outcomes)
         };
-        let (outcomes, failed) = tokio::try_join!(fetch_all, self.place_all(inflow, &given_up))?;
+        let (outcomes, failed) = tokio::try_join!(fetch_all, place_all(inflow, &given_up))?;
         let (mut fetchers, mut lost) = (Vec::new(), Vec::new());
         for outcome in outcomes {
             match outcome {
@@ -190,43 +189,6 @@ impl Attempt<'_> {
             lost.extend(self.repair(inflow, failed, fetchers).await?);
         }
         Ok(lost)
-    }
-
-    /// Places each span once its blocks are here, those that wait for none first. Returns those that fail.
-    async fn place_all(&self, inflow: &Inflow, given_up: &CancellationToken) -> Result<Vec<usize>> {
-        let (assembly, mut outstanding) = (&inflow.assembly, inflow.outstanding.subscribe());
-        let ready = |span, outstanding: &RangeSet<_>| {
-            assembly.awaits(span).all(|extent| !outstanding.overlaps(&extent.range()))
-        };
-        let (mut spans, mut failed): (Vec<_>, _) = ((0..assembly.outline.spans.len()).collect(), Vec::new());
-        spans.sort_by_cached_key(|&span| !ready(span, &outstanding.borrow()));
-        let (mut left, mut uncopied) = (&spans[..], spans.len());
-        while let Some(&next) = left.first() {
-            let placed = spans.len() - left.len();
-            let count = tokio::select! {
-                biased;
-                () = given_up.cancelled() => break,
-                Ok(now) = outstanding.wait_for(|now| ready(next, now)) => {
-                    left.iter().take(SPANS_PER_BATCH).take_while(|&&span| ready(span, &now)).count()
-                }
-                () = std::future::ready(()), if uncopied > placed => 0,
-            };
-            if count == 0 {
-                // From the end, since work that is left for the last blocks is what delays the disk.
-                let first = uncopied.saturating_sub(SPANS_PER_EARLY_COPY).max(placed);
-                let (batch, shared) = (spans[first..uncopied].to_vec(), assembly.clone());
-                blocking(move || shared.copy_early(&batch)).await?;
-                uncopied = first;
-                continue;
-            }
-            let (batch, shared) = (left[..count].to_vec(), assembly.clone());
-            let bytes: u64 =
-                batch.iter().map(|&span| self.plan.spans[span].extent.bytes_within(self.plan.size)).sum();
-            failed.extend(blocking(move || shared.place(&batch)).await?);
-            self.ledger.advance(|progress| progress.checked += bytes);
-            left = &left[count..];
-        }
-        Ok(failed)
     }
 
     /// Fetches failed spans again, by position, from a source that holds this very image.

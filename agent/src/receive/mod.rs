@@ -7,6 +7,7 @@ mod attempt;
 mod fetch;
 mod local;
 mod loss;
+mod placing;
 mod prepare;
 mod reflink;
 mod report;

@@ -188,10 +188,11 @@ fn encode(wanted: &Gathered, extent: Extent, encoder: &Encoder, levels: Levels) 
     Ok(encoder.encode(&blocks, levels)?.iter().map(|frame| frame.encode_to_vec().into()).collect())
 }
 
-/// Damages blocks as a test asks, where only the destination's checksum and seals can notice.
+/// Holds blocks back as a test asks, or damages them where only the destination's checksum and seals can notice.
 fn inflict(damage: &str, blocks: &mut [u8]) {
     let blocks = blocks.as_chunks_mut::<BLOCK>().0;
     match (damage, blocks.len()) {
+        _ if damage.starts_with("hold:") => drop(fault::obey(damage)),
         ("swap", 2..) => blocks.swap(0, 1),
         ("drop", _) => blocks[0].fill(0),
         _ => blocks[0][0] ^= 1,

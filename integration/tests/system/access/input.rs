@@ -76,6 +76,28 @@ fn an_image_may_be_256_tib_and_a_manifest_past_any_limit_is_refused_in_little_me
 }
 
 #[test]
+fn steps_ahead_of_an_opening_are_held_to_the_same_limits() {
+    let lab = lab();
+    let tracker = lab.tracker().start();
+    let client = Client::plain(tracker.address());
+    let full =
+        Step::Ahead(Branches { branches: vec![Branch { offsets: vec![0], names: vec![1; 32] }; 1024] });
+    let cases = [
+        (vec![Step::Close(Close {})], "has no opening"),
+        (vec![Step::Names(vec![1; 33])], "cut short"),
+        (vec![Step::Names(vec![1; 32 * 1025])], "too many nodes"),
+        (vec![full.clone(); 15], "too many branches wait"),
+        (vec![full.clone(), Step::StoreAhead(1025)], "more branches are to be stored"),
+        (vec![full, Step::Store(1)], "more branches are to be stored"),
+    ];
+    for (steps, why) in cases {
+        let steps = steps.into_iter().map(|step| Announcement { step: Some(step) }).collect();
+        let status = announce(&client, steps).unwrap_err();
+        assert!(status.code() == Code::InvalidArgument && status.message().contains(why), "{why}: {status}");
+    }
+}
+
+#[test]
 fn nothing_from_the_network_names_a_path_or_drives_a_terminal() {
     let lab = lab();
     let tracker = lab.tracker().start();

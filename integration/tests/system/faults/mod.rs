@@ -8,6 +8,7 @@ mod full_disk;
 mod gate;
 mod holders;
 mod mount;
+mod pipeline;
 mod power_cut;
 mod recovery;
 mod resume;

@@ -1,0 +1,56 @@
+//! Decides which spans to work on next, so that the disk is busy while blocks arrive.
+
+use blockferry_common::{failure::Result, task::blocking};
+use rangemap::RangeSet;
+use tokio_util::sync::CancellationToken;
+
+use super::fetch::Inflow;
+
+const SPANS_PER_BATCH: usize = 256;
+const SPANS_PER_EARLY_COPY: usize = 64;
+/// How far reading runs ahead of checking.
+const SPANS_PREFETCHED: usize = 2 * SPANS_PER_BATCH;
+
+/// Places each span once its blocks are here, those that wait for none first. Returns those that fail.
+pub(super) async fn place_all(inflow: &Inflow, given_up: &CancellationToken) -> Result<Vec<usize>> {
+    let (assembly, mut outstanding) = (&inflow.assembly, inflow.outstanding.subscribe());
+    let ready = |span, outstanding: &RangeSet<_>| {
+        assembly.awaits(span).all(|extent| !outstanding.overlaps(&extent.range()))
+    };
+    let (mut spans, mut failed): (Vec<_>, _) = ((0..assembly.outline.spans.len()).collect(), Vec::new());
+    spans.sort_by_cached_key(|&span| !ready(span, &outstanding.borrow()));
+    // Early copying goes backwards, since what is left for the last blocks is what delays the disk.
+    let mut copied_from = if assembly.target.image_file().is_some() { spans.len() } else { 0 };
+    let (mut placed, mut prefetched) = (0, 0);
+    while let Some(&next) = spans.get(placed) {
+        let count = tokio::select! {
+            biased;
+            () = given_up.cancelled() => break,
+            Ok(now) = outstanding.wait_for(|now| ready(next, now)) => {
+                spans[placed..].iter().take(SPANS_PER_BATCH).take_while(|&&span| ready(span, &now)).count()
+            }
+            () = std::future::ready(()), if copied_from > placed => 0,
+        };
+        let shared = assembly.clone();
+        if count == 0 {
+            let first = copied_from.saturating_sub(SPANS_PER_EARLY_COPY).max(placed);
+            let batch = spans[first..copied_from].to_vec();
+            blocking(move || shared.copy_early(&batch)).await?;
+            copied_from = first;
+            continue;
+        }
+        let batch = spans[placed..placed + count].to_vec();
+        let coming = spans[prefetched..spans.len().min(placed + SPANS_PREFETCHED)].to_vec();
+        (placed, prefetched) = (placed + count, prefetched + coming.len());
+        let outline = &assembly.outline;
+        let bytes: u64 =
+            batch.iter().map(|&span| outline.spans[span].extent.bytes_within(outline.size)).sum();
+        let place = move || {
+            shared.prefetch(&coming);
+            shared.place(&batch)
+        };
+        failed.extend(blocking(place).await?);
+        inflow.ledger.advance(|progress| progress.checked += bytes);
+    }
+    Ok(failed)
+}
