@@ -2,7 +2,10 @@
 //!
 //! This only saves time. The walk from the top follows in any case, and sends whatever was left out here.
 
-use std::collections::{HashSet, VecDeque};
+use std::{
+    collections::{HashSet, VecDeque},
+    time::Duration,
+};
 
 use blockferry_common::{
     failure::{Result, ensure},
@@ -13,13 +16,18 @@ use blockferry_proto::{
     AnnounceReply,
     announcement::{Branches, Step},
 };
-use tokio::sync::mpsc;
+use tokio::{
+    sync::mpsc,
+    time::{Instant, MissedTickBehavior},
+};
 
 use super::line::Line;
 use crate::{client::Tracker, scan::LowBranch};
 
 /// Enough for a scan at full speed over a round trip of 300 ms.
 const OPEN_QUESTIONS: usize = 32;
+/// A scan may find nothing to ask for minutes. An empty question renews the lease on what was sent.
+const RENEW_EVERY: Duration = Duration::from_secs(15);
 /// About a gigabyte of data.
 const QUIET_BRANCHES: u64 = 256;
 
@@ -64,6 +72,8 @@ impl Ahead {
     }
 
     async fn follow(&mut self, mut batches: mpsc::Receiver<Vec<LowBranch>>) -> Result<()> {
+        let mut renewal = tokio::time::interval_at(Instant::now() + RENEW_EVERY, RENEW_EVERY);
+        renewal.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             tokio::select! {
                 biased;
@@ -72,22 +82,21 @@ impl Ahead {
                     Some(batch) => self.ask(batch).await,
                     None => return Ok(()),
                 },
+                _ = renewal.tick(), if self.open.is_empty() => self.ask_about(Vec::new()).await,
             }
         }
     }
 
     async fn ask(&mut self, mut batch: Vec<LowBranch>) {
-        let mut names = Vec::new();
-        batch.retain(|low| {
-            let name = low.branch.name();
-            let asks = self.quiet.asks() && self.asked.insert(name);
-            names.extend(asks.then_some(name.0));
-            asks
-        });
+        batch.retain(|low| self.quiet.asks() && self.asked.insert(low.branch.name()));
         if !batch.is_empty() {
-            self.line.send(Step::Names(names.into_flattened())).await;
-            self.open.push_back(Question::Branches(batch));
+            self.ask_about(batch).await;
         }
+    }
+
+    async fn ask_about(&mut self, batch: Vec<LowBranch>) {
+        self.line.send(Step::Names(batch.iter().flat_map(|low| low.branch.name().0).collect())).await;
+        self.open.push_back(Question::Branches(batch));
     }
 
     /// Sends what the answer to the oldest question calls for. One that is not ours is given back.

@@ -2,9 +2,8 @@
 
 use std::{hint::black_box, thread, time::Instant};
 
-use blockferry_common::{cli::size, task::cores};
+use blockferry_common::{block::Fingerprint, cli::size, task::cores};
 use blockferry_integration::{BLOCK, Link, Program, args, disk};
-use sha1::{Digest, Sha1};
 
 use crate::{
     bench::{Bench, PATIENCE},
@@ -74,7 +73,7 @@ fn hash_on_all_cores(data: &[u8]) -> f64 {
         for share in data.chunks(data.len().div_ceil(cores()).next_multiple_of(SEALED_AT_ONCE)) {
             scope.spawn(|| {
                 for span in share.chunks(SEALED_AT_ONCE) {
-                    span.chunks(BLOCK).for_each(|block| _ = black_box(Sha1::digest(block)));
+                    black_box(Fingerprint::of_each(span.chunks(BLOCK)));
                     black_box(blake3::hash(span));
                 }
             });

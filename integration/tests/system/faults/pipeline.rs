@@ -1,6 +1,6 @@
 //! The steps of a push overlap, and what was done ahead is never needed or left behind.
 
-use std::{fs::File, os::unix::fs::FileExt, path::PathBuf};
+use std::{fs::File, os::unix::fs::FileExt, path::PathBuf, thread, time::Duration};
 
 use blockferry_common::failure::Kind;
 use blockferry_integration::{BLOCK, Lab, Link, MIB, Relay, Site, args, delivered, disk, wait_until};
@@ -66,6 +66,20 @@ fn a_link_that_is_cut_during_the_scan_only_costs_time() {
     gate.pass_after(|| wait_until("the cut", || !relay.is_armed()));
     disk::assert_same(&source, &delivered(&push.wait().succeeded().json(), "production"));
     assert!(nodes(&dev) > SPANS);
+}
+
+#[test]
+fn what_went_ahead_outlasts_a_scan_that_finds_nothing_for_longer_than_a_lease() {
+    let lab = lab();
+    let tracker = lab.tracker().start();
+    let (dev, gate) = (lab.site("dev", &tracker.url()), Gate::at(&lab, "scan.done"));
+    let mut add = gate.arm(dev.agent(args!["add", many_spans(&lab, "web.img", |span| span)])).spawn();
+    gate.pass_after(|| {
+        wait_until("the spans to be announced", || nodes(&dev) > SPANS);
+        thread::sleep(Duration::from_secs(63));
+        assert!(nodes(&dev) > SPANS);
+    });
+    assert!(!add.wait().succeeded().stderr.contains("trying again"));
 }
 
 #[test]
