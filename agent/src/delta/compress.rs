@@ -38,9 +38,11 @@ fn tables(level: i32, prefix: usize, bytes: usize) -> Vec<CParameter> {
         ..=1 => vec![],
         2..=4 if short => vec![HashLog(19)],
         5..=12 if short => vec![HashLog(20)],
+        2..=4 if prefix > 8 << 20 => vec![far, HashLog(21)],
         2..=4 if prefix > 0 => vec![far, HashLog(20)],
         5..=8 if prefix > 0 => vec![far, HashLog(21)],
         5..=8 => vec![HashLog(21)],
+        9..=12 if prefix > 0 => vec![far, HashLog(22)],
         9..=12 => vec![HashLog(22)],
         // Their own tables would take most of the memory that a process may use.
         16.. => vec![far, ChainLog(22), HashLog(22)],

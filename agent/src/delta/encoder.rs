@@ -19,7 +19,7 @@ use crate::buffer::Buffer;
 /// A frame grows by this many blocks at a time.
 const STRETCH_BLOCKS: usize = 256;
 /// The most references for each block of a frame. It bounds the work where matches lie all over.
-const REFERENCES_PER_BLOCK: usize = 3;
+const REFERENCES_PER_BLOCK: usize = 8;
 /// A block with less than this left to send is not worth finding references for.
 const WORTH_SKETCHING: usize = 256;
 
