@@ -58,7 +58,13 @@ impl Library {
     pub(crate) fn incoming(&self, image: ImageId) -> Result<Option<Incoming>> {
         let directory = self.path(Folder::Incoming, image);
         loop {
-            fs::create_dir_all(&directory).on("create", &directory)?;
+            match fs::create_dir_all(&directory) {
+                // That also means a directory which its holder deleted before the call could look at it.
+                Err(error) if error.kind() == io::ErrorKind::AlreadyExists && !is_in_the_way(&directory) => {
+                    continue;
+                }
+                created => created.on("create", &directory)?,
+            }
             let Some(opened) = absent_is_none(File::open(&directory)).on("open", &directory)? else {
                 continue;
             };
@@ -272,7 +278,30 @@ impl Target {
     }
 }
 
+fn is_in_the_way(directory: &Path) -> bool {
+    directory.symlink_metadata().is_ok_and(|metadata| !metadata.is_dir())
+}
+
 pub(super) fn punch_hole(file: &File, extent: Extent) -> io::Result<()> {
     let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
     Ok(fallocate(file, flags, extent.start.offset(), bytes_in(extent.blocks))?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rivals_for_an_image_get_the_right_or_none_and_only_a_stray_file_is_an_error() {
+        let root = tempfile::tempdir().unwrap();
+        let library = Library::open(root.path(), None, &"dev".parse().unwrap()).unwrap();
+        let image = ImageId(uuid::Uuid::nil());
+        let rival = || (0..5000).filter_map(|_| library.incoming(image).unwrap()).for_each(Incoming::release);
+        std::thread::scope(|scope| (0..4).for_each(|_| _ = scope.spawn(rival)));
+
+        let directory = library.path(Folder::Incoming, image);
+        library.discard_partial(image).unwrap();
+        std::os::unix::fs::symlink("nowhere", directory).unwrap();
+        assert!(library.incoming(image).is_err_and(|failure| failure.message.contains("File exists")));
+    }
 }
