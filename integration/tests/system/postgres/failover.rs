@@ -26,6 +26,8 @@ fn push_survives(mut pair: Pair, mishap: impl FnOnce(&mut Pair)) -> Pair {
 
     let result = push.wait().succeeded().json();
     disk::assert_same(&file, &delivered(&result, "production"));
+    // The push can end before a tracker reports that it is well again.
+    wait_until("a tracker to serve", || dev.agent(["list"]).run().status.success());
     assert_eq!(dev.status("web", "production"), "available");
     assert_matrix(&dev, &[(image_of(&result), labels)]);
     pair.check();
