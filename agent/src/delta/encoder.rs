@@ -53,9 +53,9 @@ impl Encoder {
         let matches = self.offered.matches(blocks);
         let (unmatched, mut frames) = (unmatched(blocks, &matches), Vec::new());
         let (mut start, mut end, mut votes) = (0, 0, Votes::default());
+        let stretch_blocks = if matches.is_empty() { STRETCH_BLOCKS } else { unmatched.len() };
         while end < unmatched.len() {
-            let stretch =
-                end..unmatched.len().min(if matches.is_empty() { end + STRETCH_BLOCKS } else { usize::MAX });
+            let stretch = end..unmatched.len().min(end + stretch_blocks);
             end = stretch.end;
             for block in stretch.filter(|&block| levels.new.0 > 0 && unmatched[block] >= WORTH_SKETCHING) {
                 self.sketches.vote(&blocks[block * BLOCK..][..BLOCK], &mut votes);

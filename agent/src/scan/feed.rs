@@ -57,6 +57,9 @@ pub(super) struct Feed<'a> {
 
 impl Feed<'_> {
     pub(super) fn extend(&mut self, spans: Vec<(Position, SpanNode)>) {
+        if self.listener.is_none() {
+            return;
+        }
         let has_ended = |low: &LowBranch| {
             low.branch.children.last().is_some_and(|last| ends_branch(low.spans.len(), &last.name))
         };

@@ -95,8 +95,14 @@ impl Ahead {
     }
 
     async fn ask_about(&mut self, batch: Vec<LowBranch>) {
-        self.line.send(Step::Names(batch.iter().flat_map(|low| low.branch.name().0).collect())).await;
-        self.open.push_back(Question::Branches(batch));
+        let names = batch.iter().flat_map(|low| low.branch.name().0).collect();
+        self.pose(Step::Names(names), Question::Branches(batch)).await;
+    }
+
+    /// Every step that has a reply goes through here, so that replies and open questions stay in step.
+    async fn pose(&mut self, step: Step, question: Question) {
+        self.line.send(step).await;
+        self.open.push_back(question);
     }
 
     /// Sends what the answer to the oldest question calls for. One that is not ours is given back.
@@ -107,8 +113,7 @@ impl Ahead {
                 if !batch.is_empty() {
                     self.quiet = Quiet::default();
                     let branches = batch.iter().map(|low| (&low.branch).into()).collect();
-                    self.line.send(Step::Ahead(Branches { branches })).await;
-                    self.open.push_back(Question::Spans(batch));
+                    self.pose(Step::Ahead(Branches { branches }), Question::Spans(batch)).await;
                 }
             }
             Some(Question::Spans(batch)) => {
@@ -127,8 +132,7 @@ impl Ahead {
 
     /// Sends a step of the walk that has a reply.
     pub(super) async fn put(&mut self, question: Step) {
-        self.line.send(question).await;
-        self.open.push_back(Question::Other);
+        self.pose(question, Question::Other).await;
     }
 
     /// The reply to the walk's oldest question.
