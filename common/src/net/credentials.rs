@@ -5,11 +5,11 @@ use std::{path::Path, sync::Arc, time::Duration};
 use rustls::{
     ClientConfig, RootCertStore, ServerConfig,
     pki_types::{CertificateDer, PrivateKeyDer, UnixTime, pem::PemObject},
-    server::WebPkiClientVerifier,
+    server::{WebPkiClientVerifier, danger::ClientCertVerifier},
     version::TLS13,
 };
 
-use super::{Identity, pem};
+use super::{Identity, clock::AtAnyTime, pem};
 use crate::failure::{Kind, Result};
 
 /// The host name in the tracker's certificate. Certificates name parties, not machines, so any address,
@@ -18,27 +18,33 @@ pub const TRACKER_HOST: &str = "tracker.blockferry.invalid";
 /// The host name in the certificate of whoever may serve a site.
 pub const SITE_HOST: &str = "site.blockferry.invalid";
 
+/// Its name in a TLS handshake.
+pub(super) const HTTP_2: &[u8] = b"h2";
+
 #[derive(Clone)]
 pub struct Credentials {
     pub identity: Identity,
     pub(super) client: Arc<ClientConfig>,
     pub(super) server: Arc<ServerConfig>,
+    /// The same, but it leaves the dates of a caller's certificate to be checked after the handshake.
+    pub(super) server_at_any_time: Arc<ServerConfig>,
 }
 
 impl Credentials {
-    /// Takes a path, or the text itself, as CI secrets are given.
+    /// Takes a path, or the text itself, as CI secrets are given. Either may be in base64.
     pub fn load(path_or_text: &str) -> Result<Self> {
-        if path_or_text.contains("-----BEGIN") {
-            return Self::from_pem(path_or_text);
+        if let Some(text) = pem::unwrapped(path_or_text) {
+            return Self::from_pem(&text);
         }
         let path = Path::new(path_or_text);
         if may_be_secret(path_or_text) && !path.exists() {
             return Err(Kind::Usage.because(
-                "the credentials are neither a file's path nor PEM text; give all that `tracker enroll` wrote, not encoded again",
+                "the credentials are neither a file's path nor PEM text; give all that `tracker enroll` wrote, as it is or in base64",
             ));
         }
         let text = pem::read(path).map_err(|failure| failure.during("no credentials"))?;
-        Self::from_pem(&text).map_err(|failure| failure.during(path.display()))
+        Self::from_pem(&pem::unwrapped(&text).unwrap_or(text))
+            .map_err(|failure| failure.during(path.display()))
     }
 
     pub fn from_pem(text: &str) -> Result<Self> {
@@ -80,16 +86,24 @@ impl Credentials {
         // Otherwise only the other end would notice, and all that it can say is that it refuses.
         let issued = UnixTime::since_unix_epoch(Duration::from_millis(identity.issued.0));
         verifier.verify_client_cert(own, between, issued).map_err(|_| damaged())?;
-        let mut server = ServerConfig::builder_with_provider(provider)
-            .with_protocol_versions(&[&TLS13])
-            .expect("ring has TLS 1.3")
-            .with_client_cert_verifier(verifier)
-            .with_single_cert(chain, key)
-            .map_err(|_| damaged())?;
-        client.alpn_protocols = vec![b"h2".into()];
-        // The HTTP port has the same configuration, and not every scraper speaks HTTP/2.
-        server.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
-        Ok(Self { identity, client: client.into(), server: server.into() })
+        let server = |verifier: Arc<dyn ClientCertVerifier>| {
+            let mut server = ServerConfig::builder_with_provider(provider.clone())
+                .with_protocol_versions(&[&TLS13])
+                .expect("ring has TLS 1.3")
+                .with_client_cert_verifier(verifier)
+                .with_single_cert(chain.clone(), key.clone_key())
+                .map_err(|_| damaged())?;
+            // The HTTP port has the same configuration, and not every scraper speaks HTTP/2.
+            server.alpn_protocols = vec![HTTP_2.into(), b"http/1.1".into()];
+            Result::<_>::Ok(Arc::new(server))
+        };
+        client.alpn_protocols = vec![HTTP_2.into()];
+        Ok(Self {
+            identity,
+            client: client.into(),
+            server: server(verifier.clone())?,
+            server_at_any_time: server(Arc::new(AtAnyTime(verifier)))?,
+        })
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::{
     io,
+    net::SocketAddr,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -13,13 +14,14 @@ use rustls::pki_types::ServerName;
 use tokio::{
     net::TcpStream,
     sync::{mpsc, watch},
+    time::Instant,
 };
 use tokio_rustls::TlsConnector;
 use tonic::transport::{Channel, Endpoint};
 
 use super::{
-    Accepted, Address, CONNECT_TIMEOUT, Credentials, Identity, Meter, PING_EVERY, PING_TIMEOUT, Peer,
-    SITE_HOST, Stream, TRACKER_HOST, Url, WINDOW, trackers::Trackers,
+    Accepted, Address, CONNECT_TIMEOUT, Credentials, Identity, Meter, Peer, SITE_HOST, Stream, TRACKER_HOST,
+    Url, WINDOW, clock, pulse::Pulse, race, trackers::Trackers,
 };
 use crate::failure::{Failure, Kind, Result};
 
@@ -93,8 +95,6 @@ impl Dialer {
             .expect("a Url holds a parsed authority")
             .initial_stream_window_size(WINDOW)
             .initial_connection_window_size(2 * WINDOW)
-            .http2_keep_alive_interval(PING_EVERY)
-            .keep_alive_timeout(PING_TIMEOUT)
             .connect_with_connector_lazy(connector);
         Connection { channel, peer }
     }
@@ -128,27 +128,30 @@ impl Dialer {
                 .because(format!("{url} needs credentials: give --credentials or FERRY_CREDENTIALS")));
         }
         own.as_ref().map_or(Ok(()), Identity::check_expiry)?;
-        let opened = tokio::time::timeout(CONNECT_TIMEOUT, self.open_socket(url, expect, meter)).await;
-        opened
-            .unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()))
+        let deadline = Instant::now() + CONNECT_TIMEOUT;
+        let open = |address| self.open_socket(address, expect, meter);
+        race::first_to_open(&url.authority, deadline, open)
+            .await
             .map_err(|error| explain(&error, url, expect))
     }
 
     async fn open_socket(
         &self,
-        url: &Url,
+        address: SocketAddr,
         expect: Expect,
         meter: &Meter,
     ) -> io::Result<(Box<dyn Stream>, Option<Identity>)> {
-        let socket = meter.attach(TcpStream::connect(&url.authority).await?)?;
-        let Some(credentials) = &self.credentials else { return Ok((Box::new(socket), None)) };
+        let socket = meter.attach(TcpStream::connect(address).await?)?;
+        let Some(credentials) = &self.credentials else {
+            return Ok((Box::new(Pulse::dialled(socket)), None));
+        };
         let host = if expect == Expect::Tracker { TRACKER_HOST } else { SITE_HOST };
         let host = ServerName::try_from(host).map_err(io::Error::other)?;
         let stream = TlsConnector::from(credentials.client.clone()).connect(host, socket).await?;
         let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
         let identity =
             certificate.map(|der| Identity::in_certificate(der)).transpose().map_err(io::Error::other)?;
-        Ok((Box::new(stream), identity))
+        Ok((Box::new(Pulse::dialled(stream)), identity))
     }
 }
 
@@ -156,6 +159,9 @@ fn explain(error: &io::Error, url: &Url, expect: Expect) -> Failure {
     match (error.get_ref().and_then(|inner| inner.downcast_ref::<rustls::Error>()), expect) {
         (Some(rustls::Error::InvalidMessage(_)), _) => {
             Kind::Denied.because(format!("{url} does not speak TLS: start it with TLS, or leave out the credentials"))
+        }
+        (Some(rustls::Error::InvalidCertificate(error)), _) if let Some(dates) = clock::dispute(error) => {
+            Kind::Denied.because(format!("the certificate of {url} {dates}"))
         }
         (Some(error), _) => {
             Kind::Denied.because(format!("{url} is not known to the authority in these credentials ({error}); check the address, or enroll again with that tracker's --data"))

@@ -9,6 +9,7 @@ use clap::ValueEnum;
 use wildmatch::WildMatch;
 use x509_parser::{extensions::GeneralName, prelude::*};
 
+use super::clock;
 use crate::{
     failure::{Failure, Kind, Result},
     names::{SiteName, TagName},
@@ -62,9 +63,7 @@ impl Identity {
     pub fn check_expiry(&self) -> Result<()> {
         let Self { name, expires, .. } = self;
         if expires.has_passed() {
-            return Err(
-                Kind::Denied.because(format!("the credentials of {name} expired at {expires}; enroll again"))
-            );
+            return Err(clock::expired(name, *expires, Timestamp::now()));
         }
         Ok(())
     }

@@ -14,19 +14,17 @@ use futures::{
 };
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
-    net::{TcpListener, TcpStream},
+    net::TcpListener,
     sync::mpsc,
 };
-use tokio_rustls::TlsAcceptor;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::{Server, server::Connected};
 
-use super::{
-    CONNECT_TIMEOUT, Credentials, Dialer, Identity, Meter, PING_EVERY, PING_TIMEOUT, Stream, Url, WINDOW,
-};
-use crate::failure::{Kind, Result};
+use super::{CONNECT_TIMEOUT, Credentials, Dialer, Identity, Meter, Stream, Url, WINDOW, greet::greet};
+use crate::failure::{Failure, Kind, Result};
 
-const TLS_HANDSHAKE: u8 = 0x16;
+/// Takes a chunk of blocks whole, and keeps other calls on the slowest link waiting for only a few seconds.
+const LARGEST_FRAME: u32 = 33 << 10;
 
 /// What a connection proves about its other end.
 #[derive(Clone, Debug)]
@@ -38,6 +36,8 @@ pub enum Peer {
     Certified(Identity),
     /// It showed no certificate where one is needed.
     Stranger,
+    /// Its certificate is not valid at this time, by this machine's clock.
+    Untimely(Failure),
 }
 
 /// What a handler can learn about the connection that a call came on.
@@ -59,6 +59,7 @@ impl Caller {
             Peer::Trusted => Ok(None),
             Peer::Itself(identity) => Ok(identity.clone()),
             Peer::Certified(identity) => Ok(Some(identity.clone())),
+            Peer::Untimely(failure) => Err(failure.clone()),
             Peer::Stranger => Err(Kind::Denied.because(
                 "this address needs credentials: get a file from `tracker enroll`, and give it with --credentials or FERRY_CREDENTIALS",
             )),
@@ -125,7 +126,6 @@ impl Listener {
     /// The connections, as each finishes its handshake. A slow one holds up no other.
     pub fn incoming(self) -> impl futures::Stream<Item = io::Result<Accepted>> {
         let Self { socket, credentials, accepted: (sender, receiver), .. } = self;
-        let acceptor = credentials.map(|credentials| TlsAcceptor::from(credentials.server));
         tokio::spawn(async move {
             loop {
                 let accepted = tokio::select! {
@@ -137,9 +137,9 @@ impl Listener {
                     tokio::time::sleep(Duration::from_millis(100)).await;
                     continue;
                 };
-                let (acceptor, sender) = (acceptor.clone(), sender.clone());
+                let (credentials, sender) = (credentials.clone(), sender.clone());
                 tokio::spawn(async move {
-                    match tokio::time::timeout(CONNECT_TIMEOUT, greet(socket, acceptor)).await {
+                    match tokio::time::timeout(CONNECT_TIMEOUT, greet(socket, credentials)).await {
                         Ok(Ok(accepted)) => drop(sender.send(accepted).await),
                         Ok(Err(error)) => tracing::info!(%from, "refused a connection: {error}"),
                         Err(_) => tracing::debug!(%from, "a connection never finished its handshake"),
@@ -151,36 +151,19 @@ impl Listener {
     }
 }
 
-async fn greet(socket: TcpStream, acceptor: Option<TlsAcceptor>) -> io::Result<Accepted> {
-    let mut first = [0];
-    socket.peek(&mut first).await?;
-    let meter = Meter::default();
-    let socket = meter.attach(socket)?;
-    let Some(acceptor) = acceptor else { return Ok(Accepted::new(Box::new(socket), Peer::Trusted, meter)) };
-    if first != [TLS_HANDSHAKE] {
-        return Ok(Accepted::new(Box::new(socket), Peer::Stranger, meter));
-    }
-    let stream = acceptor.accept(socket).await?;
-    let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
-    let identity = certificate.and_then(|der| Identity::in_certificate(der).ok());
-    Ok(Accepted::new(Box::new(stream), identity.map_or(Peer::Stranger, Peer::Certified), meter))
-}
-
 /// A dialer, and the connections that it makes, with no socket between them.
 pub fn in_process() -> Result<(Dialer, impl futures::Stream<Item = io::Result<Accepted>>)> {
     let (sender, receiver) = mpsc::channel(1);
     Ok((Dialer::new("localhost".parse()?, None).with_shortcut(sender), ReceiverStream::new(receiver).map(Ok)))
 }
 
-/// A gRPC server whose windows fill a long link and whose pings notice a dead one.
+/// A gRPC server whose windows fill a long link.
 pub fn server() -> Server {
     Server::builder()
         .initial_stream_window_size(WINDOW)
         .initial_connection_window_size(2 * WINDOW)
-        .max_frame_size(1 << 17)
+        .max_frame_size(LARGEST_FRAME)
         .max_concurrent_streams(256)
-        .http2_keepalive_interval(Some(PING_EVERY))
-        .http2_keepalive_timeout(Some(PING_TIMEOUT))
 }
 
 /// A connection that is ready for HTTP/2.
@@ -193,7 +176,7 @@ pub struct Accepted {
 
 impl Accepted {
     pub(super) fn new(stream: Box<dyn Stream>, peer: Peer, meter: Meter) -> Self {
-        let stranger = matches!(peer, Peer::Stranger);
+        let stranger = matches!(peer, Peer::Stranger | Peer::Untimely(_));
         let accepted = Self { stream, caller: Caller { peer, meter }, ends: Vec::new() };
         // A stranger may stay only long enough to be told why its calls fail.
         if stranger { accepted.until(tokio::time::sleep(CONNECT_TIMEOUT)) } else { accepted }

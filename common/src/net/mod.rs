@@ -1,14 +1,18 @@
 //! Connections: who is at each end, how they are made, and what they carry.
 
 mod address;
+mod clock;
 mod credentials;
 mod dial;
+mod greet;
 pub mod http;
 mod identity;
 mod listen;
 mod meter;
 mod pacer;
 pub mod pem;
+mod pulse;
+mod race;
 mod trackers;
 
 use std::time::Duration;
@@ -27,9 +31,6 @@ pub const MAX_MESSAGE: usize = 16 << 20;
 /// The HTTP/2 window. It fills a link of 1 Gbit/s and 130 ms.
 pub const WINDOW: u32 = 16 << 20;
 
-/// Together these notice a silent link within 25 seconds.
-const PING_EVERY: Duration = Duration::from_secs(5);
-const PING_TIMEOUT: Duration = Duration::from_secs(20);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A byte stream of any kind: TCP, TLS or in memory.

@@ -16,9 +16,6 @@ use super::{
     wire::{Connection, Direction, Wire},
 };
 
-/// A router's queue. It keeps the link busy while the reading thread waits for a core.
-const QUEUE: Duration = Duration::from_millis(30);
-
 /// Loopback would grow a socket's buffers to megabytes, and hide from a sender how slow the link is.
 const SOCKET_BUFFER: usize = 256 * 1024;
 
@@ -54,7 +51,7 @@ fn one_way(wire: &Wire, connection: &Connection, direction: Direction) {
     let (acknowledge, acknowledged) = mpsc::channel();
     let read = move || {
         let mut buffer = vec![0; bytes_in(wire.link, Duration::from_millis(5)).clamp(512, SOCKET_BUFFER)];
-        let window = bytes_in(wire.link, wire.link.round_trip + QUEUE).saturating_add(SOCKET_BUFFER);
+        let window = bytes_in(wire.link, wire.link.round_trip + wire.queue).saturating_add(SOCKET_BUFFER);
         let mut unacknowledged = 0;
         loop {
             // The end of the stream travels as a packet of no bytes.
@@ -64,7 +61,7 @@ fn one_way(wire: &Wire, connection: &Connection, direction: Direction) {
             if length == 0 {
                 return Some(());
             }
-            sleep_until(left - QUEUE);
+            thread::sleep(left.saturating_duration_since(Instant::now() + wire.queue));
             unacknowledged += length;
             while unacknowledged > window {
                 unacknowledged -= acknowledged.recv().ok()?;

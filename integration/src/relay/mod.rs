@@ -19,6 +19,10 @@ use socket2::SockRef;
 use self::wire::{Condition, Mishap, Wire};
 use crate::Port;
 
+/// It keeps the link busy while the reading thread waits for a core.
+const ROUTER_QUEUE: Duration = Duration::from_millis(30);
+const PROXY_QUEUE: Duration = Duration::from_secs(600);
+
 /// The default is as fast as loopback.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Link {
@@ -61,10 +65,20 @@ pub struct Relay {
 
 impl Relay {
     pub fn new(server: SocketAddr, link: Link) -> Self {
+        Self::start(server, Wire::new(link, ROUTER_QUEUE))
+    }
+
+    /// A proxy that takes whatever it is sent at once, and queues it for the link. As in an SSH tunnel, all
+    /// connections share the queue.
+    pub fn hoarding(server: SocketAddr, link: Link) -> Self {
+        Self::start(server, Wire::new(link, PROXY_QUEUE))
+    }
+
+    fn start(server: SocketAddr, wire: Wire) -> Self {
         let port = Port::reserve();
         let listener = Arc::new(TcpListener::bind(port.address()).expect("a reserved port is free"));
         carry::bound_buffers(&SockRef::from(&*listener)).expect("a socket takes options");
-        let wire = Arc::new(Wire::new(link));
+        let wire = Arc::new(wire);
         let relay = Self { port, listener: listener.clone(), wire: wire.clone() };
         thread::spawn(move || {
             while let Ok((client, _)) = listener.accept() {
@@ -87,6 +101,11 @@ impl Relay {
     /// All that has been delivered so far.
     pub fn traffic(&self) -> Traffic {
         self.wire.traffic()
+    }
+
+    /// Lets this many bytes pass at once, as a shaper does before it holds a link to its rate.
+    pub fn allow_burst(&self, bytes: usize) {
+        self.wire.allow_burst(bytes);
     }
 
     /// Breaks the open connections, and loses what they had in flight. New ones work.

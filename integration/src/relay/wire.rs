@@ -41,6 +41,8 @@ pub(super) struct Connection {
 
 pub(super) struct Wire {
     pub(super) link: Link,
+    /// How much of the link's time may be booked ahead.
+    pub(super) queue: Duration,
     state: Mutex<State>,
     changed: Condvar,
 }
@@ -51,20 +53,23 @@ struct State {
     /// By direction.
     delivered: [u64; 2],
     busy_until: [Instant; 2],
+    /// Bytes that may yet pass in no time.
+    burst: usize,
     /// Due when this much has been delivered in all.
     mishap: Option<(u64, Mishap)>,
 }
 
 impl Wire {
-    pub(super) fn new(link: Link) -> Self {
+    pub(super) fn new(link: Link, queue: Duration) -> Self {
         let state = State {
             condition: Condition::Working,
             connections: Vec::new(),
             delivered: [0; 2],
             busy_until: [Instant::now(); 2],
+            burst: 0,
             mishap: None,
         };
-        Self { link, state: Mutex::new(state), changed: Condvar::new() }
+        Self { link, queue, state: Mutex::new(state), changed: Condvar::new() }
     }
 
     pub(super) fn traffic(&self) -> Traffic {
@@ -80,6 +85,10 @@ impl Wire {
     pub(super) fn schedule(&self, after: u64, mishap: Mishap) {
         let mut state = self.state.lock();
         state.mishap = Some((state.total() + after, mishap));
+    }
+
+    pub(super) fn allow_burst(&self, bytes: usize) {
+        self.state.lock().burst = bytes;
     }
 
     pub(super) fn is_armed(&self) -> bool {
@@ -102,8 +111,11 @@ impl Wire {
 
     /// Books the link for some bytes, and says when the last of them will have left.
     pub(super) fn book(&self, direction: Direction, bytes: usize) -> Instant {
-        let seconds = self.link.bits_per_second.map_or(0.0, |rate| 8.0 * bytes as f64 / rate as f64);
-        let busy_until = &mut self.state.lock().busy_until[direction as usize];
+        let mut state = self.state.lock();
+        let slow = bytes.saturating_sub(state.burst);
+        state.burst -= bytes - slow;
+        let seconds = self.link.bits_per_second.map_or(0.0, |rate| 8.0 * slow as f64 / rate as f64);
+        let busy_until = &mut state.busy_until[direction as usize];
         *busy_until = Instant::now().max(*busy_until) + Duration::from_secs_f64(seconds);
         *busy_until
     }

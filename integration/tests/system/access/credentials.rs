@@ -115,6 +115,45 @@ fn credentials_work_as_a_path_or_as_text_however_they_were_saved() {
 }
 
 #[test]
+fn credentials_work_in_base64_as_text_or_in_a_file() {
+    let realm = Realm::new();
+    let (file, machine) = (realm.enroll("ci", "reader"), realm.lab.site("ci", &realm.tracker.url()));
+    let encode = |options: &[&str]| Program::new("basenc").args(options).args([&file]).succeeds().text();
+    let (line, lines) = (encode(&["--base64", "-w0"]), encode(&["--base64"]));
+    let mut spellings = ["\n", "\r\n", " ", "\\n"].map(|line_end| lines.replace('\n', line_end)).to_vec();
+    spellings.extend([format!("\"{line}\"\n"), line.clone()]);
+    // As Windows saves it. Its first bytes are where the two alphabets differ.
+    let text = format!("\u{feff}{}", fs::read_to_string(&file).unwrap());
+    fs::write(&file, text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>()).unwrap();
+    spellings.push(encode(&["--base64url", "-w0"]).replace('=', ""));
+    for spelling in spellings {
+        machine.with_env("FERRY_CREDENTIALS", &spelling).agent(["list"]).succeeds();
+        fs::write(realm.lab.path("saved"), spelling).unwrap();
+        machine.agent(["list", "--credentials", "saved"]).succeeds();
+    }
+    for cut in [&line[..line.len() / 8 * 4], &line[..line.len() / 8 * 4 + 1], &line[41..]] {
+        let refused = machine.with_env("FERRY_CREDENTIALS", cut).agent(["list"]).fails(Kind::Usage);
+        assert!(!refused.saying("tracker enroll").stderr.contains(&cut[100..130]));
+    }
+}
+
+#[test]
+fn the_daemons_speak_no_tls_older_than_1_3() {
+    let realm = Realm::new();
+    let paris = realm.member("paris", "site").daemon().start();
+    for daemon in [&realm.tracker, &paris] {
+        let connect = |version| {
+            let arguments = format!("s_client -connect {} -cert paris.pem {version}", daemon.address());
+            openssl(&realm.lab, &arguments).run()
+        };
+        for protocols in ["", " -alpn h2"] {
+            assert!(connect(format!("-tls1_3{protocols}")).text().contains("New, TLSv1.3"));
+            assert!(connect(format!("-tls1_2{protocols}")).stderr.contains("alert protocol version"));
+        }
+    }
+}
+
+#[test]
 fn enrolling_overwrites_nothing_unasked_and_can_print_instead() {
     let realm = Realm::new();
     let file = realm.enroll("ci", "reader");

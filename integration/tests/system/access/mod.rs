@@ -1,11 +1,14 @@
 //! Who gets in, what each may do, and what the programs make of input that breaks the rules.
 
+mod addresses;
 mod calls;
 mod client;
+mod clocks;
 mod credentials;
 mod grants;
 mod input;
 mod roles;
+mod slow;
 
 use std::{fs, path::PathBuf};
 
