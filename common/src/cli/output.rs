@@ -3,13 +3,17 @@
 use std::{
     borrow::Cow,
     io::{ErrorKind, Write},
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    sync::{
+        Mutex, PoisonError,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
 };
 
 use comfy_table::{CellAlignment, Table, presets};
 use serde::Serialize;
-use serde_json::json;
+use serde_json::{Value, json};
 
+use super::Notice;
 use crate::{
     failure::{Kind, Result},
     names::{drives_terminal, printable},
@@ -18,6 +22,8 @@ use crate::{
 
 /// Standard output holds one JSON document, so a failure after the result must not add another.
 static PRINTED: AtomicBool = AtomicBool::new(false);
+/// Those that the document has yet to carry.
+static WARNINGS: Mutex<Vec<String>> = Mutex::new(Vec::new());
 
 #[derive(Clone, Copy, Debug)]
 pub struct Output {
@@ -33,10 +39,17 @@ impl Output {
         self.json
     }
 
+    /// Warns on standard error now, and in the `warnings` of the JSON document when that is printed.
+    pub fn warn(self, text: impl Into<String>) {
+        let text = text.into();
+        Notice::Warning.tell(&text);
+        WARNINGS.lock().unwrap_or_else(PoisonError::into_inner).push(text);
+    }
+
     /// Says that a daemon is ready. It goes on even if nobody reads this.
     pub fn listening(self, url: &Url) {
         let line = if self.json {
-            json!({"url": url.to_string()}).to_string()
+            with_warnings(json!({"url": url.to_string()}), take_warnings()).to_string()
         } else {
             format!("listening on {url}")
         };
@@ -48,7 +61,7 @@ impl Output {
     pub fn print(self, document: &impl Serialize, text: &str) -> Result<()> {
         let shown = match self.json {
             true if PRINTED.swap(true, Relaxed) => return Ok(()),
-            true => serde_json::to_string_pretty(document).map_err(|error| Kind::Other.because(error))?,
+            true => render(document).map_err(|error| Kind::Other.because(error))?,
             false if text.is_empty() => return Ok(()),
             false => text.trim_end().into(),
         };
@@ -60,6 +73,27 @@ impl Output {
             _ => Ok(()),
         }
     }
+}
+
+fn take_warnings() -> Vec<String> {
+    std::mem::take(&mut WARNINGS.lock().unwrap_or_else(PoisonError::into_inner))
+}
+
+fn render(document: &impl Serialize) -> serde_json::Result<String> {
+    match take_warnings() {
+        // As a `Value`, a large document would take several times the memory.
+        warnings if warnings.is_empty() => serde_json::to_string_pretty(document),
+        warnings => serde_json::to_string_pretty(&with_warnings(serde_json::to_value(document)?, warnings)),
+    }
+}
+
+/// They come before the warnings that the document has of its own.
+fn with_warnings(mut document: Value, warnings: Vec<String>) -> Value {
+    if let Some(fields) = document.as_object_mut().filter(|_| !warnings.is_empty()) {
+        let own = fields.get("warnings").and_then(Value::as_array).cloned().unwrap_or_default();
+        fields.insert("warnings".into(), warnings.into_iter().map(Value::from).chain(own).collect());
+    }
+    document
 }
 
 /// Escapes all that a terminal would act on but line breaks. The escapes are JSON's, which by itself lets
