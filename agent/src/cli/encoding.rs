@@ -93,7 +93,7 @@ impl EncodingOptions {
             VmdkStream => Encoding::Converted(Format::Vmdk, "subformat=streamOptimized"),
             // Otherwise qemu rounds the size up to a geometry, which makes another image.
             Vhd => Encoding::Converted(Format::Vhd, "subformat=dynamic,force_size=on"),
-            VhdFixed => Encoding::Converted(Format::Vhd, "subformat=fixed,force_size=on"),
+            VhdFixed => Encoding::FixedVhd,
             Vhdx => Encoding::Converted(Format::Vhdx, "subformat=dynamic"),
             Vdi => Encoding::Converted(Format::Vdi, "static=off"),
             Hyperlayer => Encoding::Layer { dialect, fields: self.fields.clone() },

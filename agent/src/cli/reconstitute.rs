@@ -3,7 +3,6 @@
 use std::{collections::BTreeMap, path::PathBuf};
 
 use blockferry_common::{
-    cli::Notice,
     failure::{Kind, Result},
     ids::ImageId,
     names::printable,
@@ -32,7 +31,7 @@ pub(super) struct Reconstitute {
     #[arg(long, short, value_name = "FILE|DEVICE|-")]
     output: Option<PathBuf>,
 
-    /// Overwrite an existing file or a device
+    /// Overwrite a device, or replace a file with one of the same owner and mode
     #[arg(long, requires = "output")]
     force: bool,
 
@@ -45,7 +44,7 @@ impl Reconstitute {
         let encoding = self.encoding.encoding()?;
         let output = match (self.output, &encoding) {
             (None, Encoding::Layer { .. }) => Some("-".into()),
-            (None, Encoding::Qcow2 { .. } | Encoding::Converted(..)) => {
+            (None, Encoding::Qcow2 { .. } | Encoding::Converted(..) | Encoding::FixedVhd) => {
                 return Err(Kind::Usage.because("the library's own files are raw; name a file with --output"));
             }
             (output, _) => output,
@@ -53,7 +52,7 @@ impl Reconstitute {
         let agent = session.agent()?;
         let image = session.resolve(Some(&agent), &self.image).await?;
         let Some(path) = output else { return make_available(session, &agent, image).await };
-        self.encoding.doubt_about(&path, &encoding).iter().for_each(|doubt| Notice::Warning.tell(doubt));
+        self.encoding.doubt_about(&path, &encoding).into_iter().for_each(|doubt| session.output.warn(doubt));
         let (force, shown) = (self.force, path.display().to_string());
         let export = agent.with_library(move |library| Export::to(&path, force, library)).await?;
         let streams = matches!(export, Export::Stream);
@@ -68,13 +67,16 @@ impl Reconstitute {
         };
         let (checked, parent) = CheckedImage::open_with_parent(&agent, image, parent).await?;
         let _stop = checked.stop.clone().drop_guard();
-        if let Err(failure) = blocking(move || encoding.write(&checked, parent.as_ref(), &export)).await {
-            // A holder may have lost its status.
-            let _ = agent.sync().await;
-            return Err(failure);
+        match blocking(move || encoding.write(&checked, parent.as_ref(), &export)).await {
+            Ok(warnings) => warnings.into_iter().for_each(|warning| session.output.warn(warning)),
+            Err(failure) => {
+                // A holder may have lost its status.
+                let _ = agent.sync().await;
+                return Err(failure);
+            }
         }
         let text = if streams { String::new() } else { format!("wrote {image} to {}", printable(&shown)) };
-        session.output.print(&json!({"image": image, "output": shown}), &text)
+        session.output.print(&json!({"image": image, "output": shown, "warnings": []}), &text)
     }
 }
 

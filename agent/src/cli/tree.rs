@@ -24,7 +24,7 @@ use serde_json::json;
 use super::{Session, progress::Display};
 use crate::{
     agent::Agent,
-    export::{CheckedImage, Export, member_name, predict_member, write_member},
+    export::{CheckedImage, Export, OutputFile, member_name, predict_member, write_member},
 };
 
 /// Write images as qcow2 files that back each other, in the least space
@@ -75,7 +75,8 @@ impl Tree {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
         let mut members = self.plan(session).await?;
         if let Some(directory) = self.output.as_deref().filter(|_| !self.dry_run) {
-            write(&session.agent()?, &mut members, directory, self.force).await?;
+            let warnings = write(&session.agent()?, &mut members, directory, self.force).await?;
+            warnings.into_iter().for_each(|warning| session.output.warn(warning));
         }
         let tree: u64 = members.iter().map(|member| member.bytes).sum();
         let separate: u64 = members.iter().map(|member| member.separate).sum();
@@ -96,7 +97,7 @@ impl Tree {
             100.0 * saved as f64 / separate.max(1) as f64,
         );
         let bytes = json!({"tree": tree, "separate": separate, "saved": saved});
-        session.output.print(&json!({"files": members, "bytes": bytes}), &text)
+        session.output.print(&json!({"files": members, "bytes": bytes, "warnings": []}), &text)
     }
 
     /// Parents come before their children.
@@ -117,23 +118,30 @@ impl Tree {
     }
 }
 
-/// A file names only those written before it, so each is a whole disk whenever this stops.
-async fn write(agent: &Agent, members: &mut [Member], directory: &Path, force: bool) -> Result<()> {
+/// A file names only those written before it, so each is a whole disk whenever this stops. Returns warnings.
+async fn write(agent: &Agent, members: &mut [Member], directory: &Path, force: bool) -> Result<Vec<String>> {
     // Whatever can be refused is refused before the first file.
+    let mut outputs = Vec::new();
     for member in &*members {
         let path = directory.join(&member.file);
-        agent.with_library(move |library| Export::to(&path, force, library)).await?;
+        // A link is replaced and not followed, since the files find each other by lying side by side.
+        let output = agent.with_library(move |library| {
+            Export::to(&path, force, library).and_then(|_| OutputFile::new(path, force))
+        });
+        outputs.push(output.await?);
         CheckedImage::open(agent, member.image).await?;
     }
     fs::create_dir_all(directory).on("create", directory)?;
-    let (display, all) = (Display::default(), members.len());
-    for (done, member) in members.iter_mut().enumerate() {
+    let (display, all, mut warnings) = (Display::default(), members.len(), Vec::new());
+    for (done, (member, output)) in members.iter_mut().zip(outputs).enumerate() {
         display.writing(&member.label(), done, all);
         let (image, parent) = CheckedImage::open_with_parent(agent, member.image, member.parent).await?;
-        let (_stop, directory) = (image.stop.clone().drop_guard(), directory.to_owned());
-        member.bytes = blocking(move || write_member(&image, parent.as_ref(), &directory)).await?;
+        let _stop = image.stop.clone().drop_guard();
+        let (bytes, more) = blocking(move || write_member(&image, parent.as_ref(), &output)).await?;
+        member.bytes = bytes;
+        warnings.extend(more);
     }
-    Ok(())
+    Ok(warnings)
 }
 
 impl Member {

@@ -5,23 +5,23 @@ use std::{
     path::Path,
 };
 
-use blockferry_common::{
-    durable,
-    failure::{Kind, OnFile, Result},
-    ids::ImageId,
-};
+use blockferry_common::failure::{Kind, OnFile, Result};
 
 use super::{
-    CheckedImage, Export, convert,
+    CheckedImage, Export, OutputFile, backing, convert,
     cursor::{Cursor, windows},
     difference::difference,
     overlay,
-    qcow2::{Backing, Grain},
+    qcow2::Grain,
 };
 use crate::{
     disk::{Format, SECTOR},
     layer::{self, Dialect, Field, Header},
 };
+
+const MIB: u64 = 1 << 20;
+/// The smallest disk that can be uploaded to Azure. Its largest is beyond what qemu writes as a VHD.
+const AZURE_LEAST: u64 = 20 * MIB;
 
 pub(crate) enum Encoding {
     Raw,
@@ -30,6 +30,8 @@ pub(crate) enum Encoding {
     },
     /// With `qemu-img`'s options for it.
     Converted(Format, &'static str),
+    /// The one format that Azure takes.
+    FixedVhd,
     Layer {
         dialect: Dialect,
         fields: Vec<Field>,
@@ -37,44 +39,34 @@ pub(crate) enum Encoding {
 }
 
 impl Encoding {
-    /// Only a layer and a qcow2 file take a `parent`.
+    /// Only a layer and a qcow2 file take a `parent`. Returns warnings.
     pub(crate) fn write(
         &self,
         image: &CheckedImage,
         parent: Option<&CheckedImage>,
         to: &Export,
-    ) -> Result<()> {
-        match (self, to) {
-            (Self::Raw, _) => return to.write(image),
+    ) -> Result<Vec<String>> {
+        let mut warnings = match (self, to) {
+            (Self::Raw, _) => return to.write_raw(image),
             (Self::Layer { dialect, fields }, Export::Stream) => {
-                return write_layer(
-                    image,
-                    parent,
-                    *dialect,
-                    fields,
-                    io::stdout().lock(),
-                    "standard output".as_ref(),
-                );
+                let name = Path::new("standard output");
+                write_layer(image, parent, *dialect, fields, io::stdout().lock(), name)?;
+                return Ok(Vec::new());
             }
-            (Self::Layer { dialect, fields }, Export::File(path)) => {
-                let file = durable::temporary(durable::parent(path), 0o666)?;
-                write_layer(image, parent, *dialect, fields, file.as_file(), path)?;
-                return durable::persist("export.name", file, path);
+            (Self::Layer { dialect, fields }, Export::File(output)) => {
+                let draft = output.draft()?;
+                write_layer(image, parent, *dialect, fields, draft.as_file(), output.path())?;
+                return output.publish(draft);
             }
-            (Self::Qcow2 { dedup }, Export::File(path)) => {
-                let parent = parent.map(|parent| backing(parent, path).map(|backing| (parent, backing)));
-                let grain = match (dedup, &parent) {
-                    (true, _) => Grain::SharedBlock,
-                    (false, Some(_)) => Grain::Block,
-                    (false, None) => Grain::Large,
-                };
-                // qemu leaves COPIED clear when writes bring a shared cluster's count down to one, and
-                // `qemu-img check` then calls the file corrupt.
-                let mode = if *dedup { 0o444 } else { 0o666 };
-                overlay::write(image, parent.transpose()?, grain, mode, path)?;
+            (Self::Qcow2 { dedup }, Export::File(output)) => write_qcow2(image, parent, *dedup, output)?,
+            (Self::Converted(format, options), Export::File(output)) => {
+                convert::write(image, output, *format, options)?
             }
-            (Self::Converted(format, options), Export::File(path)) => {
-                convert::write(image, path, *format, options)?
+            (Self::FixedVhd, Export::File(output)) => {
+                let mut warnings =
+                    convert::write(image, output, Format::Vhd, "subformat=fixed,force_size=on")?;
+                warnings.extend(unfit_for_azure(image.size().next_multiple_of(SECTOR)));
+                warnings
             }
             (_, Export::Stream) => {
                 return Err(Kind::Usage.because("only raw and hyperlayer can be streamed; name a file"));
@@ -82,43 +74,48 @@ impl Encoding {
             (_, Export::Device(_)) => {
                 return Err(Kind::Usage.because("only raw can be written to a device; name a file"));
             }
-        }
+        };
         if !image.size().is_multiple_of(SECTOR) {
-            tracing::warn!(
+            warnings.push(
                 "this format counts whole sectors, so the disk is padded with zeros and has another uuid"
+                    .into(),
             );
         }
-        Ok(())
+        Ok(warnings)
     }
 }
 
-/// Names the parent's file, relatively if it is beside the overlay, so that the two can move together.
-fn backing(parent: &CheckedImage, overlay: &Path) -> Result<Backing> {
-    let (path, format) = parent.file()?.ok_or_else(|| unavailable(parent.id()))?;
-    // An overlay cannot tell qemu which of a VHD's two sizes holds, and the other may leave out the last sectors.
-    if format == Format::Vhd {
-        let path = path.display();
-        return Err(Kind::Usage.because(format!(
-            "{path} is a VHD, which cannot back an overlay; make a raw file of it with `agent add --copy`"
-        )));
-    }
-    let directory = durable::parent(overlay).canonicalize().on("read", durable::parent(overlay))?;
-    let name = match path.strip_prefix(directory) {
-        // qemu would take what comes before a colon for a protocol.
-        Ok(name) if name.to_string_lossy().contains(':') => Path::new(".").join(name),
-        Ok(name) => name.into(),
-        Err(_) => path,
+fn unfit_for_azure(size: u64) -> Option<String> {
+    let fit = size.next_multiple_of(MIB).max(AZURE_LEAST);
+    (fit != size).then(|| {
+        format!(
+            "Azure would refuse this disk of {size} bytes, since it takes only whole MiB, and at least {}; \
+             for Azure, grow the raw disk with `truncate --size {}M` and add it again",
+            AZURE_LEAST / MIB,
+            fit / MIB
+        )
+    })
+}
+
+fn write_qcow2(
+    image: &CheckedImage,
+    parent: Option<&CheckedImage>,
+    dedup: bool,
+    output: &OutputFile,
+) -> Result<Vec<String>> {
+    let file = parent.map(backing::ParentFile::of).transpose()?;
+    let backing = file.as_ref().map(|file| file.named_from(output.path())).transpose()?;
+    let grain = match (dedup, parent) {
+        (true, _) => Grain::SharedBlock,
+        (false, Some(_)) => Grain::Block,
+        (false, None) => Grain::Large,
     };
-    let name = name
-        .to_str()
-        .ok_or_else(|| Kind::Usage.because(format!("the path {} is not UTF-8", name.display())))?;
-    Ok(Backing { name: name.into(), format })
-}
-
-fn unavailable(parent: ImageId) -> blockferry_common::failure::Failure {
-    let short = parent.short();
-    Kind::NotFound
-        .because(format!("an overlay needs a file of {parent}; make one with `agent reconstitute {short}`"))
+    // qemu leaves COPIED clear when writes bring a shared cluster's count down to one, and
+    // `qemu-img check` then calls the file corrupt.
+    let output = if dedup { &output.read_only() } else { output };
+    let draft = overlay::draft(image, parent.zip(backing), grain, output)?;
+    file.map_or(Ok(()), |file| file.ensure_backs(draft.path(), image, output))?;
+    output.publish(draft)
 }
 
 fn write_layer(

@@ -1,13 +1,17 @@
 //! Writes an image out of the library: to a file, a stream or a block device.
 
+mod backing;
 mod checked;
 mod convert;
 mod cursor;
 mod device;
 mod difference;
 mod encoding;
+mod file;
+mod guard;
 mod overlay;
 mod qcow2;
+mod qemu_img;
 
 use std::{
     io::{self, Write},
@@ -22,13 +26,14 @@ use blockferry_common::{
 pub(crate) use checked::CheckedImage;
 pub(crate) use cursor::Cursor;
 pub(crate) use encoding::Encoding;
+pub(crate) use file::OutputFile;
 pub(crate) use overlay::{member_name, predict_member, write_member};
 
 use crate::library::{Library, OpenFiles};
 
 pub(crate) enum Export {
     Stream,
-    File(PathBuf),
+    File(OutputFile),
     Device(PathBuf),
 }
 
@@ -41,7 +46,7 @@ impl Export {
         // What a killed export left can be as large as a disk. If it cannot go, this one may still fit.
         let _ = durable::sweep_temporaries(durable::parent(&path.canonicalize().unwrap_or(path.into())));
         let Some(existing) = durable::absent_is_none(path.metadata()).on("read", path)? else {
-            return Ok(Self::File(path.into()));
+            return OutputFile::new(path.into(), force).map(Self::File);
         };
         let (kind, shown, real) =
             (existing.file_type(), path.display(), path.canonicalize().on("read", path)?);
@@ -49,36 +54,36 @@ impl Export {
             return Err(Kind::Usage
                 .because(format!("{shown} is not a file or a block device; for a stream, use --output -")));
         }
-        let holds_blocks =
-            |record: &crate::library::Record| record.files.iter().any(|file| library.reads(file, &real));
-        if real.starts_with(library.root()) || library.inventory()?.records.values().any(holds_blocks) {
+        if guard::is_needed(library, &real, force)? {
             return Err(Kind::Usage.because(format!(
                 "{shown} is one of the library's files; choose another path, or `agent remove` it first"
             )));
         }
         if !force {
-            return Err(Kind::Usage.because(format!("{shown} exists; give --force to overwrite it")));
+            return Err(file::exists(path));
         }
-        if let Some(user) = OpenFiles::now().user_of(&real).filter(|_| kind.is_block_device()) {
+        if kind.is_file() {
+            return OutputFile::new(real, force).map(Self::File);
+        }
+        if let Some(user) = OpenFiles::now().user_of(&real) {
             return Err(Kind::Conflict.because(format!("{shown} is in use: {user} has it open")));
         }
-        Ok(if kind.is_file() { Self::File(real) } else { Self::Device(real) })
+        Ok(Self::Device(real))
     }
 
-    fn write(&self, image: &CheckedImage) -> Result<()> {
+    /// Returns warnings.
+    fn write_raw(&self, image: &CheckedImage) -> Result<Vec<String>> {
         match self {
-            Self::Stream => write_stream(image, &mut io::stdout().lock(), Path::new("standard output")),
-            Self::File(path) => write_file(image, path),
-            Self::Device(path) => device::write(image, path),
+            Self::Stream => write_stream(image, &mut io::stdout().lock(), Path::new("standard output"))?,
+            Self::Device(path) => device::write(image, path)?,
+            Self::File(output) => {
+                let draft = output.draft()?;
+                image.write_raw(draft.as_file(), output.path())?;
+                return output.publish(draft);
+            }
         }
+        Ok(Vec::new())
     }
-}
-
-/// Writes a sparse file, which gets its name only when it is whole.
-fn write_file(image: &CheckedImage, path: &Path) -> Result<()> {
-    let file = durable::temporary(durable::parent(path), 0o666)?;
-    image.write_raw(file.as_file(), path)?;
-    durable::persist("export.name", file, path)
 }
 
 /// Writes every byte in order, with zeros for the holes.

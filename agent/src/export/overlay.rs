@@ -1,33 +1,30 @@
 //! Writes an image as qcow2: on its own, over a parent, or as a member of a tree of such files.
 
-use std::path::Path;
-
 use blockferry_common::{
     block::{BLOCK, Position},
-    durable,
     failure::{OnFile, Result},
     ids::ImageId,
 };
 use blockferry_proto::overlay_plan::Footprint;
 use rangemap::RangeSet;
+use tempfile::NamedTempFile;
 
 use super::{
-    CheckedImage,
+    CheckedImage, OutputFile,
     cursor::{Cursor, windows},
     difference::difference,
     qcow2::{Backing, Grain, Qcow2Writer},
 };
 use crate::disk::Format;
 
-/// Returns the file's length.
-pub(super) fn write(
+/// The whole file, which has yet to be given its name.
+pub(super) fn draft(
     image: &CheckedImage,
     parent: Option<(&CheckedImage, Backing)>,
     grain: Grain,
-    mode: u32,
-    path: &Path,
-) -> Result<u64> {
-    let (file, (parent, backing)) = (durable::temporary(durable::parent(path), mode)?, parent.unzip());
+    output: &OutputFile,
+) -> Result<NamedTempFile> {
+    let (file, path, (parent, backing)) = (output.draft()?, output.path(), parent.unzip());
     let mut writer = Qcow2Writer::new(file.as_file(), image.size(), grain, backing).on("write", path)?;
     if let Some(parent) = parent {
         image.seal().and(parent.seal())?;
@@ -39,8 +36,7 @@ pub(super) fn write(
         image.for_each_span(|at, bytes| writer.put(at, bytes).on("write", path))?;
     }
     writer.finish().on("write", path)?;
-    let length = file.as_file().metadata().on("read", path)?.len();
-    durable::persist("export.name", file, path).map(|()| length)
+    Ok(file)
 }
 
 fn whole_clusters(blocks: &RangeSet<Position>, grain: Grain) -> RangeSet<Position> {
@@ -56,16 +52,19 @@ pub(crate) fn member_name(image: ImageId) -> String {
     format!("{image}.qcow2")
 }
 
-/// Writes an image's file beside its parent's, and returns its length. It is read-only, since a write to it would
-/// change every image above it.
+/// Writes an image's file beside its parent's, and returns its length and warnings. It is read-only, since a write
+/// to it would change every image above it.
 pub(crate) fn write_member(
     image: &CheckedImage,
     parent: Option<&CheckedImage>,
-    directory: &Path,
-) -> Result<u64> {
+    output: &OutputFile,
+) -> Result<(u64, Vec<String>)> {
     let parent =
         parent.map(|parent| (parent, Backing { name: member_name(parent.id()), format: Format::Qcow2 }));
-    write(image, parent, Grain::Large, 0o444, &directory.join(member_name(image.id())))
+    let output = output.read_only();
+    let draft = draft(image, parent, Grain::Large, &output)?;
+    let length = draft.as_file().metadata().on("read", output.path())?.len();
+    Ok((length, output.publish(draft)?))
 }
 
 /// The length that [`write_member`] will return for a disk of this size.

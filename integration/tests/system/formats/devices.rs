@@ -1,7 +1,7 @@
-//! Block devices as sources.
+//! Block devices as sources, and as outputs after that.
 
 use blockferry_common::failure::Kind;
-use blockferry_integration::{delivered, disk};
+use blockferry_integration::{MIB, delivered, disk};
 
 use super::Bench;
 
@@ -49,4 +49,41 @@ fn a_qcow2_on_a_device_is_read_but_may_not_name_its_neighbours() {
     let over = LoopDevice::over(&bench, "over");
     bench.agent(&format!("add {}", over.0)).fails(Kind::Denied).saying(&base.0);
     assert_eq!(bench.add(&format!("{} --allow-backing {}", over.0, base.0)), bench.add("raw"));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_device_that_was_added_takes_an_output_once_it_no_longer_holds_the_image() {
+    let bench = Bench::new();
+    let old = disk::noise(9, 5 * MIB);
+    bench.lab.disk("first", &old);
+    bench.add("raw");
+    let device = LoopDevice::over(&bench, "first");
+    bench.add(&device.0);
+    let write = bench.agent(&format!("reconstitute raw --force --output {}", device.0));
+    write.fails(Kind::Usage).saying("library's files");
+    // The same bytes again give it a new stamp, as a reboot does.
+    bench.sh(&format!("dd if=first of={} bs=4k count=1 conv=fsync", device.0));
+    write.fails(Kind::Usage).saying("library's files");
+    disk::assert_holds(&bench.path("first"), &old);
+
+    // To detach it would let another test take its number, so the disk under it is exchanged in place.
+    bench.sh(&format!(
+        "truncate -s 0 first; truncate -s 6M first; losetup -c {0}; blockdev --flushbufs {0}",
+        device.0
+    ));
+    write.succeeds();
+    bench.sh(&format!("cmp -n {} raw first", bench.bytes.len()));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_loop_device_is_no_way_to_overwrite_a_file_of_the_library() {
+    let bench = Bench::new();
+    bench.lab.disk("small", &disk::noise(9, MIB));
+    bench.add("raw small");
+    let device = LoopDevice::over(&bench, "raw");
+    let write = bench.agent(&format!("reconstitute small --force --output {}", device.0));
+    write.fails(Kind::Usage).saying("library's files");
+    disk::assert_holds(&bench.path("raw"), &bench.bytes);
 }

@@ -1,9 +1,11 @@
 //! `reconstitute --format`, held against qemu-img.
 
+mod replacing;
+
 use std::os::unix::fs::PermissionsExt;
 
 use blockferry_common::failure::Kind;
-use blockferry_integration::{BLOCK, disk};
+use blockferry_integration::{BLOCK, MIB, disk};
 
 use super::Bench;
 
@@ -63,6 +65,68 @@ fn an_overlay_holds_only_what_differs_from_a_parent_of_any_size_or_format() {
     bench.agent("reconstitute base.img --parent shorter --format qcow2 --dedup --output back").succeeds();
     bench
         .sh("mkdir moved; mv back shorter moved; qemu-img check moved/back; qemu-img compare moved/back raw");
+}
+
+#[test]
+fn no_overlay_is_written_on_a_parent_that_qemu_reads_as_another_disk() {
+    let bench = Bench::new();
+    bench.lab.disk("flat", &disk::noise(7, MIB));
+    // qemu leaves out the middle extent of the first two.
+    let middles = ["RW 2048 ZERO", "RDONLY 2048 FLAT \"flat\" 0", "RW 2048 FLAT \"flat\" 0"];
+    for (number, middle) in middles.into_iter().enumerate() {
+        let first = format!("RW {} FLAT \"flat\" 0", 8 << number);
+        let head = "# Disk DescriptorFile\nversion=1\nCID=fffffffe\nparentCID=ffffffff\ncreateType=\"monolithicFlat\"";
+        let descriptor = format!("{head}\n{first}\n{middle}\nRW 1024 FLAT \"flat\" 8\n");
+        std::fs::write(bench.path(&format!("{number}.vmdk")), descriptor).unwrap();
+        bench.sh(&format!("qemu-img create -f qcow2 -u -b {number}.vmdk -F vmdk {number}.qcow2 2M"));
+        for parent in [format!("{number}.vmdk"), format!("{number}.qcow2")] {
+            let (child, overlay) = (format!("child-{parent}"), format!("over-{parent}"));
+            let image = bench.add(&parent);
+            bench.agent(&format!("reconstitute {image} --format raw --output {child}")).succeeds();
+            disk::patch(&bench.path(&child), 100, b"changed");
+            bench.add(&child);
+            let write = bench.agent(&format!("reconstitute {child} --parent {image} --output {overlay}"));
+            if number < 2 {
+                write.fails(Kind::Usage).saying("cannot back an overlay").saying("agent add --copy");
+                assert!(!bench.path(&overlay).exists());
+                bench.add(&format!("{parent} --copy"));
+            }
+            write.succeeds();
+            bench.sh(&format!("qemu-img compare -f raw -F qcow2 {child} {overlay}"));
+        }
+    }
+    assert_eq!(bench.sh("find . -maxdepth 1 -name '.ferry-*'").text(), "");
+}
+
+#[test]
+fn a_fixed_vhd_of_a_size_that_azure_refuses_gets_a_warning() {
+    let bench = Bench::new();
+    for (size, advice) in [(19 * MIB, Some("20M")), (20 * MIB, None), (20 * MIB + 512, Some("21M"))] {
+        bench.sh(&format!("cp raw {size}.img; truncate --size {size} {size}.img"));
+        let write = format!("reconstitute {} --output out --force --json", bench.add(&format!("{size}.img")));
+        let written = bench.agent(&format!("{write} --format vhd-fixed")).succeeds();
+        assert_eq!(bench.length("out"), size as u64 + 512);
+        match advice {
+            Some(advice) => {
+                let document = written.saying("Azure would refuse").json();
+                assert!(document["warnings"][0].as_str().unwrap().contains(advice), "{document}");
+            }
+            None => assert_eq!(written.json()["warnings"], serde_json::json!([])),
+        }
+    }
+}
+
+#[test]
+fn a_file_that_was_added_and_is_no_longer_that_image_can_be_overwritten() {
+    let bench = Bench::new();
+    bench.lab.disk("old", &disk::noise(9, MIB));
+    bench.add("raw old");
+    let write = bench.agent("reconstitute raw --output old --force");
+    bench.sh("touch old");
+    write.fails(Kind::Usage).saying("library's files");
+    bench.lab.disk("old", &disk::noise(10, MIB));
+    write.succeeds();
+    disk::assert_holds(&bench.path("old"), &bench.bytes);
 }
 
 #[test]
