@@ -1,5 +1,7 @@
 //! Mistakes get an exit code of their kind, and a message that says what to do.
 
+mod tracker;
+
 use std::{collections::HashMap, fs};
 
 use blockferry_common::failure::Kind;

@@ -1,9 +1,9 @@
 //! The certificate authority: files in the tracker's data directory, so it works with the tracker stopped.
 
+mod register;
 mod shared;
 
 use std::{
-    collections::BTreeMap,
     fs,
     os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
@@ -21,6 +21,7 @@ use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
     KeyUsagePurpose, SanType,
 };
+pub(crate) use register::Register;
 use time::OffsetDateTime;
 
 const CERTIFICATE: &str = "ca.pem";
@@ -47,22 +48,6 @@ pub(crate) struct OwnAuthority {
 impl OwnAuthority {
     pub(crate) fn is_given(&self) -> bool {
         self.ca_cert.is_some()
-    }
-}
-
-/// What the authority remembers about names.
-#[derive(Clone, Copy)]
-pub(crate) enum Register {
-    Enrolled,
-    Revoked,
-}
-
-impl Register {
-    fn folder(self) -> &'static str {
-        match self {
-            Self::Enrolled => "enrolled",
-            Self::Revoked => "revoked",
-        }
     }
 }
 
@@ -171,38 +156,15 @@ impl Authority {
         issue().map_err(unusable)
     }
 
-    /// Notes an event beside the key, where it outlives the loss of the catalog.
-    pub(crate) fn note(&self, register: Register, name: &SiteName, at: Timestamp) -> Result<()> {
-        let directory = self.directory.join(register.folder());
-        fs::create_dir_all(&directory).on("create", &directory)?;
-        let line = format!("1 {}\n", at.0);
-        durable::write("authority.note", &directory.join(name.as_str()), line.as_bytes(), 0o644)?;
-        durable::sync_directory(&self.directory)
-    }
-
-    /// When each name was last enrolled, or revoked.
-    pub(crate) fn noted(&self, register: Register) -> Result<BTreeMap<SiteName, Timestamp>> {
-        let directory = self.directory.join(register.folder());
-        let entries = durable::absent_is_none(fs::read_dir(&directory)).on("read", &directory)?;
-        let named = |entry: fs::DirEntry| Some((entry.file_name().to_str()?.parse().ok()?, entry.path()));
-        let parse = |(name, path): (SiteName, PathBuf)| {
-            let line = fs::read_to_string(&path).on("read", &path)?;
-            let at = line.trim().strip_prefix("1 ").and_then(|at| at.parse().ok());
-            at.map(|at| (name, Timestamp(at))).ok_or_else(|| {
-                Kind::Other.because(format!("{} is damaged, or from a newer Blockferry", path.display()))
-            })
-        };
-        entries.into_iter().flatten().flatten().filter_map(named).map(parse).collect()
+    /// Whether this certificate, in PEM, is its own.
+    pub(crate) fn has_certificate(&self, certificate: &str) -> bool {
+        pem::sections(&self.certificate, "CERTIFICATE") == pem::sections(certificate, "CERTIFICATE")
     }
 
     /// Copies the authority into another data directory.
     pub(crate) fn copy_to(&self, data: &Path) -> Result<()> {
         let [ca_cert, ca_key] = [CERTIFICATE, KEY].map(|name| Some(self.directory.join(name)));
-        let copy = Self::open(data, &OwnAuthority { ca_cert, ca_key })?;
-        for register in [Register::Enrolled, Register::Revoked] {
-            self.noted(register)?.iter().try_for_each(|(name, at)| copy.note(register, name, *at))?;
-        }
-        Ok(())
+        Self::open(data, &OwnAuthority { ca_cert, ca_key })?.learn_from(self)
     }
 
     /// Fails unless what it signs is accepted, which an operator's name constraints may forbid.

@@ -30,6 +30,10 @@ impl Catalog {
         })
     }
 
+    pub(crate) fn has_authority(&self) -> Result<bool> {
+        self.read(|txn| Ok(txn.get::<SharedAuthority>(&())?.is_some()))
+    }
+
     pub(crate) fn enroll(&self, name: &SiteName, at: Timestamp) -> Result<()> {
         self.write(|txn| {
             if txn.get::<Enrollment>(name)?.is_none_or(|earlier| earlier.0 < at) {

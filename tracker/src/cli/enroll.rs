@@ -1,4 +1,4 @@
-//! `tracker enroll` and `tracker revoke`.
+//! `tracker enroll`.
 
 use std::{
     path::{Path, PathBuf},
@@ -9,9 +9,8 @@ use blockferry_common::{
     durable,
     failure::{Kind, Result},
     names::SiteName,
-    net::{Identity, Role},
+    net::{Identity, Role, pem},
 };
-use blockferry_proto::RevokeRequest;
 use serde_json::json;
 
 use super::{Session, session};
@@ -58,33 +57,25 @@ pub(super) struct Enroll {
     authority: OwnAuthority,
 }
 
-/// Refuse, at once, all credentials that have been written for a name
-#[derive(clap::Args)]
-#[command(after_help = "Example:\n  tracker revoke web-ci --data prod")]
-pub(super) struct Revoke {
-    name: SiteName,
-}
-
 impl Enroll {
     pub(super) fn run(self, session: &Session) -> Result<()> {
-        let path = self.output.unwrap_or_else(|| format!("{}.pem", self.name).into());
-        if path.exists() && !self.force {
+        if session.typed.has("tracker") {
+            return Err(Kind::Usage.because(
+                "enroll signs with the tracker's key, which --tracker cannot reach; \
+                 run it on the tracker's machine with --data DIR, or give the trackers' --store",
+            ));
+        }
+        self.warn_of_idle_options(session);
+        let path = self.output.clone().unwrap_or_else(|| format!("{}.pem", self.name).into());
+        let replaces = path != Path::new("-") && path.exists();
+        if replaces && !self.force {
             return Err(Kind::Usage.because(format!(
                 "{} exists; give --force to overwrite it, or another --output",
                 path.display()
             )));
         }
         let (data, shared) = (session.data()?, session.database()?.as_ref().map(Catalog::open).transpose()?);
-        let authority = match &shared {
-            Some(catalog) => Authority::shared(&data, &self.authority, catalog)?,
-            None if Authority::existing(&data)?.is_none() => {
-                session::check_unshared(&data)?;
-                let made = Authority::open(&data, &self.authority)?;
-                tracing::warn!("{} now has a new authority, which no other tracker trusts", data.display());
-                made
-            }
-            None => Authority::open(&data, &self.authority)?,
-        };
+        let authority = self.authority(session, shared.as_ref(), replaces.then_some(&path))?;
         let life = self.expires.map_or(LONGEST_LIFE, |life| life.min(LONGEST_LIFE));
         let identity = Identity {
             tags: self.tags,
@@ -95,7 +86,8 @@ impl Enroll {
         authority.note(Register::Enrolled, &identity.name, identity.issued)?;
         shared.map_or(Ok(()), |catalog| catalog.enroll(&identity.name, identity.issued))?;
         let Identity { name, role, expires, .. } = &identity;
-        let mut document = json!({"name": name, "role": role, "expires": expires.to_string()});
+        let mut document =
+            json!({"name": name, "role": role, "expires": expires.to_string(), "warnings": []});
         if path == Path::new("-") {
             document["credentials"] = pem.as_str().into();
             return session.output.print(&document, &pem);
@@ -108,18 +100,64 @@ impl Enroll {
             &format!("wrote {path}: {name} is a {role} of the tracker in {data} until {expires}"),
         )
     }
-}
 
-impl Revoke {
-    pub(super) async fn run(self, session: &Session) -> Result<()> {
-        let request = RevokeRequest { name: self.name.to_string() };
-        let enrolled = session.tracker()?.calls().revoke(request).await?.into_inner().enrolled;
-        if !enrolled {
-            tracing::warn!("this tracker has never enrolled {}; check the spelling", self.name);
+    /// A mistyped directory or database looks like a first use, which must not cost credentials that work.
+    fn authority(
+        &self,
+        session: &Session,
+        shared: Option<&Catalog>,
+        replaced: Option<&Path>,
+    ) -> Result<Authority> {
+        let (data, own) = (session.data()?, &self.authority);
+        let is_absent = Authority::existing(&data)?.is_none();
+        if is_absent && shared.is_none() {
+            session::check_unshared(&data)?;
         }
-        session.output.print(
-            &json!({"revoked": self.name, "enrolled": enrolled}),
-            &format!("revoked all credentials written so far for {}", self.name),
-        )
+        let is_new = is_absent && !own.is_given() && !shared.map_or(Ok(false), Catalog::has_authority)?;
+        let place = if shared.is_some() { "the database".into() } else { data.display().to_string() };
+        // The authority's certificate is the last in a file of credentials.
+        let signed = replaced.and_then(|path| {
+            Some((path.display(), pem::sections(&pem::read(path).ok()?, "CERTIFICATE").pop()?))
+        });
+        if is_new && let Some((path, _)) = &signed {
+            return Err(Kind::Usage.because(format!(
+                "{place} holds no authority, and the tracker that {path} is for would not trust a new one; \
+                 give that tracker's --data or --store, or delete {path} to start anew"
+            )));
+        }
+        let authority = match shared {
+            Some(catalog) => Authority::shared(&data, own, catalog)?,
+            None => Authority::open(&data, own)?,
+        };
+        if is_new {
+            session.output.warn(format!("{place} now has a new authority, which no other tracker trusts"));
+        }
+        if let Some((path, _)) = signed.filter(|(_, certificate)| !authority.has_certificate(certificate)) {
+            session
+                .output
+                .warn(format!("{path} held credentials of another authority than the one in {place}"));
+        }
+        Ok(authority)
+    }
+
+    fn warn_of_idle_options(&self, session: &Session) {
+        session.warn_unused(&["credentials"], "enroll needs none; to choose where it writes, give --output");
+        if self.role == Role::Reader {
+            session.warn_unused(&["tags", "sites"], "a reader moves no tag and pushes nowhere");
+        }
+        for pattern in
+            self.sites.iter().filter(|pattern| pattern.replace('*', "x").parse::<SiteName>().is_err())
+        {
+            session.output.warn(format!("--sites {pattern} fits no name that a site can have"));
+        }
+        match self.expires {
+            Some(life) if life > LONGEST_LIFE => {
+                session.output.warn("--expires is cut to the longest life, 20 years")
+            }
+            Some(Duration::ZERO) => {
+                session.output.warn("with --expires 0, the credentials have expired already")
+            }
+            _ => {}
+        }
     }
 }

@@ -12,7 +12,11 @@ use blockferry_common::{
 use blockferry_proto::{BackupRequest, CatalogRows, CheckRequest};
 use serde_json::json;
 
-use super::{Session, session::UNFINISHED};
+use super::{
+    Session,
+    restore::Origin,
+    session::{SHARED, UNFINISHED},
+};
 use crate::{
     authority::Authority,
     store::{CATALOG, Change, RocksStore, Store, Table},
@@ -45,6 +49,7 @@ impl Backup {
             return Err(Kind::Usage
                 .because(format!("{} is not empty; back up to a new directory", directory.display())));
         }
+        let origin = Origin::now(session.given_data.as_deref());
         let mut messages = session
             .tracker()?
             .calls()
@@ -61,6 +66,7 @@ impl Backup {
             blocking(move || store.commit(&change)).await?;
         }
         drop(store);
+        origin.write(&unfinished)?;
         let authority = session.given_data.as_deref().map(Authority::existing).transpose()?.flatten();
         authority.as_ref().map_or(Ok(()), |authority| authority.copy_to(directory))?;
         durable::rename("backup.name", &unfinished, &directory.join(CATALOG))?;
@@ -92,6 +98,12 @@ fn change_from(message: CatalogRows) -> Result<Change> {
 
 impl Check {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
+        // Other commands would start an empty catalog there, and that has no problems.
+        if let (None, Some(data)) = (session.database()?, &session.given_data)
+            && ![CATALOG, SHARED].iter().any(|name| data.join(name).exists())
+        {
+            return Err(Kind::NotFound.because(format!("{} holds no catalog to check", data.display())));
+        }
         let reply = session.tracker()?.calls().check(CheckRequest {}).await?.into_inner();
         let rows: BTreeMap<_, _> = reply.rows.into_iter().collect();
         let counted =

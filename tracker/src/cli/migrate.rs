@@ -12,7 +12,9 @@ use serde_json::json;
 
 use super::{
     Session,
+    restore::Origin,
     session::{SHARED, UNFINISHED, check_unshared},
+    unused::WAYS_TO_A_TRACKER,
 };
 use crate::{
     authority::{Authority, Register},
@@ -41,6 +43,12 @@ pub(super) struct Migrate {
 impl Migrate {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
         let (from, to) = (Location::parse(&self.from)?, Location::parse(&self.to)?);
+        session.warn_unused(WAYS_TO_A_TRACKER, "migrate goes by --from and --to");
+        if let Location::Directory(data) = &from
+            && let Some(origin) = Origin::of(data)?
+        {
+            session.output.warn(origin.catch_up(data, Authority::existing(data)?.as_ref()));
+        }
         let mut document = json!({"from": from.to_string(), "to": to.to_string()});
         let route = format!("from {from} to {to}");
         let (rows, authority) = blocking(move || migrate(&from, &to)).await?;

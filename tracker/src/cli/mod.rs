@@ -1,12 +1,15 @@
 //! The `tracker` command.
 
-mod access;
 mod analysis;
+mod enroll;
 mod inspect;
 mod maintain;
 mod migrate;
+mod restore;
+mod revoke;
 mod serve;
 mod session;
+mod unused;
 
 use std::{path::PathBuf, process::ExitCode};
 
@@ -14,8 +17,9 @@ use blockferry_common::{
     cli::{self, CommonOptions, Reference},
     failure::{Kind, Result},
 };
-use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, error::ErrorKind, parser::ValueSource};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, error::ErrorKind};
 use session::Session;
+use unused::Typed;
 
 /// Knows which blocks every image shares with every other, plans transfers, and runs the production site.
 #[derive(Parser)]
@@ -59,8 +63,8 @@ enum Command {
     Forecast(analysis::Forecast),
     Sites(inspect::Sites),
     History(inspect::History),
-    Enroll(access::Enroll),
-    Revoke(access::Revoke),
+    Enroll(enroll::Enroll),
+    Revoke(revoke::Revoke),
     Backup(maintain::Backup),
     Check(maintain::Check),
     Migrate(migrate::Migrate),
@@ -70,25 +74,33 @@ enum Command {
 
 impl Arguments {
     /// A `--tracker` that was typed comes before a directory or a database from the environment.
-    fn read() -> Result<Self, clap::Error> {
+    fn read() -> Result<(Self, Typed), clap::Error> {
         let matches = Self::command().try_get_matches()?;
-        let mut arguments = Self::from_arg_matches(&matches)?;
-        let typed = |option| matches.value_source(option) == Some(ValueSource::CommandLine);
-        if typed("tracker") && !matches!(arguments.command, Command::Serve(_) | Command::Enroll(_)) {
-            if typed("data") || typed("store") {
+        let (mut arguments, typed) = (Self::from_arg_matches(&matches)?, Typed::of(&matches));
+        if typed.has("tracker") && !matches!(arguments.command, Command::Serve(_) | Command::Enroll(_)) {
+            if typed.has("data") || typed.has("store") {
                 let message = "--tracker names a tracker, as --data and --store do; give only one of them";
                 return Err(Self::command().error(ErrorKind::ArgumentConflict, message));
             }
             (arguments.data, arguments.store) = (None, None);
         }
-        Ok(arguments)
+        // Otherwise a shell that has FERRY_STORE would check the database in place of a backup of it.
+        let checks_a_directory = matches!(arguments.command, Command::Check(_)) && typed.has("data");
+        if checks_a_directory
+            && !typed.has("store")
+            && arguments.data.as_deref().is_some_and(session::has_own_catalog)
+        {
+            arguments.store = None;
+        }
+        Ok((arguments, typed))
     }
 }
 
 pub fn main() -> ExitCode {
-    let Arguments { command, common, data, store } = Arguments::read().unwrap_or_else(|error| error.exit());
+    let (Arguments { command, common, data, store }, typed) =
+        Arguments::read().unwrap_or_else(|error| error.exit());
     let (daemon, log) = (matches!(command, Command::Serve(_)), common.log_format);
-    let session = Session::new(common, data, store);
+    let session = Session::new(common, data, store, typed);
     cli::run(session.output, log, daemon, async {
         let stop = cli::stop_requested()?;
         tokio::select! {
@@ -113,7 +125,10 @@ impl Command {
             Self::Revoke(command) => command.run(session).await,
             Self::Backup(command) => command.run(session).await,
             Self::Check(command) => command.run(session).await,
-            Self::Reference(command) => command.run(Arguments::command(), session.output),
+            Self::Reference(command) => {
+                session.warn_unused(unused::WAYS_TO_A_TRACKER, "this command needs no tracker");
+                command.run(Arguments::command(), session.output)
+            }
             Self::Migrate(command) => command.run(session).await,
         }
     }

@@ -19,6 +19,7 @@ use tonic_health::{ServingStatus, server::HealthReporter};
 
 use super::{
     Session,
+    restore::Origin,
     session::{ADDRESS, DEFAULT_SITE, mark_shared, open_service, own_catalog},
 };
 use crate::{
@@ -69,13 +70,38 @@ pub(super) struct Serve {
 }
 
 impl Serve {
+    fn check_options(&self, session: &Session, tls: bool) -> Result<()> {
+        let typed = &session.typed;
+        if typed.has("tracker") && !typed.has("listen") {
+            return Err(Kind::Usage
+                .because("--tracker names a tracker to call; to say where to serve, give --listen"));
+        }
+        if typed.has("credentials") && !tls {
+            return Err(
+                Kind::Usage.because("--credentials do not turn a tracker's TLS on; give --tls instead")
+            );
+        }
+        session.warn_unused(&["tracker"], "a tracker calls no other");
+        session.warn_unused(&["credentials"], "a tracker writes its own");
+        if tls {
+            session.warn_unused(&["insecure"], "--ca-cert turns TLS on");
+        }
+        if self.no_site && ["labels", "cpus", "memory"].iter().any(|field| typed.has(field)) {
+            session.output.warn(
+                "--label, --cpus and --memory have no effect: with --no-site there is no site to describe",
+            );
+        }
+        Ok(())
+    }
+
     pub(super) async fn run(self, session: &Session) -> Result<()> {
+        let tls = self.tls || self.authority.is_given();
+        self.check_options(session, tls)?;
         let data = session.data()?;
         let root = data.join("library");
         let library = if self.no_site { None } else { Library::existing(&root, self.site.as_ref())? };
         let remembered = library.map(|library| library.name().site.clone());
         let site = self.site.or(remembered).map_or_else(|| DEFAULT_SITE.parse(), Ok)?;
-        let tls = self.tls || self.authority.is_given();
         let database = session.database()?;
         let catalog = database.as_ref().map_or_else(|| own_catalog(&data), Catalog::open)?;
         let authority = match (tls, &database) {
@@ -84,6 +110,8 @@ impl Serve {
             (true, Some(_)) => Some(Authority::shared(&data, &self.authority, &catalog)?),
         };
         database.as_ref().map_or(Ok(()), |database| mark_shared(&data, database))?;
+        let restored = if database.is_none() { Origin::of(&data)? } else { None };
+        restored.iter().for_each(|origin| session.output.warn(origin.catch_up(&data, authority.as_ref())));
         let itself = tls.then(|| authority::identity(site.clone(), Role::Site, LONGEST_LIFE));
         let credentials = authority
             .as_ref()
@@ -102,6 +130,7 @@ impl Serve {
         };
         let url = listener.url();
         durable::write("tracker.address", &data.join(ADDRESS), format!("{url}\n").as_bytes(), 0o644)?;
+        restored.map_or(Ok(()), |_| Origin::forget(&data))?;
 
         let daemon = if self.no_site {
             None

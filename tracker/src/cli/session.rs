@@ -16,6 +16,7 @@ use blockferry_common::{
 };
 use blockferry_proto::{analysis_server::AnalysisServer, tracker_server::TrackerServer};
 
+use super::Typed;
 use crate::{
     authority::{self, Authority},
     catalog::Catalog,
@@ -36,11 +37,24 @@ pub(super) struct Session {
     common: CommonOptions,
     pub(super) given_data: Option<PathBuf>,
     store: Option<String>,
+    pub(super) typed: Typed,
+}
+
+#[derive(PartialEq, Eq)]
+pub(super) enum Reached {
+    /// One that runs.
+    Tracker,
+    Catalog,
 }
 
 impl Session {
-    pub(super) fn new(common: CommonOptions, given_data: Option<PathBuf>, store: Option<String>) -> Self {
-        Self { output: common.output(), common, given_data, store }
+    pub(super) fn new(
+        common: CommonOptions,
+        given_data: Option<PathBuf>,
+        store: Option<String>,
+        typed: Typed,
+    ) -> Self {
+        Self { output: common.output(), common, given_data, store, typed }
     }
 
     pub(super) fn data(&self) -> Result<PathBuf> {
@@ -54,24 +68,62 @@ impl Session {
         self.store.as_deref().filter(|url| !url.is_empty()).map(Location::database).transpose()
     }
 
-    /// With a database, that is its catalog, served to this process alone. With a data directory, it is its
-    /// tracker if one runs, and otherwise its catalog too.
     pub(super) fn tracker(&self) -> Result<Tracker> {
-        let dialer = match (self.database()?, &self.given_data) {
-            (Some(database), _) => self.serve_to_itself(Catalog::existing(&database)?)?,
-            (None, None) => self.common.dialer()?,
-            (None, Some(data)) if data.join(SHARED).exists() => dialer_for(data)?,
-            (None, Some(data)) if !data.join(CATALOG).exists() && !Authority::directory(data).exists() => {
+        Ok(Tracker::connect(&self.reach()?.0, &Meter::default()))
+    }
+
+    /// With a database, the way to its catalog, served to this process alone. With a data directory, the way to its
+    /// tracker if one runs, and otherwise to its catalog too.
+    pub(super) fn reach(&self) -> Result<(Dialer, Reached)> {
+        let (database, data) = (self.database()?, self.given_data.as_deref());
+        if database.is_some() || data.is_some() {
+            self.warn_unused(
+                &["credentials"],
+                "a data directory or a database needs none; to use them, give --tracker",
+            );
+        }
+        let catalog = match (database, data) {
+            (Some(database), _) => {
+                self.doubt_data_beside(&database);
+                Catalog::existing(&database)?
+            }
+            (None, None) => return Ok((self.common.dialer()?, Reached::Tracker)),
+            (None, Some(data)) if data.join(SHARED).exists() => {
+                return Ok((dialer_for(data)?, Reached::Tracker));
+            }
+            (None, Some(data)) if !is_data_directory(data) => {
                 return Err(
                     Kind::NotFound.because(format!("{} is not a tracker's data directory", data.display()))
                 );
             }
-            (None, Some(data)) => match own_catalog(data) {
-                Err(failure) if failure.kind == Kind::Conflict => dialer_for(data)?,
-                catalog => self.serve_to_itself(catalog?)?,
-            },
+            (None, Some(data)) => {
+                let is_new = !data.join(CATALOG).exists();
+                let catalog = match own_catalog(data) {
+                    Err(failure) if failure.kind == Kind::Conflict => {
+                        return Ok((dialer_for(data)?, Reached::Tracker));
+                    }
+                    catalog => catalog?,
+                };
+                if is_new {
+                    self.output.warn(format!("{} held no catalog, and now has an empty one", data.display()));
+                }
+                catalog
+            }
         };
-        Ok(Tracker::connect(&dialer, &Meter::default()))
+        Ok((self.serve_to_itself(catalog)?, Reached::Catalog))
+    }
+
+    /// Beside a database, a data directory supplies only its authority.
+    fn doubt_data_beside(&self, database: &Location) {
+        let Some(data) = self.given_data.as_deref().filter(|_| self.typed.has("data")) else { return };
+        let shown = data.display();
+        if has_own_catalog(data) {
+            self.output.warn(format!(
+                "this uses the catalog in {database}, and not the one in {shown}; for that, leave out --store and FERRY_STORE"
+            ));
+        } else if !is_data_directory(data) {
+            self.warn_unused(&["data"], &format!("{shown} is not a tracker's data directory"));
+        }
     }
 
     fn serve_to_itself(&self, catalog: Catalog) -> Result<Dialer> {
@@ -86,6 +138,15 @@ impl Session {
         );
         Ok(dialer)
     }
+}
+
+fn is_data_directory(data: &Path) -> bool {
+    [data.join(CATALOG), data.join(SHARED), Authority::directory(data)].iter().any(|part| part.exists())
+}
+
+/// One that a database has not taken the place of.
+pub(super) fn has_own_catalog(data: &Path) -> bool {
+    data.join(CATALOG).exists() && !data.join(SHARED).exists()
 }
 
 /// Opens the catalog in a data directory, or makes one there.

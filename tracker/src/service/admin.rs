@@ -52,10 +52,8 @@ impl Service {
         tracing::info!(%name, by = caller(access), "revoking");
         let authority = self.authority.clone();
         self.with_catalog(move |catalog| {
-            let enrolled =
-                authority.as_ref().map(|authority| authority.noted(Register::Enrolled)).transpose()?;
-            let issued =
-                enrolled.and_then(|mut enrolled| enrolled.remove(&name)).max(catalog.enrolled(&name)?);
+            let noted = authority.as_ref().map(|authority| authority.last(Register::Enrolled, &name));
+            let issued = noted.transpose()?.flatten().max(catalog.enrolled(&name)?);
             // The clock may have been set back since.
             let at = Timestamp::now().max(issued.unwrap_or_default());
             catalog.revoke(&name, at)?;

@@ -1,5 +1,7 @@
 //! What each role can and cannot do with the commands.
 
+mod restore;
+
 use blockferry_common::failure::Kind::Denied;
 use blockferry_integration::{Site, args, delivered, disk};
 

@@ -31,6 +31,9 @@ impl Evolution {
     pub(in crate::cli) async fn run(self, session: &Session) -> Result<()> {
         let request = GetEvolutionRequest { images: self.images, clusters: self.limit };
         let line = session.tracker()?.analysis().get_evolution(request).await?.into_inner();
+        if line.releases.is_empty() {
+            session.output.warn("no site holds any release that this tag has named");
+        }
         let places = line
             .releases
             .iter()

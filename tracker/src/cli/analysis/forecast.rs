@@ -20,7 +20,7 @@ use crate::{
         forecast::{self, CONFIDENCE, Plot, Scenario},
         overlap::percent,
     },
-    cli::Session,
+    cli::{Session, unused::WAYS_TO_A_TRACKER},
 };
 
 /// The table of images has this many rows at most.
@@ -77,6 +77,7 @@ impl Forecast {
     async fn compute(&self, text: Option<String>, session: &Session) -> Result<proto::Forecast> {
         let scenario = Scenario::parse(text.as_deref())?.overridden(self.seed, self.runs);
         if let Some(cast) = scenario.own_cast() {
+            session.warn_unused(WAYS_TO_A_TRACKER, "the scenario has clusters of its own");
             return blocking(move || forecast::forecast(&scenario, &cast)).await;
         }
         let request = GetForecastRequest { scenario: text, seed: self.seed, runs: self.runs };

@@ -29,6 +29,9 @@ pub(in crate::cli) struct Place {
 impl Place {
     pub(in crate::cli) async fn run(self, session: &Session) -> Result<()> {
         let placement = session.tracker()?.place(&self.image, self.needs.with_labels(&self.labels)?).await?;
+        if placement.sites.is_empty() {
+            session.output.warn(format!("no site can take {}", self.image));
+        }
         let mut text = match &placement.sites[..] {
             [] => "No site can take it.".into(),
             sites => table(

@@ -49,6 +49,9 @@ enum Format {
 
 impl Tree {
     pub(in crate::cli) async fn run(self, session: &Session) -> Result<()> {
+        if session.output.is_json() {
+            session.warn_unused(&["format"], "--json has a form of its own");
+        }
         let request = GetTreeRequest {
             images: self.images,
             by_content: self.by == Measure::Content,
