@@ -1,5 +1,8 @@
 //! The manual holds: its examples run, and it and the help texts cover every command.
 
+mod ci;
+mod proxmox;
+
 use std::{fs, os::unix::fs::PermissionsExt, path::Path};
 
 use blockferry_integration::{Lab, Outcome, Port, Program, args, delivered, disk, wait_until};
@@ -13,16 +16,16 @@ fn page(name: &str) -> String {
     fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(name)).unwrap()
 }
 
-/// The shell lines of the first example under a heading, be it a script, a workflow or a template.
-fn example(page: &str, heading: &str) -> String {
+/// The language and the text of the first example under a heading.
+fn block<'a>(page: &'a str, heading: &str) -> (&'a str, &'a str) {
     let (_, section) = page.split_once(&format!("# {heading}\n")).expect(heading);
-    let (language, block) = section.split("```").nth(1).unwrap().split_once('\n').unwrap();
+    section.split("```").nth(1).unwrap().split_once('\n').unwrap()
+}
+
+/// Its shell lines, be it a script or a template.
+fn example(page: &str, heading: &str) -> String {
+    let (language, block) = block(page, heading);
     let lines = block.lines().filter_map(|line| match language {
-        "yaml" => line
-            .trim()
-            .strip_prefix("- ")
-            .filter(|step| !step.starts_with("uses:"))
-            .map(|step| step.trim_start_matches("run: ")),
         "hcl" => line.trim().strip_prefix('"')?.strip_suffix("\","),
         _ => Some(line),
     });
@@ -87,6 +90,7 @@ fn the_pipeline_examples_run() {
     let run = |shell: &Program, heading: &str| -> Outcome {
         shell.clone().args([example(&page, heading)]).succeeds()
     };
+    install(&lab, "sudo", r#"shift 2; exec "$@""#);
     run(&shell, "What a runner needs");
 
     let secret = fs::read_to_string(lab.path("web-ci.pem")).unwrap();
@@ -95,18 +99,11 @@ fn the_pipeline_examples_run() {
     let builds =
         [1, 2, 3].map(|number| lab.disk(&format!("build-{number}"), &disk::blocks(number..number + 20)));
     let stable = production.library().join("tags/web:stable");
-    let systems = [
-        ("GitHub Actions", "GITHUB_RUN_NUMBER", "GITHUB_SHA"),
-        ("GitLab CI", "CI_PIPELINE_IID", "CI_COMMIT_SHA"),
-    ];
-    for (number, (heading, run_variable, commit_variable)) in (1..).zip(systems) {
+    for (number, system) in (1..).zip([ci::GITHUB, ci::GITLAB]) {
         install(&lab, "../build-disk.sh", &format!("cp build-{number} disk.img"));
-        run(
-            &runner(heading)
-                .env(run_variable, number.to_string())
-                .env(commit_variable, format!("abc{number}")),
-            heading,
-        );
+        let mut pipeline = system.pipeline(&lab, runner(&number.to_string()), number);
+        pipeline.job("build").succeeded();
+        pipeline.job("promote").succeeded();
         disk::assert_same(&stable, &builds[number - 1]);
         let listed = agent(&production, &format!("list --label commit=abc{number}")).json();
         assert_eq!(list(&listed["images"])[0]["name"], format!("web-{number}"));
