@@ -47,12 +47,13 @@ impl Site {
         let addition = Addition {
             path,
             declared: None,
+            member: None,
             allowed: Vec::new(),
             description: Default::default(),
             copy: false,
             must_be_layer: false,
         };
-        let Taken::Image(added) = self.library.add(addition, &Scanned::default()).unwrap() else {
+        let Taken::Image { added, .. } = self.library.add(addition, &Scanned::default()).unwrap() else {
             panic!("noise is no layer");
         };
         added.image

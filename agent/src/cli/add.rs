@@ -6,6 +6,7 @@ use std::{
 };
 
 use blockferry_common::{
+    cli::Notice,
     failure::{Kind, OnFile, Result},
     image::Description,
     names::{ImageName, LabelKey, LabelValue, parse_label, printable},
@@ -14,8 +15,12 @@ use blockferry_common::{
 use futures::FutureExt;
 use serde_json::json;
 
-use super::{Session, input::InputOptions, progress::Display};
-use crate::{agent::Agent, client::Ahead, library::Added, scan::Scanned};
+use super::{
+    Session,
+    input::{Accepted, InputOptions},
+    progress::Display,
+};
+use crate::{agent::Agent, client::Ahead, scan::Scanned};
 
 /// Scan disks, tell the tracker about them, and print their uuids
 ///
@@ -62,7 +67,7 @@ impl AddOptions {
         agent: &Agent,
         path: &Path,
         pacer: &Pacer,
-    ) -> Result<Added> {
+    ) -> Result<Accepted> {
         let file_name = printable(&path.file_name().unwrap_or_default().to_string_lossy());
         let source = (path.into(), file_name.parse().ok().filter(|_| !is_standard_input(path)));
         let (scanned, batches) = Scanned::with_listener();
@@ -72,20 +77,20 @@ impl AddOptions {
         // The connection is made while the scan runs, and a wrong address does not wait for it.
         let (sync, ahead) =
             (session.patience.persist(|| agent.sync()), agent.tracker.announce_ahead(batches, pacer));
-        let (added, _, mut ahead) = tokio::try_join!(biased; scan, sync, ahead.map(Ok))?;
-        tracing::debug!(image = %added.image, "scanned");
+        let (accepted, _, mut ahead) = tokio::try_join!(biased; scan, sync, ahead.map(Ok))?;
+        tracing::debug!(image = %accepted.image, "scanned");
         let announce = || {
             ahead
                 .take()
                 .unwrap_or_else(|| Ahead::new(&agent.tracker, pacer))
-                .announce(&agent.library, added.image)
+                .announce(&agent.library, accepted.image)
         };
         session.patience.persist(announce).await?;
         tracing::debug!(wire = session.meter.bytes(), "announced");
-        if added.replaced {
+        if accepted.added.replaced {
             session.patience.persist(|| agent.sync()).await?;
         }
-        Ok(added)
+        Ok(accepted)
     }
 }
 
@@ -94,15 +99,17 @@ impl Add {
         for path in self.paths.iter().filter(|path| !is_standard_input(path)) {
             path.metadata().on("read", path)?;
         }
-        let (agent, mut files) = (session.agent()?, Vec::new());
+        let (agent, mut files, mut all_warnings) = (session.agent()?, Vec::new(), Vec::new());
         for path in &self.paths {
             let before = files.len();
             gather(path, agent.library.root(), &mut files)?;
             if path.is_dir() {
                 let (found, declared) = (files.split_off(before), self.options.input.format);
-                files.extend(
-                    agent.with_library(move |library| Ok(library.disks_among(found, declared))).await?,
-                );
+                let (disks, warnings) =
+                    agent.with_library(move |library| Ok(library.disks_among(found, declared))).await?;
+                warnings.iter().for_each(|warning| Notice::Warning.tell(warning));
+                files.extend(disks);
+                all_warnings.extend(warnings);
             }
             if files.len() == before {
                 return Err(
@@ -118,11 +125,23 @@ impl Add {
         let (mut rows, mut text, mut failures) = (Vec::new(), String::new(), Vec::new());
         for path in &files {
             match self.options.add(session, &agent, path, &Pacer::default()).await {
-                Ok(Added { image, scanned, .. }) => {
+                Ok(Accepted { image, added, found, warnings, .. }) => {
                     let path = path.display().to_string();
+                    // Standard output has only the uuids, for scripts. Where nothing was found, a warning says so.
+                    if let Some(found) =
+                        found.as_ref().filter(|found| !found.is_blank() && !session.output.is_json())
+                    {
+                        Notice::Progress.tell(&if single {
+                            format!("found {found}")
+                        } else {
+                            format!("{path}: found {found}")
+                        });
+                    }
+                    warnings.iter().for_each(|warning| Notice::Warning.tell(warning));
                     text +=
                         &if single { image.to_string() } else { format!("{image}  {}\n", printable(&path)) };
-                    rows.push(json!({"image": image, "path": path, "scanned": scanned}));
+                    rows.push(json!({"image": image, "path": path, "scanned": added.scanned, "found": found, "warnings": warnings}));
+                    all_warnings.extend(warnings);
                 }
                 Err(failure) if single || failure.kind == Kind::Interrupted => return Err(failure),
                 // One running machine's disk must not keep the rest of a store out.
@@ -134,7 +153,7 @@ impl Add {
         }
         agent.with_library(|library| library.sweep(None)).await?;
         let mut document = if let [only] = &rows[..] { only.clone() } else { json!({}) };
-        document["images"] = rows.into();
+        (document["images"], document["warnings"]) = (rows.into(), all_warnings.into());
         session.output.print(&document, &text)?;
         let count = failures.len();
         failures.pop().map_or(Ok(()), |last| {

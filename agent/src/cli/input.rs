@@ -6,16 +6,16 @@ use blockferry_common::{
     failure::{Kind, Result},
     ids::ImageId,
     image::Description,
-    names::ImageName,
+    names::{ImageName, printable},
 };
 
-use super::Session;
+use super::{Session, add::is_standard_input};
 use crate::{
     agent::Agent,
-    disk::Declared,
+    disk::{Contents, Declared},
     export::{CheckedImage, Cursor},
     layer,
-    library::{Added, Addition, Layer, Taken},
+    library::{Added, Addition, Layer, Library, Taken},
     scan::Scanned,
 };
 
@@ -24,6 +24,10 @@ pub(super) struct InputOptions {
     /// What the file is; remembered for its path. A raw disk is never looked into [default: auto]
     #[arg(long)]
     pub(super) format: Option<Declared>,
+
+    /// The file in a tar or a zip archive that is the disk [default: the one that plainly is]
+    #[arg(long, value_name = "NAME")]
+    member: Option<PathBuf>,
 
     /// Also read backing files, data files and extents from under this directory; may be repeated
     #[arg(long, value_name = "DIR")]
@@ -38,9 +42,48 @@ pub(super) struct InputOptions {
     copy: bool,
 }
 
+/// A file that is now in the library, and what its user should know of it.
+pub(super) struct Accepted {
+    pub(super) image: ImageId,
+    pub(super) added: Added,
+    /// None if the disk could not be looked into, of which a warning tells.
+    pub(super) found: Option<Contents>,
+    pub(super) warnings: Vec<String>,
+    /// False for an empty file whose format was not declared, which is what a failed build or download leaves.
+    #[expect(dead_code, reason = "`push` is to read it")]
+    pub(super) may_move_tag: bool,
+}
+
+impl Accepted {
+    fn examine(
+        library: &Library,
+        added: Added,
+        name: &str,
+        declared: Declared,
+        mut warnings: Vec<String>,
+    ) -> Result<Self> {
+        let (image, found) = (added.image, library.contents(added.image));
+        let may_move_tag = declared != Declared::Auto || library.manifest(image)?.size_and_data()?.0 > 0;
+        warnings.extend(match &found {
+            _ if !may_move_tag => {
+                Some(format!("{name} is empty, so it moves no tag; give `--format raw` if that is meant"))
+            }
+            Ok(found) => found.warning(name),
+            Err(failure) => {
+                Some(format!("could not look for partitions and file systems in {name}: {failure}"))
+            }
+        });
+        Ok(Self { image, added, found: found.ok(), warnings, may_move_tag })
+    }
+}
+
 impl InputOptions {
     pub(super) fn are_given(&self) -> bool {
-        self.format.is_some() || !self.allow_backing.is_empty() || self.parent.is_some() || self.copy
+        self.format.is_some()
+            || self.member.is_some()
+            || !self.allow_backing.is_empty()
+            || self.parent.is_some()
+            || self.copy
     }
 
     /// Takes a file into the library. It gets `default_name` if neither the user nor a layer gives one.
@@ -51,7 +94,12 @@ impl InputOptions {
         (path, default_name): (PathBuf, Option<ImageName>),
         description: Description,
         scanned: Arc<Scanned>,
-    ) -> Result<Added> {
+    ) -> Result<Accepted> {
+        let name = if is_standard_input(&path) {
+            "standard input".into()
+        } else {
+            printable(&path.to_string_lossy())
+        };
         let named = |name: Option<ImageName>| {
             let mut named = description.clone();
             named.names.extend(name.filter(|_| description.names.is_empty()));
@@ -60,19 +108,24 @@ impl InputOptions {
         let addition = Addition {
             path,
             declared: self.format,
+            member: self.member.clone(),
             allowed: self.allow_backing.clone(),
             description: named(default_name.clone()),
             copy: self.copy,
             must_be_layer: self.parent.is_some(),
         };
         let counter = scanned.clone();
-        match agent.with_library(move |library| library.add(addition, &counter)).await? {
-            Taken::Image(added) => Ok(added),
-            Taken::Layer(layer) => {
-                let own_name = layer.header.name.as_ref().and_then(|name| name.parse().ok());
-                self.apply(session, agent, *layer, named(own_name.or(default_name)), scanned).await
-            }
-        }
+        let (added, declared, warnings) =
+            match agent.with_library(move |library| library.add(addition, &counter)).await? {
+                Taken::Image { added, declared, warnings } => (added, declared, warnings),
+                Taken::Layer(layer) => {
+                    let own_name = layer.header.name.as_ref().and_then(|name| name.parse().ok());
+                    let added =
+                        self.apply(session, agent, *layer, named(own_name.or(default_name)), scanned).await?;
+                    (added, Declared::Hyperlayer, Vec::new())
+                }
+            };
+        agent.with_library(move |library| Accepted::examine(library, added, &name, declared, warnings)).await
     }
 
     async fn apply(

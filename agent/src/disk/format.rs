@@ -46,6 +46,12 @@ pub(crate) struct Form {
     /// Where parts may lie, besides its own directory.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(crate) allowed: Vec<PathBuf>,
+    /// The link in another directory through which it was added. The names of its parts count from there.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) link: Option<PathBuf>,
+    /// The working directory when it was added, from which the name of a data file counts.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) added_from: Option<PathBuf>,
 }
 
 /// What a user says that a file is.
@@ -70,6 +76,16 @@ pub(crate) enum Declared {
     RawZstd,
     #[value(name = "raw.tar")]
     RawTar,
+    #[value(name = "raw.bz2")]
+    RawBzip2,
+    #[value(name = "raw.lz4")]
+    RawLz4,
+    #[value(name = "raw.lzma")]
+    RawLzma,
+    #[value(name = "raw.zip")]
+    RawZip,
+    // Android's sparse image.
+    Simg,
 }
 
 impl fmt::Display for Declared {

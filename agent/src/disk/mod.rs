@@ -1,6 +1,8 @@
 //! Reads a disk as its guest sees it.
 
+mod bytes;
 mod chain;
+mod contents;
 mod device;
 mod format;
 mod input;
@@ -9,6 +11,7 @@ mod qemu;
 mod raw;
 mod sparse;
 mod stamp;
+mod vhdx;
 
 use std::{
     fs::File,
@@ -17,18 +20,23 @@ use std::{
 
 use blockferry_common::{
     block::{Extent, Position},
-    failure::Result,
+    failure::{Failure, Kind, Result},
 };
-use chain::{Chain, Scrutiny};
-pub(crate) use chain::{Part, SECTOR, Scope};
+use chain::{Chain, Scrutiny, VhdxMap};
+pub(crate) use chain::{Part, SECTOR, Scope, fixed_vhd_size, tidy};
+pub(crate) use contents::{Contents, FileSystemKind};
 pub(crate) use format::{Declared, Form, Format};
 pub(crate) use input::{Input, damaged, truncated};
-pub(crate) use probe::{Content, HEAD, Packing, by_head, identify};
+pub(crate) use probe::{
+    Content, HEAD, Packing, Verdict, by_head, by_magic, identify, is_tar_header, recognise,
+};
 use qemu::QemuDisk;
 pub(crate) use qemu::Tool;
+use rangemap::RangeSet;
 pub(crate) use raw::{RawDisk, next_data, read_padded};
 pub(crate) use sparse::{write_fresh, write_over};
 pub(crate) use stamp::Stamp;
+use vhdx::VhdxDisk;
 
 pub(crate) trait Disk: Send + Sync {
     /// In bytes.
@@ -63,6 +71,31 @@ fn zero_past_end(size: u64, at: Position, buffer: &mut [u8]) -> &mut [u8] {
     within
 }
 
+/// The first of `data` at or after `from`.
+fn next_within(data: &RangeSet<Position>, from: Position) -> Option<Extent> {
+    data.overlapping(&(from..Position(u64::MAX)))
+        .next()
+        .map(|data| Extent::from(data.start.max(from)..data.end))
+}
+
+fn changed(input: &Input) -> Failure {
+    Kind::Verification.because(format!(
+        "{} changed while it was being read; try again once nothing writes to it or to the files under it",
+        input.name()
+    ))
+}
+
+/// The little-endian number in `width` bytes of a structure that was read whole.
+pub(crate) fn little(bytes: &[u8], at: usize, width: usize) -> u64 {
+    input::little(bytes, at, width)
+}
+
+/// The stamp under which a packed file's image is remembered. The first release unpacked by other rules, and
+/// remembered under the plain stamp, so its answers are never found.
+pub(crate) fn packed_stamp(stamp: Stamp) -> Stamp {
+    stamp.with_parts(vec![Stamp::default()])
+}
+
 /// Opens a disk for the first time, when there are no seals yet to tell if it is whole.
 pub(crate) fn admit(input: Input, format: Format, scope: &Scope) -> Result<Box<dyn Disk>> {
     input.ensure_idle()?;
@@ -71,15 +104,16 @@ pub(crate) fn admit(input: Input, format: Format, scope: &Scope) -> Result<Box<d
 
 /// Opens a file that a library has a record of. It is never probed again.
 pub(crate) fn open(path: &Path, form: &Form) -> Result<Box<dyn Disk>> {
-    let input = Input::open(path)?;
-    let scope = Scope::around(Some(&input), &form.allowed).of_known();
+    let input = Input::open(path)?.at(form.link.as_deref().unwrap_or(path));
+    let scope = Scope::around(Some(&input), &form.allowed).of_known(form);
     read_as(input, form.format, &scope, Scrutiny::Headers)
 }
 
 fn read_as(input: Input, format: Format, scope: &Scope, scrutiny: Scrutiny) -> Result<Box<dyn Disk>> {
     let raw_size = match format {
         Format::Raw => Some(input.length),
-        Format::Vhd => chain::fixed_vhd_size(&input)?,
+        Format::Vhd => fixed_vhd_size(&input)?,
+        Format::Vhdx if !VhdxMap::qemu_can_read(&input)? => return Ok(Box::new(VhdxDisk::open(input)?)),
         _ => None,
     };
     Ok(match raw_size {
@@ -90,8 +124,24 @@ fn read_as(input: Input, format: Format, scope: &Scope, scrutiny: Scrutiny) -> R
 
 /// The files that a disk names, as far as its first fault. Admitting it tells of that.
 pub(crate) fn parts(input: &Input, format: Format, scope: &Scope) -> Vec<Part> {
-    let Ok(private) = qemu::private_directory() else { return Vec::new() };
+    walk(input, format, scope).0
+}
+
+/// The files that a disk names, if its headers are sound and it may read them all.
+pub(crate) fn all_parts(input: &Input, format: Format, scope: &Scope) -> Result<Vec<Part>> {
+    let (parts, walked) = walk(input, format, scope);
+    walked.map(|()| parts)
+}
+
+fn walk(input: &Input, format: Format, scope: &Scope) -> (Vec<Part>, Result<()>) {
+    if !matches!(format, Format::Qcow2 | Format::Vmdk) {
+        return (Vec::new(), Ok(()));
+    }
+    let private = match qemu::private_directory() {
+        Ok(private) => private,
+        Err(failure) => return (Vec::new(), Err(failure)),
+    };
     let mut chain = Chain::new(scope, Scrutiny::Headers, private.path());
-    chain.node(input, format).ok();
-    chain.parts
+    let walked = chain.node(input, format).map(drop);
+    (chain.parts, walked)
 }

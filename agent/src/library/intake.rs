@@ -1,7 +1,9 @@
 //! Finds out what a user has named, and takes it in the way that suits it.
 
+mod earlier;
+mod store;
+
 use std::{
-    collections::HashSet,
     fs::File,
     io::{self, BufReader, IsTerminal},
     path::{Path, PathBuf},
@@ -10,15 +12,17 @@ use std::{
 use blockferry_common::{
     durable,
     failure::{Kind, OnFile, Result},
+    ids::ImageId,
     image::Description,
 };
+use earlier::as_named;
 
 use super::{Added, Folder, Library, origins::Origin};
 use crate::{
-    disk::{self, Content, Declared, Form, Format, Input, Scope, identify},
+    disk::{self, Content, Contents, Declared, Format, Input, Packing, Scope, identify},
     layer,
     scan::Scanned,
-    unpack::{Stream, Unpacked, unpack},
+    unpack::{Stream, Told, Unpacked, no_archive, unpack},
 };
 
 const STANDARD_INPUT: &str = "standard input";
@@ -28,6 +32,8 @@ pub(crate) struct Addition {
     pub(crate) path: PathBuf,
     /// If not given, whatever the path was last declared to be.
     pub(crate) declared: Option<Declared>,
+    /// Which of an archive's files is the disk.
+    pub(crate) member: Option<PathBuf>,
     /// Where backing files may lie, besides the image's own directory.
     pub(crate) allowed: Vec<PathBuf>,
     pub(crate) description: Description,
@@ -37,7 +43,12 @@ pub(crate) struct Addition {
 }
 
 pub(crate) enum Taken {
-    Image(Added),
+    Image {
+        added: Added,
+        /// Just now, or earlier for the same path.
+        declared: Declared,
+        warnings: Vec<String>,
+    },
     /// It waits for its parent, which only the caller can find.
     Layer(Box<Layer>),
 }
@@ -50,59 +61,73 @@ impl Library {
         for directory in &mut addition.allowed {
             *directory = directory.canonicalize().on("read", directory)?;
         }
-        let images = self.folder(Folder::Images);
         if addition.path == Path::new("-") {
             if io::stdin().is_terminal() {
                 return Err(Kind::Usage.because("- reads a disk from standard input; pipe one in"));
             }
-            let (stream, declared) =
-                (Stream::new(io::stdin().lock(), STANDARD_INPUT), addition.declared.unwrap_or_default());
-            let unpacked = unpack(
-                stream,
-                STANDARD_INPUT.as_ref(),
-                declared,
-                Scope::around(None, &addition.allowed),
-                &images,
-            )?;
-            return Ok(self.add_unpacked(unpacked, declared, addition, scanned)?.0);
+            return self.add_stream(Stream::new(io::stdin().lock(), STANDARD_INPUT), addition, scanned);
         }
-
         let input = Input::named(&addition.path)?;
         let origin = self.origin(&input.path, addition.declared)?;
         let content = identify(&input, origin.declared)?;
-        // The stamp of a disk that reads other files takes theirs in, so it never equals this one.
-        let (stamp, in_place) = (input.stamp()?, matches!(content, Content::Disk(_)) && !addition.copy);
-        if let Some((_, image)) = origin.unpacked.filter(|unpacked| unpacked.0 == stamp && !input.is_device)
-            && !in_place
-            && self.record(image)?.is_some_and(|record| self.has_own_file(&record))
-            && self.manifest(image).is_ok()
-        {
-            addition.expect_no_layer(&input)?;
-            return self.add_again(image, addition.description).map(Taken::Image);
+        // A raw disk names no other file.
+        let input =
+            if content == Content::Disk(Format::Raw) { input } else { as_named(input, &addition.path) };
+        match content {
+            Content::Packed(_) => self.add_packed(input, content, origin, addition, scanned),
+            _ if addition.member.is_some() => Err(no_archive(&input.name())),
+            Content::Layer => open_layer(input),
+            Content::Disk(format) => {
+                addition.expect_no_layer(&input)?;
+                let form = self.form_of(&input, format, addition.allowed)?;
+                let may_have_copy = addition.copy && form.parts.is_empty();
+                let added = match self.image_made_from(&input, content, &origin)?.filter(|_| may_have_copy) {
+                    Some(image) => self.add_again(image, addition.description)?,
+                    None => {
+                        self.remember(&input.path, origin)?;
+                        self.add_disk(input, form, addition.description, addition.copy, scanned)?
+                    }
+                };
+                Ok(Taken::Image { added, declared: origin.declared, warnings: Vec::new() })
+            }
         }
-        if let Content::Disk(format) = content {
-            addition.expect_no_layer(&input)?;
-            self.remember(&input.path, origin)?;
-            let form = Form { format, parts: Vec::new(), allowed: addition.allowed };
-            return self
-                .add_disk(input, form, addition.description, addition.copy, scanned)
-                .map(Taken::Image);
-        }
-        if content == Content::Layer {
-            return open_layer(input);
-        }
+    }
 
+    /// Takes in bytes that have no path. `addition` has its directories canonical.
+    fn add_stream(&self, stream: Stream, addition: Addition, scanned: &Scanned) -> Result<Taken> {
+        let (declared, place) = (addition.declared.unwrap_or_default(), PathBuf::from(stream.name()));
+        let told = Told { declared, member: addition.member.as_deref() };
+        let scope = Scope::around(None, &addition.allowed);
+        let unpacked = unpack(stream, &place, told, scope, &self.folder(Folder::Images))?;
+        Ok(self.add_unpacked(unpacked, declared, addition, scanned)?.0)
+    }
+
+    fn add_packed(
+        &self,
+        input: Input,
+        content: Content,
+        origin: Origin,
+        addition: Addition,
+        scanned: &Scanned,
+    ) -> Result<Taken> {
+        // One image is remembered for a path, and that is the one that it gives unasked.
+        let (declared, is_unasked) = (origin.declared, addition.member.is_none());
+        if let Some(image) = self.image_made_from(&input, content, &origin)?.filter(|_| is_unasked) {
+            addition.expect_no_layer(&input)?;
+            let added = self.add_again(image, addition.description)?;
+            return Ok(Taken::Image { added, declared, warnings: Vec::new() });
+        }
+        let told = Told { declared, member: addition.member.as_deref() };
         let scope = Scope::around(Some(&input), &addition.allowed);
-        let read =
-            || unpack(Stream::new(&input.file, &input.name()), &input.place, origin.declared, scope, &images);
+        let read = || unpack(Stream::of(&input), &input.place, told, scope, &self.folder(Folder::Images));
         let (unpacked, stamp) = super::add::while_unchanged(|| input.stamp(), &input.path, read)?;
-        let (taken, stood_alone) = self.add_unpacked(unpacked, origin.declared, addition, scanned)?;
-        let unpacked = if let Taken::Image(added) = &taken
-            && stood_alone
-        {
-            Some((stamp, added.image))
-        } else {
-            None
+        let (taken, stood_alone) = self.add_unpacked(unpacked, declared, addition, scanned)?;
+        let unpacked = match &taken {
+            // Only unpacking it again would give the warnings again.
+            Taken::Image { added, warnings, .. } if stood_alone && is_unasked && warnings.is_empty() => {
+                Some((disk::packed_stamp(stamp), added.image))
+            }
+            _ => None,
         };
         self.remember(&input.path, Origin { unpacked, ..origin }).map(|()| taken)
     }
@@ -115,23 +140,27 @@ impl Library {
         addition: Addition,
         scanned: &Scanned,
     ) -> Result<(Taken, bool)> {
-        let Unpacked { input, file, scope, parts } = unpacked;
-        let format = match identify(&input, declared.unpacked())? {
+        let Unpacked { input, file, declared: inner, scope, parts, warnings } = unpacked;
+        let format = match identify(&input, inner)? {
             Content::Disk(format) => format,
             Content::Layer => return Ok((open_layer(input)?, false)),
-            Content::Packed(_) => {
+            Content::Packed(Packing::Tar | Packing::Zip) => {
                 return Err(input.refused("an archive within an archive; unpack the outer one first"));
             }
+            Content::Packed(_) => return Err(declared.mismatch(&input.name())),
         };
         addition.expect_no_layer(&input)?;
-        if format == Format::Raw {
-            return Ok((Taken::Image(self.add_own(file, addition.description, None, scanned)?), true));
-        }
-        let (place, disk) = (input.place.clone(), disk::admit(input, format, &scope)?);
-        let stood_alone = disk.parts().iter().all(|read| parts.iter().any(|part| part.path() == read));
-        let (copy, _) = self.copy_in(&*disk, &place)?;
-        drop((disk, file, parts));
-        Ok((Taken::Image(self.add_own(copy, addition.description, None, scanned)?), stood_alone))
+        let (raw, stood_alone) = if format == Format::Raw {
+            (file, true)
+        } else {
+            let (place, disk) = (input.place.clone(), disk::admit(input, format, &scope)?);
+            let stood_alone = disk.parts().iter().all(|read| parts.iter().any(|part| part.path() == read));
+            let (copy, _) = self.copy_in(&*disk, &place)?;
+            drop((disk, file, parts));
+            (copy, stood_alone)
+        };
+        let added = self.add_own(raw, addition.description, None, scanned)?;
+        Ok((Taken::Image { added, declared, warnings }, stood_alone))
     }
 
     /// Makes the image that a layer describes. `fill` writes it into an empty file.
@@ -150,32 +179,12 @@ impl Library {
         self.add_own(file, description, sealed, scanned)
     }
 
-    /// Of the files of a store, leaves out the extents and data files of others, which are no disks by
-    /// themselves, and puts layers after what may be their parents.
-    pub(crate) fn disks_among(&self, files: Vec<PathBuf>, declared: Option<Declared>) -> Vec<PathBuf> {
-        let (mut pieces, mut layers) = (HashSet::new(), HashSet::new());
-        for path in &files {
-            // What is wrong with a file is reported when it is added.
-            let Ok(input) = Input::named(path) else { continue };
-            match self.origin(&input.path, declared).and_then(|origin| identify(&input, origin.declared)) {
-                Ok(Content::Disk(format @ (Format::Vmdk | Format::Qcow2))) => {
-                    let parts = disk::parts(&input, format, &Scope::around(Some(&input), &[]));
-                    let parts = parts
-                        .into_iter()
-                        .filter(|part| !part.is_disk)
-                        .filter_map(|part| part.path.canonicalize().ok());
-                    pieces.extend(parts.filter(|part| *part != input.path));
-                }
-                Ok(Content::Layer) => drop(layers.insert(path.clone())),
-                _ => {}
-            }
-        }
-        let mut disks: Vec<_> = files
-            .into_iter()
-            .filter(|path| !path.canonicalize().is_ok_and(|path| pieces.contains(&path)))
-            .collect();
-        disks.sort_by_key(|path| layers.contains(path));
-        disks
+    /// The partitions and file systems of an image that has a file here.
+    pub(crate) fn contents(&self, image: ImageId) -> Result<Contents> {
+        let record = self.record(image)?.ok_or_else(|| self.not_held(image))?;
+        let file = self.sound_file(&record).or_else(|| record.files.iter().rfind(|file| !file.spoiled));
+        let file = file.ok_or_else(|| self.not_held(image))?;
+        Contents::of(&*disk::open(&self.locate(file), &file.form)?)
     }
 }
 

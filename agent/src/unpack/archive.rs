@@ -1,93 +1,81 @@
-//! Takes the files out of a tar or an OVA, and finds the one disk among them.
+//! Keeps the files of an archive. No file is made under a name that the archive chose.
 
-use std::{io, path::Path};
-
-use blockferry_common::{
-    durable,
-    failure::{Kind, Result},
+use std::{
+    io::Read,
+    path::{Path, PathBuf},
 };
-use tempfile::NamedTempFile;
+
+use blockferry_common::failure::{Kind, Result};
 
 use super::{
-    Unpacked,
-    member::Member,
-    stream::{Stream, failure},
+    pieces,
+    stream::{Saved, Stream},
 };
-use crate::disk::{self, Content, Declared, HEAD, Input, Scope, by_head};
+use crate::disk::{Declared, Input, tidy};
 
 /// Each is an open file.
 const MAX_MEMBERS: usize = 500;
-const MAX_TEXT: u64 = 1 << 20;
-/// What appliances carry beside their disk that is not text.
-const COMPANIONS: [&str; 4] = ["iso", "nvram", "fd", "flp"];
 
-/// No file is made under a name that the archive chose.
-pub(super) fn unpack(
-    stream: Stream,
-    declared: Declared,
-    mut scope: Scope,
-    directory: &Path,
-) -> Result<Unpacked> {
-    let name = stream.name;
-    let failed = |error: io::Error| {
-        // The tar crate has no kind of error for an archive that ends early.
-        let cut = ["entire block", "unexpected EOF"].iter().any(|words| error.to_string().contains(words));
-        failure(&name, if cut { io::ErrorKind::UnexpectedEof.into() } else { error })
-    };
-    let mut archive = tar::Archive::new(stream.bytes);
-    let mut files: Vec<(Input, NamedTempFile)> = Vec::new();
-    for entry in archive.entries().map_err(failed)? {
-        let entry = entry.map_err(failed)?;
-        let kind = entry.header().entry_type();
-        if !kind.is_file() && !kind.is_gnu_sparse() && !kind.is_contiguous() {
-            continue;
+pub(super) struct Extracted {
+    pub(super) name: PathBuf,
+    pub(super) saved: Saved,
+}
+
+impl Extracted {
+    pub(super) fn open(&self) -> Result<Input> {
+        Ok(Input::open(self.saved.file.path())?.at(&self.name))
+    }
+
+    pub(super) fn has_extension(&self, known: &[&str]) -> bool {
+        self.name.extension().is_some_and(|own| known.iter().any(|known| own.eq_ignore_ascii_case(known)))
+    }
+}
+
+pub(super) struct Extraction<'a> {
+    pub(super) archive: &'a str,
+    /// Of the disk.
+    pub(super) declared: Declared,
+    /// The file that the user says is the disk.
+    pub(super) wanted: Option<PathBuf>,
+    pub(super) directory: &'a Path,
+    pub(super) files: Vec<Extracted>,
+    pub(super) warnings: Vec<String>,
+}
+
+impl Extraction<'_> {
+    pub(super) fn take(&mut self, name: &Path, content: impl Read) -> Result<()> {
+        let name = tidy(name);
+        let whole = pieces::parse(&name).map(|(whole, _)| whole);
+        let is_wanted = self.wanted.as_ref() == Some(whole.as_ref().unwrap_or(&name));
+        // As when it is unpacked, a later file replaces an earlier one of its name.
+        self.files.retain(|file| file.name != name);
+        if is_mac_metadata(&name) && !is_wanted {
+            return Ok(());
         }
-        if files.len() == MAX_MEMBERS {
-            return Err(Kind::Usage
-                .because(format!("{name} has over {MAX_MEMBERS} files; unpack it, and add the disk")));
+        if self.files.len() >= MAX_MEMBERS {
+            if self.wanted.is_none() || (is_wanted && self.files.len() >= 2 * MAX_MEMBERS) {
+                return Err(Kind::Usage.because(format!(
+                    "{} has over {MAX_MEMBERS} files, as a root file system does; if one is a disk, name it with --member",
+                    self.archive
+                )));
+            }
+            if !is_wanted {
+                return Ok(());
+            }
         }
-        let member = Member::new(entry).map_err(failed)?;
-        let (place, file) = (member.name.clone(), durable::temporary(directory, 0o666)?);
-        let content = Stream::new(member, &name);
+        // Pieces are compressed as one.
+        self.keep(name, content, if whole.is_some() { Declared::Raw } else { self.declared })
+    }
+
+    pub(super) fn keep(&mut self, name: PathBuf, content: impl Read, declared: Declared) -> Result<()> {
+        let content = Stream::new(content, self.archive);
         let content = if declared == Declared::Raw { content } else { content.decompress_fully()? };
-        content.save(file.as_file(), file.path())?;
-        scope.admit_member(&place, file.path());
-        files.push((Input::open(file.path())?.at(place), file));
-    }
-    // The checksum of the compression comes last.
-    io::copy(&mut archive.into_inner(), &mut io::sink()).map_err(failed)?;
-    let inputs: Vec<_> = files.iter().map(|file| &file.0).collect();
-    let (input, file) = files.swap_remove(the_disk(&name, &inputs, declared, &scope)?);
-    Ok(Unpacked { input, file, scope, parts: files.into_iter().map(|file| file.1).collect() })
-}
-
-fn the_disk(archive: &str, files: &[&Input], declared: Declared, scope: &Scope) -> Result<usize> {
-    let (mut disks, mut parts) = (Vec::new(), Vec::new());
-    for (index, file) in files.iter().enumerate() {
-        let content = by_head(&file.read_some(0, HEAD)?);
-        if let Some(Content::Disk(format)) = content.filter(|_| declared != Declared::Raw) {
-            parts.extend(disk::parts(file, format, scope).into_iter().map(|part| part.path));
-        }
-        if content.is_some() || (!is_text(file)? && (files.len() == 1 || may_be_raw_disk(file))) {
-            disks.push(index);
-        }
-    }
-    disks.retain(|&index| !parts.contains(&files[index].path));
-    let names = || disks.iter().map(|&index| files[index].name()).collect::<Vec<_>>().join(", ");
-    match disks[..] {
-        [disk] => Ok(disk),
-        [] => Err(Kind::Usage.because(format!("{archive} holds no disk"))),
-        _ => Err(Kind::Usage
-            .because(format!("{archive} holds several disks ({}); unpack it, and add each", names()))),
+        self.files.push(Extracted { name, saved: content.save(declared, self.directory)? });
+        Ok(())
     }
 }
 
-fn is_text(file: &Input) -> Result<bool> {
-    Ok(file.length <= MAX_TEXT && !file.read_some(0, MAX_TEXT)?.contains(&0))
-}
-
-fn may_be_raw_disk(file: &Input) -> bool {
-    let extension = file.place.extension().unwrap_or_default();
-    file.length.is_multiple_of(disk::SECTOR)
-        && !COMPANIONS.iter().any(|known| extension.eq_ignore_ascii_case(known))
+/// macOS stores each file's attributes in another, named like it.
+fn is_mac_metadata(name: &Path) -> bool {
+    name.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"._"))
 }

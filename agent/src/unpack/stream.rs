@@ -1,87 +1,109 @@
 //! Bytes that can be read only once, and the compression around them.
 
 use std::{
+    cell::Cell,
     fs::File,
-    io::{self, BufReader, Cursor, Read},
+    io::{self, Read},
     path::Path,
+    rc::Rc,
 };
 
 use blockferry_common::{
     block::BLOCK,
+    durable,
     failure::{Failure, Kind, OnFile, Result},
     names::printable,
 };
+use tempfile::NamedTempFile;
 
-use crate::disk::{Content, HEAD, Packing, by_head, damaged, truncated, write_fresh};
+use super::{android, decoder::Decoder, lookahead::Lookahead};
+use crate::disk::{Content, Declared, HEAD, Input, Packing, by_head, damaged, truncated, write_fresh};
 
-const BUFFER: usize = 256 * BLOCK;
+pub(super) const BUFFER: usize = 256 * BLOCK;
 /// Real files have two at most. A file can be made that unpacks to itself.
 const MAX_NESTING: usize = 4;
-/// What `zstd --long=31` needs.
-const MAX_WINDOW_BITS: u32 = 31;
 
 pub(crate) struct Stream<'a> {
-    pub(super) bytes: Box<dyn Read + 'a>,
+    pub(super) bytes: Lookahead<'a>,
     pub(super) name: String,
+    /// The file that has just these bytes, if there is one.
+    pub(super) file: Option<&'a File>,
+    /// How many bytes followed the compressed data, and were left out. It is known once all is read.
+    pub(super) ignored: Rc<Cell<usize>>,
+}
+
+/// What a stream came to.
+pub(super) struct Saved {
+    pub(super) file: NamedTempFile,
+    /// What is known of its format.
+    pub(super) declared: Declared,
+    pub(super) warnings: Vec<String>,
 }
 
 impl<'a> Stream<'a> {
     pub(crate) fn new(bytes: impl Read + 'a, name: &str) -> Self {
-        Self { bytes: Box::new(bytes), name: name.into() }
+        Self { bytes: Lookahead::new(bytes), name: name.into(), file: None, ignored: Rc::default() }
+    }
+
+    pub(crate) fn of(input: &'a Input) -> Self {
+        Self { file: Some(&input.file).filter(|_| !input.is_device), ..Self::new(&input.file, &input.name()) }
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        &self.name
     }
 
     /// Its first bytes, which stay to be read.
-    pub(super) fn head(&mut self) -> Result<Vec<u8>> {
-        let mut head = Vec::new();
-        self.bytes.by_ref().take(HEAD).read_to_end(&mut head).map_err(|error| failure(&self.name, error))?;
-        let rest = std::mem::replace(&mut self.bytes, Box::new(io::empty()));
-        self.bytes = Box::new(Cursor::new(head.clone()).chain(rest));
-        Ok(head)
+    pub(super) fn head(&mut self) -> Result<&[u8]> {
+        self.bytes.peek(HEAD as usize).map_err(|error| failure(&self.name, error))
     }
 
     pub(super) fn packing(&mut self) -> Result<Option<Packing>> {
-        Ok(match by_head(&self.head()?) {
+        Ok(match by_head(self.head()?) {
             Some(Content::Packed(packing)) => Some(packing),
             _ => None,
         })
     }
 
-    /// Takes off one compression. All three allow several members end to end, as parallel tools write them.
     pub(super) fn decompress(self, packing: Packing) -> Result<Self> {
-        let packed = BufReader::with_capacity(BUFFER, self.bytes);
-        let bytes: Box<dyn Read> = match packing {
-            Packing::Gzip => Box::new(flate2::bufread::MultiGzDecoder::new(packed)),
-            Packing::Xz => Box::new(lzma_rust2::XzReader::new(packed, true)),
-            Packing::Zstd => {
-                let failed = |error| failure(&self.name, error);
-                let mut decoder = zstd::Decoder::with_buffer(packed).map_err(failed)?;
-                decoder.window_log_max(MAX_WINDOW_BITS).map_err(failed)?;
-                Box::new(decoder)
-            }
-            Packing::Tar => Box::new(packed),
-        };
-        Ok(Self { bytes, name: self.name })
+        let decoder = Decoder::new(self.bytes, packing, self.ignored.clone());
+        let bytes = Lookahead::new(decoder.map_err(|error| failure(&self.name, error))?);
+        Ok(Self { bytes, file: None, ..self })
     }
 
     pub(super) fn decompress_fully(mut self) -> Result<Self> {
         for _ in 0..=MAX_NESTING {
-            match self.packing()? {
-                None | Some(Packing::Tar) => return Ok(self),
+            match self.packing()?.filter(|packing| packing.is_compression()) {
+                None => return Ok(self),
                 Some(packing) => self = self.decompress(packing)?,
             }
         }
         Err(Kind::Usage.because(format!("{} is compressed more than {MAX_NESTING} times over", self.name)))
     }
 
-    /// Writes all that is left to a new file, with holes for its zeros.
-    pub(super) fn save(mut self, file: &File, path: &Path) -> Result<()> {
+    /// Writes all that is left to a new file in `directory`, with holes for its zeros.
+    pub(super) fn save(mut self, mut declared: Declared, directory: &Path) -> Result<Saved> {
+        let file = durable::temporary(directory, 0o666)?;
+        let may_be_sparse = matches!(declared, Declared::Auto | Declared::Simg);
+        let length = if may_be_sparse && self.packing()? == Some(Packing::AndroidSparse) {
+            // What it expands to is the guest's, and is not looked into.
+            declared = Declared::Raw;
+            android::expand(&mut self, &file)?
+        } else {
+            self.copy(&file)?
+        };
+        file.as_file().set_len(length).on("write", file.path())?;
+        Ok(Saved { file, declared, warnings: Vec::from_iter(trailer_warning(&self.name, &self.ignored)) })
+    }
+
+    fn copy(&mut self, to: &NamedTempFile) -> Result<u64> {
         let (mut buffer, mut length) = (vec![0; BUFFER], 0);
         loop {
             let filled = self.fill(&mut buffer)?;
-            write_fresh(file, length, &buffer[..filled]).on("write", path)?;
+            write_fresh(to.as_file(), length, &buffer[..filled]).on("write", to.path())?;
             length += filled as u64;
             if filled < BUFFER {
-                return file.set_len(length).on("write", path);
+                return Ok(length);
             }
         }
     }
@@ -98,6 +120,20 @@ impl<'a> Stream<'a> {
         }
         Ok(filled)
     }
+
+    pub(super) fn read_exact(&mut self, buffer: &mut [u8]) -> Result<()> {
+        self.bytes.read_exact(buffer).map_err(|error| failure(&self.name, error))
+    }
+
+    /// The checksum of a compression comes last, so it is checked only when all has been read.
+    pub(super) fn drain(&mut self) -> Result<()> {
+        io::copy(&mut self.bytes, &mut io::sink()).map(drop).map_err(|error| failure(&self.name, error))
+    }
+}
+
+pub(super) fn trailer_warning(name: &str, ignored: &Cell<usize>) -> Option<String> {
+    let count = ignored.get();
+    (count > 0).then(|| format!("{name} has {count} bytes after its compressed data, which were left out"))
 }
 
 /// Tells an error of the system from one that a decoder found in the data.

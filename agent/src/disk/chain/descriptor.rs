@@ -1,5 +1,7 @@
 //! The text that describes a VMDK disk.
 
+use encoding_rs::{Encoding, WINDOWS_1252};
+
 use super::SECTOR;
 
 pub(super) struct Descriptor(String);
@@ -20,7 +22,15 @@ pub(super) enum Storage<'a> {
 impl Descriptor {
     pub(super) fn new(bytes: &[u8]) -> Self {
         let text = bytes.split(|&byte| byte == 0).next().unwrap_or_default();
-        Self(String::from_utf8_lossy(text).into())
+        let lines = |text: &str| Self(text.replace('\r', "\n"));
+        // An editor saves UTF-8 whatever the descriptor declares, and other encodings are hardly ever valid as that.
+        str::from_utf8(text).map(lines).unwrap_or_else(|_| {
+            let keys = lines(&String::from_utf8_lossy(text));
+            let declared = keys
+                .value("encoding")
+                .and_then(|label| Encoding::for_label(label.trim_end_matches("-2000").as_bytes()));
+            lines(&declared.unwrap_or(WINDOWS_1252).decode(text).0)
+        })
     }
 
     pub(super) fn value(&self, key: &str) -> Option<&str> {
@@ -31,6 +41,12 @@ impl Descriptor {
     /// A content id, by which an overlay knows that its parent is as it was.
     pub(super) fn content_id(&self, key: &str) -> Option<u32> {
         u32::from_str_radix(self.value(key)?, 16).ok()
+    }
+
+    /// VirtualBox links a snapshot to its parent by a uuid alone, which is all zeros in any other disk.
+    pub(super) fn has_virtualbox_parent(&self) -> bool {
+        self.value("ddb.uuid.parent")
+            .is_some_and(|uuid| uuid.contains(|digit: char| digit.is_ascii_hexdigit() && digit != '0'))
     }
 
     /// The extents in order, or the first line that cannot be read. Skipping one would shift the rest.

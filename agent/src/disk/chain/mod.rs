@@ -15,14 +15,16 @@ use std::path::{Path, PathBuf};
 
 use blockferry_common::{block::Position, failure::Result};
 use rangemap::RangeSet;
-pub(crate) use scope::Scope;
+pub(crate) use scope::{Scope, tidy};
 use serde_json::{Value, json};
-pub(super) use vhd::fixed_vhd_size;
+pub(crate) use vhd::fixed_vhd_size;
+pub(super) use vhdx::VhdxMap;
 
 use super::{Content, Declared, Format, Input, Stamp, identify, input::utf8};
 
 pub(crate) const SECTOR: u64 = 512;
 const BACKING_FILE: &str = "backing file";
+const DATA_FILE: &str = "data file";
 const MAX_DEPTH: usize = 200;
 /// More than any table that qemu would load.
 const MAX_TABLE: u64 = 512 << 20;
@@ -79,7 +81,11 @@ impl<'a> Chain<'a> {
             Format::Qcow2 => qcow2::inspect(self, input, &mut node)?,
             Format::Vmdk => vmdk::inspect(self, input, &mut node)?,
             Format::Vhd => vhd::inspect(input, &mut node)?,
-            Format::Vhdx => self.data = Some(vhdx::inspect(input)?).filter(|_| self.above.len() == 1),
+            Format::Vhdx if !VhdxMap::qemu_can_read(input)? => {
+                return Err(input
+                    .refused("a VHDX with 4 KiB sectors, on which qemu reads no overlay; add it by itself"));
+            }
+            Format::Vhdx => self.data = Some(VhdxMap::read(input)?.data()).filter(|_| self.above.len() == 1),
             Format::Vdi => vdi::inspect(input)?,
         }
         Ok(node)

@@ -33,7 +33,7 @@ pub(super) fn inspect(chain: &mut Chain, input: &Input, node: &mut Value) -> Res
     let header = Header::read(input)?;
     let data_file = match header.extension(DATA_FILE) {
         _ if header.features & HAS_DATA_FILE == 0 => None,
-        Some(name) => Some(chain.part(input, "data file", name)?),
+        Some(name) => Some(chain.part(input, super::DATA_FILE, name)?),
         None => return Err(input.refused("only the metadata of a disk, and does not name its data file")),
     };
     if let Some(data_file) = &data_file {

@@ -14,28 +14,38 @@ use blockferry_common::{
     names::printable,
 };
 
-use crate::disk::Input;
+use super::DATA_FILE;
+use crate::disk::{Form, Input};
 
 #[derive(Default)]
 pub(crate) struct Scope {
     /// The image's own directory. Standard input has none, nor has a device: its neighbours are disks.
     home: Option<PathBuf>,
+    /// The link through which the image was named, whose directory is its own too.
+    link: Option<PathBuf>,
+    working_directory: Option<PathBuf>,
     allowed: Vec<PathBuf>,
     /// The files that came out of the same archive, by their names in it.
     members: HashMap<PathBuf, PathBuf>,
     /// The image was accepted once, so a part that is now refused or missing means that it has changed.
-    known: bool,
+    pub(super) known: bool,
 }
 
 impl Scope {
     /// `allowed` holds canonical paths, and so does `input`, unless it is a device.
     pub(crate) fn around(input: Option<&Input>, allowed: &[PathBuf]) -> Self {
-        let home = input.filter(|input| !input.is_device).map(|input| parent(&input.path).into());
-        Self { home, allowed: allowed.into(), ..Self::default() }
+        let file = input.filter(|input| !input.is_device);
+        Self {
+            home: file.map(|file| parent(&file.path).into()),
+            link: file.filter(|file| file.place != file.path).map(|file| file.place.clone()),
+            working_directory: std::env::current_dir().ok(),
+            allowed: allowed.into(),
+            ..Self::default()
+        }
     }
 
-    pub(in crate::disk) fn of_known(self) -> Self {
-        Self { known: true, ..self }
+    pub(in crate::disk) fn of_known(self, form: &Form) -> Self {
+        Self { known: true, working_directory: form.added_from.clone(), ..self }
     }
 
     pub(crate) fn admit_member(&mut self, name: &Path, path: &Path) {
@@ -45,12 +55,16 @@ impl Scope {
     /// Opens the file that `from` names, after deciding by its name and its links that it may.
     pub(super) fn follow(&self, from: &Input, role: &str, name: &[u8]) -> Result<Input> {
         let name = Path::new(OsStr::from_bytes(name));
-        let named = parent(&from.place).join(name);
-        if let Some(member) = self.members.get(&tidy(&named)) {
-            return Ok(Input::open(member)?.at(tidy(&named)));
+        // An archive is usually made from the directory that its data file is named from.
+        let within = [Some(parent(&from.place).join(name)), (role == DATA_FILE).then(|| name.into())];
+        let mut within = within.iter().flatten().map(|named| tidy(named));
+        if let Some((named, member)) = within.find_map(|named| self.members.get_key_value(&named)) {
+            return Ok(Input::open(member)?.at(named));
         }
-        let named = self.home.as_deref().unwrap_or(Path::new("")).join(named);
-        let named = std::path::absolute(&named).on("read", &named)?;
+        let beside = self.beside(from, name)?;
+        // qemu looks for a data file in its working directory, and for anything else beside the image.
+        let here = self.working_directory.as_ref().filter(|_| role == DATA_FILE).map(|here| here.join(name));
+        let named = here.filter(|here| here.exists() && !here.is_dir()).unwrap_or_else(|| beside.clone());
         let refuse = |kind: Kind, why: String| {
             let kind = if self.known { Kind::Verification } else { kind };
             Err(kind.because(printable(&format!("{} has the {role} {}, {why}", from.name(), name.display()))))
@@ -62,11 +76,18 @@ impl Scope {
         let judged = target.as_ref().map_or_else(|_| tidy(&named), Clone::clone);
         if !self.covers(&judged) {
             let (judged, directory) = (judged.display(), parent(&judged).display());
+            let or = match beside.canonicalize() {
+                Ok(other) if target.as_ref().ok() != Some(&other) => format!(
+                    ". That is the file that qemu would read from here; for {}, run this in the image's directory",
+                    other.display()
+                ),
+                _ => String::new(),
+            };
             return refuse(
                 Kind::Denied,
                 format!(
                     "and {judged} is hidden or outside the image's own directory; \
-                     if you trust the image, give --allow-backing {directory}"
+                     if you trust the image, give --allow-backing {directory}{or}"
                 ),
             );
         }
@@ -81,6 +102,17 @@ impl Scope {
         }
     }
 
+    /// As in qemu, a name counts from where `from` was named, and not from where a link leads. Only if nothing
+    /// is there, so that qemu would fail, is it looked for beside the link's target.
+    fn beside(&self, from: &Input, name: &Path) -> Result<PathBuf> {
+        let home = self.home.as_deref().unwrap_or(Path::new(""));
+        let mut named = home.join(parent(&from.place)).join(name);
+        if self.link.as_ref() == Some(&from.place) && !named.exists() && home.join(name).exists() {
+            named = home.join(name);
+        }
+        std::path::absolute(&named).on("read", &named)
+    }
+
     pub(super) fn stamped_path(&self, part: &Input) -> PathBuf {
         if self.members.contains_key(&part.place) { &part.path } else { &part.place }.clone()
     }
@@ -88,7 +120,8 @@ impl Scope {
     /// Hidden names do not count as the image's own, for the sake of an image that lies beside `.ssh`.
     fn covers(&self, path: &Path) -> bool {
         let is_plain = |within: &Path| within.iter().all(|name| !name.as_bytes().starts_with(b"."));
-        self.home.as_ref().is_some_and(|home| path.strip_prefix(home).is_ok_and(is_plain))
+        let mut homes = self.home.as_deref().into_iter().chain(self.link.as_deref().map(parent));
+        homes.any(|home| path.strip_prefix(home).is_ok_and(is_plain))
             || self.allowed.iter().any(|allowed| path.starts_with(allowed))
     }
 }
@@ -99,7 +132,7 @@ fn is_address(name: &Path) -> bool {
 }
 
 /// Resolves `.` and `..` without looking at the file system.
-fn tidy(path: &Path) -> PathBuf {
+pub(crate) fn tidy(path: &Path) -> PathBuf {
     let mut tidy = PathBuf::new();
     for component in path.components() {
         match component {

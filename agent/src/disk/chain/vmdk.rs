@@ -37,6 +37,16 @@ pub(super) fn inspect(chain: &mut Chain, input: &Input, node: &mut Value) -> Res
         });
     };
     let parent_id = descriptor.content_id("parentCID").unwrap_or(NO_PARENT);
+    let parent_name = descriptor.value("parentFileNameHint").filter(|name| !name.is_empty());
+    // What a library already holds stays readable.
+    if descriptor.has_virtualbox_parent()
+        && (parent_name.is_none() || parent_id == NO_PARENT)
+        && !chain.scope.known
+    {
+        return Err(input.refused(
+            "a VirtualBox snapshot, which has only what differs from its parent; flatten it with `VBoxManage clonemedium` first",
+        ));
+    }
     if is_sparse {
         sparse_sectors(input, chain.scrutiny)?;
     } else {
@@ -61,7 +71,7 @@ pub(super) fn inspect(chain: &mut Chain, input: &Input, node: &mut Value) -> Res
         node["file"] = json!({"driver": "file", "filename": utf8(&path)?});
     }
     node["backing"] = Value::Null;
-    match descriptor.value("parentFileNameHint").filter(|name| !name.is_empty()) {
+    match parent_name {
         Some(name) => {
             let parent = chain.part(input, BACKING_FILE, name.as_bytes())?;
             if self::descriptor(&parent)?.content_id("CID") != Some(parent_id) {

@@ -173,18 +173,13 @@ impl Disk for QemuDisk {
 
     fn next_data(&self, from: Position) -> Result<Option<Extent>> {
         let data = self.data.get_or_init(|| self.map_data()).as_ref().map_err(Clone::clone)?;
-        let rest = from..Position(u64::MAX);
-        Ok(data.overlapping(&rest).next().map(|data| Extent::from(data.start.max(from)..data.end)))
+        Ok(super::next_within(data, from))
     }
 
     /// qemu keeps the tables that it has read, so after a change it reads neither the old disk nor the new.
     fn stamp(&self) -> Result<Stamp> {
-        self.input.stamp()?.and(&self.parts).filter(|&now| now == self.opened).ok_or_else(|| {
-            Kind::Verification.because(format!(
-                "{} changed while it was being read; try again once nothing writes to it or to the files under it",
-                self.input.name()
-            ))
-        })
+        let now = self.input.stamp()?.and(&self.parts);
+        now.filter(|&now| now == self.opened).ok_or_else(|| super::changed(&self.input))
     }
 
     fn raw_file(&self) -> Option<&File> {

@@ -136,3 +136,43 @@ fn a_vhd_backs_an_overlay_only_through_a_raw_copy() {
     write.succeeds();
     bench.sh("qemu-img compare -F raw over next");
 }
+
+#[test]
+fn a_data_file_is_the_one_that_qemu_reads_from_the_same_directory() {
+    let bench = Bench::new();
+    bench.sh(
+        "mkdir -p vm/vm; qemu-img convert -O qcow2 -o data_file=vm/data raw vm/top; qemu-img compare vm/top raw
+        head -c 5M /dev/urandom > vm/vm/data; tar -cf packed --exclude vm/vm vm",
+    );
+    let image = bench.add("vm/top");
+    // It is read again the same way from any other directory.
+    bench.agent(&format!("verify {image}")).in_directory(bench.path("vm")).succeeds();
+    assert_eq!([bench.add("packed"), bench.add("raw")], [&*image; 2]);
+
+    bench.sh("cd vm; qemu-img convert top ../other");
+    let from_within = bench.agent("add top").in_directory(bench.path("vm")).succeeds().text();
+    assert_eq!(from_within, bench.add("other"));
+    assert_ne!(from_within, image);
+
+    // Where qemu finds none, it lies beside the image. One that qemu finds must be allowed like any other.
+    bench.sh("cd vm; qemu-img convert -O qcow2 -o data_file=data2 ../raw second");
+    assert_eq!(bench.add("vm/second"), image);
+    bench.sh("cp other data2");
+    bench.agent("add vm/second").fails(Kind::Denied).saying("run this in the image's directory");
+}
+
+#[test]
+fn names_count_from_a_link_as_they_do_in_qemu() {
+    let bench = Bench::new();
+    bench.sh(
+        "mkdir store vm bare; cp raw store/base; head -c $(stat -c %s raw) /dev/urandom > vm/base
+        qemu-img create -f qcow2 -b base -F raw store/top; ln -s ../store/top vm/link; ln -s ../store/top bare/link
+        qemu-img create -f qcow2 -b link -F qcow2 vm/over; qemu-img convert vm/link flat; qemu-img compare vm/over flat",
+    );
+    let through_link = bench.add("vm/link");
+    bench.agent(&format!("verify {through_link}")).succeeds();
+    assert_eq!(bench.agent("add vm/link").json()["scanned"], false);
+    assert_eq!([bench.add("flat"), bench.add("vm/over --allow-backing store")], [&*through_link; 2]);
+    // qemu finds nothing beside the last link.
+    assert_eq!([bench.add("store/top"), bench.add("bare/link")], [bench.add("raw"), bench.add("raw")]);
+}

@@ -5,12 +5,6 @@ use blockferry_integration::{Program, disk, wait_until};
 
 use super::Bench;
 
-fn assert_nothing_was_kept(bench: &Bench) {
-    for folder in ["images", "records"] {
-        assert_eq!(bench.dev.library().join(folder).read_dir().unwrap().count(), 0, "{folder}");
-    }
-}
-
 /// qemu itself reads most of these as if the rest were zeros.
 #[test]
 fn a_cut_file_of_any_kind_is_called_truncated() {
@@ -29,6 +23,14 @@ fn a_cut_file_of_any_kind_is_called_truncated() {
         "xz -0 < full > whole",
         "zstd < full > whole",
         "tar -cf whole full",
+        "bzip2 -1 < full > whole",
+        "lz4 -B4 < full > whole",
+        "lz4 -l < full > whole",
+        "lzma -0 < full > whole",
+        "zip -q - full > whole",
+        "zip -q0 inner.zip full; zip -q0 - inner.zip full > whole",
+        "img2simg full whole",
+        "img2simg full sparse; gzip -1 < sparse > whole",
     ] {
         bench.sh(line);
         // Some writers pad the end.
@@ -43,7 +45,7 @@ fn a_cut_file_of_any_kind_is_called_truncated() {
     }
     bench.sh("qemu-img convert -O vmdk -o subformat=monolithicFlat full split.vmdk; truncate -s -1 split-flat.vmdk");
     bench.agent("add split.vmdk").fails(Kind::Verification).saying("split-flat.vmdk is truncated");
-    assert_nothing_was_kept(&bench);
+    bench.assert_nothing_was_kept();
 }
 
 #[test]
@@ -84,15 +86,32 @@ fn each_other_fault_is_named() {
         ("gzip -1 < raw > bad; poke 200000 garbled", Kind::Verification, "is damaged"),
         ("xz -0 < raw > bad; poke 200000 garbled", Kind::Verification, "is damaged"),
         ("zstd < raw > bad; poke 200000 garbled", Kind::Verification, "is damaged"),
+        ("bzip2 < raw > bad; poke 200000 garbled", Kind::Verification, "is damaged"),
+        ("lz4 < raw > bad; poke 200000 garbled", Kind::Verification, "is damaged"),
+        ("lzma -0 < raw > bad; poke 200000 garbled", Kind::Verification, "is damaged"),
+        ("zip -q0 - raw > bad; poke 200000 garbled", Kind::Verification, "is damaged"),
+        ("zip -qP secret - raw > bad", Kind::Usage, "is encrypted"),
+        // A second part that is lost must not pass for a trailer.
+        (
+            "gzip -1 < raw > bad; at=$(stat -c %s bad); echo more | gzip >> bad; poke at x",
+            Kind::Verification,
+            "is damaged",
+        ),
+        (
+            "gzip -1 < raw > bad; at=$(stat -c %s bad); gzip -1 < raw >> bad; poke at xyz",
+            Kind::Verification,
+            "is damaged",
+        ),
+        (r"(gzip -1 < raw; printf '\37') > bad", Kind::Verification, "is truncated"),
         ("tar -czf bad raw; poke 200000 garbled", Kind::Verification, "is damaged"),
-        ("cp raw second; tar -cf bad raw second", Kind::Usage, "several disks (raw, second)"),
+        ("cp raw second; tar -cf bad raw second", Kind::Usage, "--member: raw (4195840 bytes), second"),
         ("echo '<Envelope/>' > a.ovf; tar -cf bad a.ovf", Kind::Usage, "holds no disk"),
         ("echo a > a; echo b > b; tar -cf bad a b", Kind::Usage, "holds no disk"),
     ] {
         bench.sh(&format!("{poke}; {line}"));
         bench.agent("add bad").fails(kind).saying(words);
     }
-    assert_nothing_was_kept(&bench);
+    bench.assert_nothing_was_kept();
 }
 
 #[test]

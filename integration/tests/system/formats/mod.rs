@@ -1,11 +1,16 @@
 //! Disks in the formats that people have, made and checked by the tools that people use.
 
+mod archives;
 mod chains;
+mod containers;
+mod contents;
 mod damage;
 mod devices;
 mod inputs;
 mod layers;
 mod outputs;
+mod packings;
+mod refusals;
 
 use std::{fs, path::PathBuf};
 
@@ -47,7 +52,30 @@ impl Bench {
 
     #[track_caller]
     fn sh(&self, line: &str) -> Outcome {
-        Program::new("bash").args(["-euo", "pipefail", "-c", line]).in_directory(self.path("")).succeeds()
+        // Tools that make file systems are not on every user's path.
+        let line = format!("PATH=$PATH:/usr/sbin:/sbin; {line}");
+        Program::new("bash").args(["-euo", "pipefail", "-c", &line]).in_directory(self.path("")).succeeds()
+    }
+
+    /// Makes `disk.img`, with an MBR and ext4, and `live.iso`.
+    fn make_real_disks(&self) {
+        self.sh("mkdir tree; head -c 200000 raw > tree/file; truncate -s 4M disk.img
+            echo start=2048 | sfdisk -q disk.img; mkfs.ext4 -qF -d tree -E offset=1048576 disk.img 3M
+            xorriso -as mkisofs -quiet -o live.iso tree");
+    }
+
+    fn read(&self, name: &str) -> Vec<u8> {
+        fs::read(self.path(name)).unwrap()
+    }
+
+    fn write(&self, name: &str, bytes: impl AsRef<[u8]>) {
+        fs::write(self.path(name), bytes).unwrap();
+    }
+
+    fn assert_nothing_was_kept(&self) {
+        for folder in ["images", "records"] {
+            assert_eq!(self.dev.library().join(folder).read_dir().unwrap().count(), 0, "{folder}");
+        }
     }
 
     fn agent(&self, line: &str) -> Program {

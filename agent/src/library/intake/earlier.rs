@@ -1,0 +1,81 @@
+//! What an earlier `add` of a path left behind, and whether it still answers for the file.
+
+use std::path::PathBuf;
+
+use blockferry_common::{durable::parent, failure::Result, ids::ImageId};
+
+use crate::{
+    disk::{self, Content, Form, Format, Input, Scope},
+    library::{Library, origins::Origin, record::ImageFile},
+};
+
+impl Library {
+    /// The library's own image that this very file was unpacked or copied to.
+    pub(super) fn image_made_from(
+        &self,
+        input: &Input,
+        content: Content,
+        origin: &Origin,
+    ) -> Result<Option<ImageId>> {
+        let stamp = match content {
+            Content::Packed(_) => disk::packed_stamp(input.stamp()?),
+            _ => input.stamp()?,
+        };
+        let Some((_, image)) = origin.unpacked.filter(|unpacked| unpacked.0 == stamp && !input.is_device)
+        else {
+            return Ok(None);
+        };
+        let Ok(manifest) = self.manifest(image) else { return Ok(None) };
+        // The first release copied some fixed VHDs as raw disks, footer and all.
+        let fixed = if content == Content::Disk(Format::Vhd) { disk::fixed_vhd_size(input)? } else { None };
+        if fixed.is_some() && fixed != manifest.size_and_data().ok().map(|(size, _)| size) {
+            return Ok(None);
+        }
+        Ok(self.record(image)?.filter(|record| self.has_own_file(record)).map(|_| image))
+    }
+
+    /// How to read `input`. Its headers are looked at even if it is known and unchanged: it may have been taken
+    /// in under other rules, and a name in it means another file from another link or working directory.
+    pub(super) fn form_of(&self, input: &Input, format: Format, allowed: Vec<PathBuf>) -> Result<Form> {
+        if !matches!(format, Format::Qcow2 | Format::Vmdk) {
+            return Ok(Form { format, allowed, ..Form::default() });
+        }
+        let is_this_file = |file: &ImageFile| self.locate(file) == input.path && self.is_sound(file);
+        let records = self.inventory()?.records;
+        let known = records
+            .iter()
+            .find_map(|(image, record)| Some((*image, record.files.iter().find(|file| is_this_file(file))?)));
+        // What was allowed before need not be allowed again while nothing has changed.
+        let allowed_before = known.iter().flat_map(|(_, file)| &file.form.allowed);
+        let scope =
+            Scope::around(Some(input), &Vec::from_iter(allowed.iter().chain(allowed_before).cloned()));
+        if known.is_none() {
+            // Headers that are being written may look damaged.
+            input.ensure_idle()?;
+        }
+        let parts: Vec<_> =
+            disk::all_parts(input, format, &scope)?.into_iter().map(|part| part.path).collect();
+        let targets = |parts: &[PathBuf]| Vec::from_iter(parts.iter().map(|part| part.canonicalize().ok()));
+        if let Some((image, _)) = known.filter(|(_, file)| targets(&file.form.parts) != targets(&parts)) {
+            // Without its stamp, it is scanned again.
+            self.update(image, |record| {
+                record.files.iter_mut().filter(|file| is_this_file(file)).for_each(|file| file.stamp = None);
+                Ok(())
+            })?;
+        }
+        let link = Some(input.place.clone()).filter(|place| *place != input.path && !parts.is_empty());
+        let added_from =
+            std::env::current_dir().ok().filter(|here| parts.iter().any(|part| part.starts_with(here)));
+        Ok(Form { format, parts, allowed, link, added_from })
+    }
+}
+
+/// Puts `input` where the user named it, if that is a link in another directory: qemu counts names from there.
+pub(super) fn as_named(input: Input, named: &std::path::Path) -> Input {
+    let directory = parent(named).canonicalize().ok().filter(|directory| directory != parent(&input.path));
+    let link = directory.zip(named.file_name()).map(|(directory, name)| directory.join(name));
+    match link.filter(|link| !input.is_device && link.to_str().is_some()) {
+        Some(link) => input.at(link),
+        None => input,
+    }
+}
