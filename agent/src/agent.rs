@@ -1,6 +1,6 @@
 //! One site's agent: a library, and its ways to the tracker and to other agents.
 
-use std::sync::Arc;
+use std::{num::NonZero, sync::Arc};
 
 use blockferry_common::{
     delivery::{Destination, Route},
@@ -10,7 +10,16 @@ use blockferry_common::{
     task::blocking,
 };
 
-use crate::{client::Tracker, hook::Hook, library::Library, link::Inbox};
+use crate::{
+    client::Tracker,
+    hook::Hook,
+    library::Library,
+    link::Inbox,
+    queue::{DEFAULT_AT_ONCE, Queue},
+};
+
+/// One site supplies many, and a request that waits too long is given up by its destination.
+const SENT_FOR_EACH_RECEIVED: NonZero<u16> = NonZero::new(4).expect("it is not zero");
 
 #[derive(Clone)]
 pub struct Agent {
@@ -24,6 +33,9 @@ pub struct Agent {
     pub(crate) hook: Option<Hook>,
     /// Those that it has received.
     pub(crate) transfers: Transfers,
+    pub(crate) receiving: Arc<Queue>,
+    /// Requests for blocks.
+    pub(crate) sending: Arc<Queue>,
 }
 
 impl Agent {
@@ -43,7 +55,14 @@ impl Agent {
             inbox: None,
             hook: None,
             transfers: Transfers::default(),
+            receiving: Queue::new(DEFAULT_AT_ONCE).into(),
+            sending: Queue::new(DEFAULT_AT_ONCE.saturating_mul(SENT_FOR_EACH_RECEIVED)).into(),
         }
+    }
+
+    pub(crate) fn receiving_at_once(self, transfers: NonZero<u16>) -> Self {
+        let requests = transfers.saturating_mul(SENT_FOR_EACH_RECEIVED);
+        Self { receiving: Queue::new(transfers).into(), sending: Queue::new(requests).into(), ..self }
     }
 
     /// Works on the library, off the runtime's threads.

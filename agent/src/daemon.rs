@@ -1,6 +1,6 @@
 //! A site's daemon: it takes jobs over a connection that it opened, and keeps its library in order.
 
-use std::{collections::HashSet, convert::Infallible, sync::Arc, time::Duration};
+use std::{collections::HashSet, convert::Infallible, num::NonZero, sync::Arc, time::Duration};
 
 use backon::BackoffBuilder;
 use blockferry_common::{
@@ -19,10 +19,11 @@ use tracing::Instrument;
 use crate::{
     agent::Agent,
     hook::Hook,
-    library::{KEEP_PARTIAL, Library, Lock, Purpose},
+    library::{Inventory, KEEP_PARTIAL, Library, Lock, Purpose},
     link::SiteService,
     monitor::Monitor,
     offer::Offer,
+    queue::DEFAULT_AT_ONCE,
     receive::receive,
     retry,
     send::supply_job,
@@ -42,6 +43,10 @@ pub struct DaemonOptions {
     /// How long to keep what an interrupted transfer brought [default: 24h]
     #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
     keep_partial: Option<Duration>,
+
+    /// How many images to receive at once; the rest wait their turn. Four times as many are sent [default: 16]
+    #[arg(long, value_name = "N")]
+    max_transfers: Option<NonZero<u16>>,
 
     /// Listen beyond loopback without TLS, open to anyone who can reach the address
     #[arg(long)]
@@ -77,7 +82,7 @@ impl Daemon {
             agent: Agent {
                 inbox: Some(Arc::default()),
                 hook: options.on_available.clone().map(Hook),
-                ..agent
+                ..agent.receiving_at_once(options.max_transfers.unwrap_or(DEFAULT_AT_ONCE))
             },
             url,
             keep_partial: options.keep_partial.unwrap_or(KEEP_PARTIAL),
@@ -152,7 +157,7 @@ impl Daemon {
         let (agent, offer) = (self.agent.clone(), self.offer.clone());
         let heartbeats = heartbeats.then(move |heartbeat| {
             let offer = offer.clone();
-            let free = agent.with_library(move |library| offer.measure(library.root()));
+            let free = agent.with_library(move |library| offer.measure(&library.images()));
             async move { Heartbeat { capacity: free.await.ok().map(Into::into), ..heartbeat } }
         });
         let mut jobs = self.agent.tracker.calls().attend(heartbeats).await?.into_inner();
@@ -197,6 +202,13 @@ impl Daemon {
     }
 
     async fn keep_tidy(&self) -> Infallible {
+        let protect = |library: &Library| {
+            let images = library.inventory()?.records.into_keys();
+            images.map(|image| library.protect_from_new_owners(image)).fold(Ok(()), Result::and)
+        };
+        if let Err(failure) = self.agent.with_library(protect).await {
+            tracing::warn!("cannot tidy the library: {failure}");
+        }
         let (keep_partial, mut told, suspects) = (self.keep_partial, None, Arc::new(Mutex::default()));
         loop {
             let suspects = suspects.clone();
@@ -216,20 +228,20 @@ impl Daemon {
 /// doing only once.
 fn tidy(library: &Library, keep_partial: Duration, known: &mut HashSet<ImageId>) -> Result<()> {
     library.sweep(Some(keep_partial))?;
-    let mut suspects = library.inventory()?.holdings;
-    suspects.retain(|_, holding| *holding == Holding::Suspect);
+    let Inventory { holdings: mut suspects, unreadable, .. } = library.inventory()?;
+    suspects.retain(|image, holding| *holding == Holding::Suspect && !unreadable.contains_key(image));
     known.retain(|image| suspects.contains_key(image));
     // One file that cannot be read must not keep the others from being cleared.
     let outcomes = suspects.into_keys().map(|image| {
-        library.clear_suspicion(image)?;
+        library.clear_suspicion(image)?.map_or(Ok(()), Err)?;
         // A transfer that is bringing the image in sees to it itself.
         if !known.contains(&image)
             && let Some(incoming) = library.incoming(image)?
         {
-            known.insert(image);
             let detached = library.detach(image);
             incoming.release();
             detached?;
+            known.insert(image);
         }
         Ok(())
     });

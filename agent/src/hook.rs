@@ -2,6 +2,7 @@
 
 use std::{
     io::{Read, Seek, SeekFrom},
+    path::Path,
     process::Stdio,
 };
 
@@ -21,7 +22,7 @@ const OUTPUT_SHOWN: u64 = 1000;
 pub(crate) struct Hook(pub(crate) String);
 
 impl Hook {
-    pub(crate) async fn run(&self, image: ImageId, name: Option<&ImageName>, path: &str) -> Result<()> {
+    pub(crate) async fn run(&self, image: ImageId, name: Option<&ImageName>, path: &Path) -> Result<()> {
         let cannot = |error| Kind::Other.because(format!("cannot run the --on-available command: {error}"));
         // A file and not a pipe, which a process that the command leaves running would hold open.
         let mut output = tempfile::tempfile().map_err(cannot)?;

@@ -2,15 +2,30 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use blockferry_common::{ids::ImageId, tag::Tag, time::Timestamp};
+use blockferry_common::{failure::Result, ids::ImageId, tag::Tag, time::Timestamp};
+
+use crate::agent::Agent;
+
+/// What this library can do without, as the tags are now.
+pub(crate) async fn choose(agent: &Agent, keep: usize) -> Result<BTreeSet<ImageId>> {
+    let (held, unseen) = agent
+        .with_library(|library| {
+            let records = library.inventory()?.records;
+            let unseen = records.iter().filter(|(_, record)| library.is_out_of_sight(record));
+            let unseen: BTreeSet<_> = unseen.map(|(&image, _)| image).collect();
+            Ok((records.iter().map(|(&image, record)| (image, record.added)).collect(), unseen))
+        })
+        .await?;
+    let mut images = expendable(&held, &agent.tracker.tags(None).await?, keep);
+    // A tag path that a lost catalog no longer knows of still has hosts booting from it.
+    let linked = agent.with_library(|library| library.tagged_images()).await?;
+    images.retain(|image| !unseen.contains(image) && !linked.values().any(|linked| linked == image));
+    Ok(images)
+}
 
 /// Of the images `held`, and when each came, those to remove. Each tag keeps its last `keep` images, and always
 /// its current one and the one that a rollback needs. Of those that no tag ever named, the newest `keep` stay.
-pub(crate) fn expendable(
-    held: &BTreeMap<ImageId, Timestamp>,
-    tags: &[Tag],
-    keep: usize,
-) -> BTreeSet<ImageId> {
+fn expendable(held: &BTreeMap<ImageId, Timestamp>, tags: &[Tag], keep: usize) -> BTreeSet<ImageId> {
     let (mut kept, mut tagged) = (BTreeSet::new(), BTreeSet::new());
     for tag in tags {
         let mut seen = BTreeSet::new();

@@ -100,8 +100,15 @@ fn damaged_images_tags_and_holdings() {
         sites,
     };
     let (tag, by) = ("web:stable".to_owned(), "ci".into());
-    let moved =
-        proto::TagMove { tag: tag.clone(), from: Some(ID.into()), to: ID.into(), by, at: 1, rollback: true };
+    let moved = proto::TagMove {
+        tag: tag.clone(),
+        from: Some(ID.into()),
+        to: ID.into(),
+        by,
+        at: 1,
+        rollback: true,
+        behind: Vec::new(),
+    };
     holds_for(image, Image::into);
     holds_for(proto::Tag { name: tag, image: ID.into(), rollback: None, history: vec![moved] }, Tag::into);
 

@@ -98,7 +98,7 @@ pub fn rename(step: &str, from: &Path, to: &Path) -> Result<()> {
 
 /// Removes a file, if it is there.
 pub fn remove(step: &str, path: &Path) -> Result<()> {
-    if path.symlink_metadata().is_err() {
+    if absent_is_none(path.symlink_metadata()).on("remove", path)?.is_none() {
         return Ok(());
     }
     change_entry(step, "remove", path, || absent_is_none(fs::remove_file(path)).map(drop))

@@ -119,6 +119,7 @@ impl<T, E: Into<io::Error>> OnFile<T> for Result<T, E> {
             let (kind, advice) = match error.kind() {
                 NotFound => (Kind::NotFound, ""),
                 PermissionDenied | ReadOnlyFilesystem => (Kind::Denied, ""),
+                TimedOut => (Kind::Interrupted, ""),
                 StorageFull | QuotaExceeded => (Kind::NoSpace, "; make room and run the command again"),
                 _ => (Kind::Other, ""),
             };

@@ -4,13 +4,13 @@ use blockferry_proto::{self as proto, plan_part::Part};
 
 use crate::{
     block::{Checksum, Extent, MAX_SIZE, Position, blocks_in},
-    failure::{Malformed, Result, ensure, fixed, required},
+    failure::{Kind, Malformed, Result, ensure, fixed, required},
     ids::{ImageId, LibraryId},
     image::Description,
     manifest::{MAX_SPAN_BLOCKS, MAX_SPANS, Seal, Span},
     names::SiteName,
     net::Address,
-    runs::{Run, Runs},
+    runs::{MAX_LISTED_RUNS, Place, Run, Runs},
 };
 
 const SPANS_PER_MESSAGE: usize = 16_384;
@@ -65,6 +65,38 @@ impl Plan {
     /// The bytes of the distinct blocks that the destination lacks.
     pub fn missing_bytes(&self) -> u64 {
         self.missing().map(|extent| extent.bytes_within(self.size)).sum()
+    }
+
+    fn runs(&self) -> usize {
+        let of_source = |source: &Source| source.sends.len() + source.references.len() + source.dropped.len();
+        self.reused.len() + self.arriving.len() + self.sources.iter().map(of_source).sum::<usize>()
+    }
+
+    /// The bytes of memory that its lists take.
+    pub fn weight(&self) -> usize {
+        self.runs() * size_of::<Run<Place>>() + self.spans.len() * size_of::<Span>()
+    }
+
+    /// Makes it one that a destination takes, if need be without its references, which only save bytes.
+    pub fn within_limits(self) -> Result<Self> {
+        self.within(MAX_LISTED_RUNS)
+    }
+
+    fn within(mut self, most: usize) -> Result<Self> {
+        if self.runs() > most {
+            self.sources
+                .iter_mut()
+                .for_each(|source| (source.references, source.dropped) = Default::default());
+        }
+        if self.runs() > most {
+            return Err(Kind::Usage.because(format!(
+                "{} would reach {} in {} separate runs of blocks, and a plan can have {most}; split the disk",
+                self.image,
+                self.site,
+                self.runs()
+            )));
+        }
+        Ok(self)
     }
 
     /// A source's references as the destination finds them: those in the image itself lie in its holders.
@@ -133,6 +165,10 @@ impl Plan {
     }
 
     pub fn extend_from(&mut self, message: proto::PlanPart) -> Result<()> {
+        self.extend_within(message, MAX_LISTED_RUNS)
+    }
+
+    fn extend_within(&mut self, message: proto::PlanPart, most: usize) -> Result<()> {
         match required(message.part)? {
             Part::Heading(_) => Err(Malformed("a plan has two headings"))?,
             Part::Spans(spans) => self.extend_spans(&spans)?,
@@ -154,7 +190,7 @@ impl Plan {
             Part::References(runs) => required(self.sources.last_mut())?.references.extend_from(&runs)?,
             Part::Dropped(runs) => required(self.sources.last_mut())?.dropped.extend_from(&runs)?,
         }
-        Ok(())
+        Ok(ensure(self.runs() <= most, "a plan has too many runs")?)
     }
 
     fn extend_spans(&mut self, message: &proto::plan_part::Spans) -> Result<(), Malformed> {
@@ -217,5 +253,55 @@ impl Source {
             .chain(self.sends.to_messages().map(Part::Sends))
             .chain(self.references.to_messages().map(Part::References))
             .chain(self.dropped.to_messages().map(Part::Dropped))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Each of its two sources has three runs in each of its lists.
+    fn plan() -> Plan {
+        let image = ImageId(uuid::Uuid::nil());
+        let run = |at| Run::new(Position(at).extent(1), Place { file: image, position: Position(2 * at) });
+        let runs: Runs = (0..3).map(run).collect();
+        let source = Source {
+            library: LibraryId(uuid::Uuid::nil()),
+            site: "dev".parse().unwrap(),
+            address: None,
+            holds_image: true,
+            sends: runs.clone(),
+            references: runs.clone(),
+            dropped: runs,
+        };
+        Plan {
+            image,
+            size: 0,
+            checksum: Checksum::default(),
+            description: Description::default(),
+            site: "paris".parse().unwrap(),
+            attempt: 0,
+            spans: Vec::new(),
+            reused: Runs::default(),
+            arriving: Runs::default(),
+            sources: vec![source; 2],
+        }
+    }
+
+    #[test]
+    fn all_lists_of_a_plan_share_one_bound() {
+        let receive = |most| {
+            let mut parts = Vec::from_iter(plan().to_parts()).into_iter();
+            let mut received = Plan::from_heading(parts.next().unwrap())?;
+            parts.try_for_each(|part| received.extend_within(part, most)).map(|()| received)
+        };
+        assert_eq!(receive(18), Ok(plan()));
+        assert_eq!(receive(17), Err(Malformed("a plan has too many runs").into()));
+    }
+
+    #[test]
+    fn a_plan_that_is_too_long_gives_up_its_references_before_it_is_refused() {
+        assert_eq!([18, 17, 6].map(|most| plan().within(most).unwrap().runs()), [18, 6, 6]);
+        assert_eq!(plan().within(5).unwrap_err().kind, Kind::Usage);
     }
 }

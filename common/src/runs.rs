@@ -13,8 +13,10 @@ use crate::{
     ids::{ImageId, parse_all, texts},
 };
 
-/// The most runs that one list may have. It bounds what a peer can make us keep in memory.
+/// The most runs that an image's layout may have.
 pub const MAX_RUNS: usize = 1 << 26;
+/// The most runs in all the lists of one plan, or of one request. It bounds what a peer can make us keep in memory.
+pub const MAX_LISTED_RUNS: usize = 1 << 24;
 const RUNS_PER_MESSAGE: usize = 16_384;
 
 /// Where a block comes from, such that the next block comes from the next place.
@@ -199,7 +201,7 @@ impl Runs {
         let lengths =
             [message.lengths.len(), message.holders.len(), message.shifts.len(), message.repeats.len()];
         ensure(lengths == [count; 4], "the lists of a set of runs differ in length")?;
-        ensure(self.len() + count <= MAX_RUNS, "there are too many runs")?;
+        ensure(self.len() + count <= MAX_LISTED_RUNS, "there are too many runs")?;
         let mut start = 0_u64;
         for index in 0..count {
             let extent =

@@ -39,6 +39,7 @@ impl From<TagMove> for proto::TagMove {
             by: moved.by,
             at: moved.at.0,
             rollback: moved.rollback,
+            behind: Vec::new(),
         }
     }
 }

@@ -112,6 +112,11 @@ impl Site {
         Self { agent, tracker, library: self.library.clone() }
     }
 
+    /// The same site with its `agent` commands started [`Program::through`] a shell line.
+    pub fn through(&self, line: &str) -> Self {
+        Self { agent: self.agent.clone().through(line), ..self.clone() }
+    }
+
     pub fn library(&self) -> &Path {
         &self.library
     }

@@ -59,6 +59,12 @@ impl Program {
         self.env("FAILPOINTS", points)
     }
 
+    /// Has a shell line start it, to which it is `"$0" "$@"`. The line should end by `exec`ing it.
+    pub fn through(self, line: &str) -> Self {
+        let arguments = args!["-c", line, self.path].into_iter().chain(self.arguments).collect();
+        Self { path: "sh".into(), arguments, ..self }
+    }
+
     pub fn in_directory(self, directory: impl Into<PathBuf>) -> Self {
         Self { directory: Some(directory.into()), ..self }
     }

@@ -1,4 +1,4 @@
-//! `agent status`, `agent list` and `agent verify`.
+//! `agent status` and `agent list`.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -11,8 +11,8 @@ use blockferry_common::{
 };
 use serde_json::{Value, json};
 
-use super::{Session, progress::Display, summary::presence_json};
-use crate::{agent::Agent, library::Finding, scan::Scanned};
+use super::{Session, summary::presence_json};
+use crate::agent::Agent;
 
 const LOOK_EVERY: Duration = Duration::from_millis(200);
 
@@ -49,14 +49,6 @@ pub(super) struct List {
     at: Option<SiteName>,
 }
 
-/// Read this site's files again, and withdraw those that changed or vanished
-#[derive(clap::Args)]
-#[command(after_help = "Example:\n  agent verify")]
-pub(super) struct Verify {
-    /// A uuid, a prefix of one, a name or a tag [default: all that this site holds]
-    image: Option<String>,
-}
-
 fn image_json(image: &Image) -> Value {
     let sites: BTreeMap<_, _> =
         image.sites.iter().map(|(site, presence)| (site, presence_json(presence))).collect();
@@ -70,11 +62,18 @@ fn image_json(image: &Image) -> Value {
 impl ShowStatus {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
         let agent = session.synced_agent().await?;
+        session.warn_of_unknown_sites(&self.at).await?;
+        if self.wait.is_none() {
+            session.warn_of_mistaken_site("the status is shown for every site").await?;
+        }
         let image = match self.wait {
             None => Some(self.look(session, agent.as_ref()).await?),
             Some(wanted) => self.wait_for(wanted, session, agent.as_ref()).await?,
         };
         let Some(image) = image else {
+            if self.image.parse::<ImageId>().is_err() {
+                session.output.warn(format!("no image is known as {}", printable(&self.image)));
+            }
             let document = json!({"image": self.image.parse::<ImageId>().ok(), "sites": {}});
             return session.output.print(&document, &format!("no site holds {}", printable(&self.image)));
         };
@@ -142,12 +141,21 @@ async fn site_to_watch(session: &Session, agent: Option<&Agent>) -> Result<SiteN
         sites.iter().find(|site| site.daemon && own.is_some_and(|own| own.as_str() == site.name));
     session.patience.made_contact();
     let site = own_daemon.or(sites.iter().find(|site| site.is_default));
+    if let (Some(typed), None, Some(site), false) =
+        (session.typed_site(), own_daemon, site, session.library_is_named)
+    {
+        session
+            .output
+            .warn(format!("{typed} runs no daemon, so this waits for {}; --at names another", site.name));
+    }
     site.ok_or_else(|| Kind::Usage.because("name the site to wait for with --at"))?.name.parse()
 }
 
 impl List {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
         session.synced_agent().await?;
+        session.warn_of_unknown_sites(self.at.as_slice()).await?;
+        session.warn_of_mistaken_site("--at lists the images of one site").await?;
         let mut images = session.tracker.images().await?;
         for image in &mut images {
             image.sites.retain(|_, presence| presence.status != Status::Absent);
@@ -176,50 +184,5 @@ impl List {
             _ => table(&["IMAGE", "NAME", ">SIZE", ">DATA", "TAGS", "SITES"], rows),
         };
         session.output.print(&json!({"images": images.iter().map(image_json).collect::<Vec<_>>()}), &text)
-    }
-}
-
-impl Verify {
-    pub(super) async fn run(self, session: &Session) -> Result<()> {
-        let agent = session.agent()?;
-        let held = agent.with_library(|library| library.inventory()).await?.records;
-        let images: Vec<ImageId> = match &self.image {
-            None => held.into_keys().collect(),
-            Some(reference) => match session.resolve(Some(&agent), reference).await? {
-                image if held.contains_key(&image) => vec![image],
-                image => return Err(agent.library.not_held(image)),
-            },
-        };
-        let mut findings = Vec::new();
-        for &image in &images {
-            let read = |scanned: std::sync::Arc<_>| {
-                agent.with_library(move |library| library.verify_files(image, &scanned))
-            };
-            findings.extend(Display::scanning(&image.short(), Scanned::default(), read).await?);
-        }
-        // After the files, which staged images rest on.
-        for &image in &images {
-            findings.extend(agent.with_library(move |library| library.verify_staging(image)).await?);
-        }
-        agent.with_library(|library| library.sweep(None)).await?;
-        agent.tell_tracker().await?;
-
-        let line = |Finding { image, path, problem }: &Finding| {
-            let verdict = problem.as_ref().map_or("ok".into(), |problem| format!("withdrawn: {problem}"));
-            printable(&format!("{image}  {}  {verdict}", path.as_deref().unwrap_or("(staged)"))) + "\n"
-        };
-        let text = if findings.is_empty() {
-            "This site holds no images.".into()
-        } else {
-            findings.iter().map(line).collect::<String>()
-        };
-        session.output.print(&json!({"images": findings}), &text)?;
-        match findings.iter().filter(|finding| finding.problem.is_some()).count() {
-            0 => Ok(()),
-            failed => Err(Kind::Verification.because(format!(
-                "withdrew {}; push or pull again what is still needed",
-                count(failed as u64, "holder")
-            ))),
-        }
     }
 }

@@ -4,6 +4,7 @@ mod add;
 mod encoding;
 mod input;
 mod inspect;
+mod mistakes;
 mod progress;
 mod reconstitute;
 mod remove;
@@ -13,14 +14,15 @@ mod summary;
 mod tag;
 mod transfer;
 mod tree;
+mod verify;
 
 use std::process::ExitCode;
 
 use blockferry_common::{
-    cli::{self, CommonOptions, Reference},
+    cli::{self, CommonOptions, Reference, Typed},
     failure::{Kind, Result},
 };
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use session::{Session, SiteOptions};
 
 /// Sends virtual machine disks between sites, leaving out every block that the destination already has.
@@ -51,7 +53,7 @@ enum Command {
     Status(inspect::ShowStatus),
     List(inspect::List),
     Tag(tag::MoveTag),
-    Verify(inspect::Verify),
+    Verify(verify::Verify),
     Remove(remove::Remove),
     Prune(remove::Prune),
     /// Keep an image at this site from being removed or pruned
@@ -66,11 +68,13 @@ enum Command {
 }
 
 pub fn main() -> ExitCode {
-    let Arguments { command, common, site } = Arguments::parse();
+    let matches = Arguments::command().get_matches();
+    let Arguments { command, common, site } =
+        Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let daemon = matches!(command, Command::Serve(_));
     cli::run(common.output(), common.log_format, daemon, async {
         let stop = cli::stop_requested()?;
-        let session = Session::new(&common, site)?;
+        let session = Session::new(&common, site, Typed::of(&matches))?;
         tokio::select! {
             result = command.run(&session) => result,
             () = stop => if daemon {

@@ -49,7 +49,7 @@ impl Reconstitute {
             }
             (output, _) => output,
         };
-        let agent = session.agent()?;
+        let agent = session.holding_agent()?;
         let image = session.resolve(Some(&agent), &self.image).await?;
         let Some(path) = output else { return make_available(session, &agent, image).await };
         self.encoding.doubt_about(&path, &encoding).into_iter().for_each(|doubt| session.output.warn(doubt));
@@ -82,7 +82,8 @@ impl Reconstitute {
 
 async fn make_available(session: &Session, agent: &Agent, image: ImageId) -> Result<()> {
     let built = reconstitute(agent, image).await;
-    let told = agent.tell_tracker().await;
+    let writable = agent.with_library(|library| Ok(library.is_writable())).await?;
+    let told = if writable { agent.tell_tracker().await } else { Ok(false) };
     if built.and(told)? && agent.with_library(Library::is_served).await? {
         transfer::hand_over(session, agent, image).await?;
     }

@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use blockferry_common::{
-    cli::Notice,
     failure::{Kind, Result},
     ids::ImageId,
     names::printable,
@@ -13,7 +12,7 @@ use serde_json::json;
 use super::Session;
 use crate::{
     library::Record,
-    prune::expendable,
+    prune,
     removal::{self, Spared},
 };
 
@@ -53,7 +52,7 @@ pub(super) struct Pin {
 
 impl Remove {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
-        let (agent, mut images) = (session.agent()?, BTreeSet::new());
+        let (agent, mut images) = (session.holding_agent()?, BTreeSet::new());
         for reference in &self.images {
             let image = session.resolve(Some(&agent), reference).await?;
             if !agent.with_library(move |library| library.has_trace_of(image)).await? {
@@ -66,12 +65,12 @@ impl Remove {
         }
         let records = agent.with_library(|library| library.inventory()).await?.records;
         let tagged = agent.with_library(|library| library.tagged_images()).await?;
-        let spared = removal::remove(&agent, images.clone(), session.retry_for).await?;
+        let spared = removal::remove(&agent, images.clone(), None, session.retry_for).await?;
         for (tag, image) in
             tagged.iter().filter(|(_, image)| images.contains(image) && !spared.contains_key(image))
         {
             let (site, image) = (&agent.library.name().site, image.short());
-            Notice::Warning.tell(&format!("{site} loses its path for {tag}, which names {image}"));
+            session.output.warn(format!("{site} loses its path for {tag}, which names {image}"));
         }
         let reasons: Vec<_> = spared.iter().map(|(image, why)| format!("{image} stays: {why}")).collect();
         if spared.len() < images.len() {
@@ -83,19 +82,18 @@ impl Remove {
 
 impl Prune {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
-        let agent = session.agent()?;
+        let Some(agent) = session.agent_if_any()? else {
+            return print(session, &BTreeMap::new(), &BTreeSet::new(), &Spared::new(), "removed");
+        };
         let records = agent.with_library(|library| library.inventory()).await?.records;
-        let held = records.iter().map(|(&image, record)| (image, record.added)).collect();
-        let mut images = expendable(&held, &session.tracker.tags(None).await?, self.keep);
-        // A tag path that a lost catalog no longer knows of still has hosts booting from it.
-        let linked = agent.with_library(|library| library.tagged_images()).await?;
-        images.retain(|image| !linked.values().any(|linked| linked == image));
+        let images = prune::choose(&agent, self.keep).await?;
         if self.dry_run {
-            let doomed = images.clone();
-            let spared = agent.with_library(move |library| removal::spared(library, &doomed)).await?;
+            let mut spared = removal::awaited(&agent, &images).await?;
+            let doomed = images.iter().copied().filter(|image| !spared.contains_key(image)).collect();
+            spared.extend(agent.with_library(move |library| removal::spared(library, &doomed)).await?);
             return print(session, &records, &images, &spared, "would remove");
         }
-        let spared = removal::remove(&agent, images.clone(), session.retry_for).await?;
+        let spared = removal::remove(&agent, images.clone(), Some(self.keep), session.retry_for).await?;
         print(session, &records, &images, &spared, "removed")
     }
 }
@@ -124,7 +122,7 @@ fn print(
 
 impl Pin {
     pub(super) async fn run(self, session: &Session, pinned: bool) -> Result<()> {
-        let agent = session.agent()?;
+        let agent = session.holding_agent()?;
         let image = session.resolve(Some(&agent), &self.image).await?;
         let pin = move |library: &crate::Library| {
             // A removal that has already decided must not be followed by a pin that seems to have worked.

@@ -46,6 +46,12 @@ fn parse_advertised(text: &str) -> Result<Advertised> {
 impl Serve {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
         let credentials = session.dialer.credentials().cloned();
+        if session.typed.has("retry_for") {
+            session.output.warn("--retry-for has no effect: a daemon never stops trying");
+        }
+        if self.options.insecure && credentials.is_some() {
+            session.output.warn("--insecure has no effect: credentials turn TLS on");
+        }
         credentials.as_ref().map_or(Ok(()), |credentials| credentials.identity.require(Role::Site))?;
         let bind = |address| Listener::bind(address, credentials.clone(), self.options.insecure);
         let listener = bind(&self.listen).await?;

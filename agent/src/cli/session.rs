@@ -3,8 +3,8 @@
 use std::{path::PathBuf, time::Duration};
 
 use blockferry_common::{
-    cli::{CommonOptions, Output},
-    failure::{Kind, Result},
+    cli::{CommonOptions, Output, Typed},
+    failure::{Failure, Kind, Result},
     ids::ImageId,
     names::SiteName,
     net::{Dialer, Meter},
@@ -37,15 +37,30 @@ pub(super) struct Session {
     pub(super) patience: Patience,
     pub(super) site: Option<SiteName>,
     library: Option<PathBuf>,
+    /// By an option or by the environment.
+    pub(super) library_is_named: bool,
+    pub(super) typed: Typed,
 }
 
 impl Session {
-    pub(super) fn new(common: &CommonOptions, options: SiteOptions) -> Result<Self> {
+    pub(super) fn new(common: &CommonOptions, options: SiteOptions, typed: Typed) -> Result<Self> {
         let (SiteOptions { site, library, retry_for }, dialer, meter) =
             (options, common.dialer()?, Meter::default());
+        let library_is_named = library.is_some();
         let library = library.or_else(|| dirs::data_dir().map(|data| data.join("blockferry")));
         let (tracker, patience) = (Tracker::connect(&dialer, &meter), Patience::new(retry_for));
-        Ok(Self { output: common.output(), tracker, meter, dialer, retry_for, patience, site, library })
+        Ok(Self {
+            output: common.output(),
+            tracker,
+            meter,
+            dialer,
+            retry_for,
+            patience,
+            site,
+            library,
+            library_is_named,
+            typed,
+        })
     }
 
     /// This site's agent, with a new library if there is none.
@@ -57,6 +72,37 @@ impl Session {
         Ok(self.agent_of(Library::open(root, self.site.as_ref(), &self.default_site()?)?))
     }
 
+    /// For a command that works on what the library holds, and so has no use for a new one.
+    pub(super) fn holding_agent(&self) -> Result<Agent> {
+        self.existing_agent()?.ok_or_else(|| self.no_library())
+    }
+
+    /// The same for a command that a script may run before a machine's first push. A name that was typed is still
+    /// taken for a mistake.
+    pub(super) fn agent_if_any(&self) -> Result<Option<Agent>> {
+        let agent = self.existing_agent()?;
+        if agent.is_none() {
+            if self.typed.has("library") || self.typed.has("site") {
+                return Err(self.no_library());
+            }
+            self.output.warn(self.no_library().message);
+        }
+        Ok(agent)
+    }
+
+    fn no_library(&self) -> Failure {
+        let root = self.library.as_ref().map_or("this user's home".into(), |root| root.display().to_string());
+        Kind::NotFound.because(format!(
+            "there is no library in {root}; run this at the site, with --library its directory (a tracker's is DATA/library)"
+        ))
+    }
+
+    /// Who is asking, for a tag's history.
+    pub(super) fn author(&self) -> String {
+        let user = std::env::var("USER").map_or(String::new(), |user| format!("{user}@"));
+        user + &self.site.as_ref().map_or_else(host_name, ToString::to_string)
+    }
+
     pub(super) fn existing_agent(&self) -> Result<Option<Agent>> {
         let Some(root) = &self.library else { return Ok(None) };
         Ok(Library::existing(root, self.site.as_ref())?.map(|library| self.agent_of(library)))
@@ -65,7 +111,13 @@ impl Session {
     /// This site's agent if it has a library, once the tracker knows of any file that has changed.
     /// Credentials that may not speak for the library can still do what needs none.
     pub(super) async fn synced_agent(&self) -> Result<Option<Agent>> {
-        let Some(agent) = self.existing_agent()? else { return Ok(None) };
+        let Some(agent) = self.existing_agent()? else {
+            // A site's name beside it is how a script says who it is, from its first command on.
+            if self.typed.has("library") && self.site.is_none() {
+                self.output.warn(self.no_library().message);
+            }
+            return Ok(None);
+        };
         match agent.sync().await {
             Err(failure) if failure.kind == Kind::Denied => Ok(None),
             synced => synced.map(|_| Some(agent)),
@@ -117,6 +169,6 @@ fn find(library: &Library, reference: &str, by_prefix: bool) -> Result<Option<Im
     Ok(by_tag.map(|(_, image)| image).or(by_name_or_prefix.copied()))
 }
 
-pub(super) fn host_name() -> String {
+fn host_name() -> String {
     rustix::system::uname().nodename().to_string_lossy().into()
 }

@@ -1,28 +1,30 @@
 //! Prints what a transfer did, or would do.
 
-use std::{collections::BTreeMap, time::Instant};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Instant,
+};
 
 use blockferry_common::{
-    cli::{Notice, size, table},
-    delivery::Receipt,
-    failure::Result,
+    cli::{failure_json, size, table},
+    delivery::{Destination, Receipt},
+    failure::{Failure, Result},
     ids::ImageId,
     image::Presence,
     names::{SiteName, printable},
     plan::Plan,
     runs::Runs,
-    tag::TagMove,
 };
 use serde_json::{Value, json};
 
 use super::Session;
+use crate::client::Moved;
 
 pub(super) struct Summary {
     pub(super) image: ImageId,
     pub(super) receipts: BTreeMap<SiteName, Receipt>,
-    pub(super) tags: Vec<TagMove>,
-    /// Besides those in the receipts.
-    pub(super) warnings: Vec<String>,
+    pub(super) failures: Vec<(Destination, Failure)>,
+    pub(super) tags: Vec<Moved>,
 }
 
 pub(super) fn presence_json(presence: &Presence) -> Value {
@@ -37,7 +39,16 @@ pub(super) fn presence_json(presence: &Presence) -> Value {
 }
 
 impl Summary {
-    pub(super) fn print(&self, session: &Session, began: Instant) -> Result<()> {
+    /// The first destination's failure, if any failed.
+    pub(super) fn outcome(&self) -> Result<()> {
+        self.failures.first().map_or(Ok(()), |(_, failure)| Err(failure.clone()))
+    }
+
+    /// Says what became of every destination and tag, also where the `outcome` is a failure, and returns that.
+    pub(super) fn print(&self, session: &Session, began: Instant, outcome: Result<()>) -> Result<()> {
+        if self.receipts.is_empty() && self.failures.len() == 1 {
+            return outcome;
+        }
         let receipts = || self.receipts.values();
         let sum = |field: fn(&Receipt) -> u64| receipts().map(field).sum::<u64>();
         let (whole, data) = receipts().next().map_or((0, 0), |receipt| (receipt.size, receipt.data));
@@ -46,9 +57,10 @@ impl Summary {
         let (resumed, repaired) = (sum(|receipt| receipt.resumed), sum(|receipt| receipt.repaired));
         let (wire, seconds) =
             (session.meter.bytes() + sum(|receipt| receipt.wire), began.elapsed().as_secs_f64());
-        let warnings: Vec<_> =
-            receipts().flat_map(|receipt| &receipt.warnings).chain(&self.warnings).collect();
-        warnings.iter().for_each(|warning| Notice::Warning.tell(warning));
+        let warnings = receipts().flat_map(|receipt| receipt.warnings.clone());
+        warnings
+            .chain(self.tags.iter().flat_map(Moved::warnings))
+            .for_each(|warning| session.output.warn(warning));
 
         let mut lines = vec![
             format!("image     {}", self.image),
@@ -67,16 +79,32 @@ impl Summary {
                 presence.path.as_deref().map_or(String::new(), |path| format!(": {}", printable(path)));
             lines.push(format!("{} at {site}{path}", presence.status));
         }
-        lines.extend(self.tags.iter().map(|moved| format!("{} now names it", moved.tag)));
+        let failed = self.failures.iter().filter_map(|(destination, failure)| match destination {
+            Destination::Site(site) => Some((site, failure)),
+            // Either is the only destination of its command.
+            Destination::Default | Destination::Caller => None,
+        });
+        lines.drain(..if self.receipts.is_empty() { lines.len() } else { 0 });
+        lines
+            .extend(failed.clone().map(|(site, failure)| printable(&format!("failed at {site}: {failure}"))));
+        lines.extend(self.tags.iter().map(|moved| format!("{} now names it", moved.change.tag)));
         let sites: BTreeMap<_, _> =
             self.receipts.iter().map(|(site, receipt)| (site, presence_json(&receipt.presence))).collect();
         let bytes = json!({
             "size": whole, "data": data, "reused": reused, "missing": missing, "wire": wire,
             "resumed": resumed, "repaired": repaired,
         });
-        let tags: Vec<_> = self.tags.iter().map(|moved| &moved.tag).collect();
-        let document = json!({"image": self.image, "sites": sites, "bytes": bytes, "seconds": seconds, "tags": tags, "warnings": warnings});
-        session.output.print(&document, &lines.join("\n"))
+        let tags: Vec<_> = self.tags.iter().map(|moved| &moved.change.tag).collect();
+        let behind: BTreeSet<_> = self.tags.iter().flat_map(|moved| &moved.behind).collect();
+        let failed: BTreeMap<_, _> = failed.map(|(site, failure)| (site, failure_json(failure))).collect();
+        let mut document = json!({
+            "image": self.image, "sites": sites, "failed": failed, "bytes": bytes, "seconds": seconds, "tags": tags,
+            "behind": behind, "warnings": [],
+        });
+        if let Err(failure) = &outcome {
+            document["error"] = failure_json(failure);
+        }
+        outcome.and(session.output.print(&document, &lines.join("\n")))
     }
 }
 

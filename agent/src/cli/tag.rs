@@ -1,17 +1,13 @@
 //! `agent tag`.
 
 use blockferry_common::{
-    cli::Notice,
-    failure::Result,
-    ids::ImageId,
-    image::{Image, Status},
+    failure::{Kind, Result},
     names::TagName,
     tag::TagMove,
 };
-use blockferry_proto::MoveTagRequest;
 use serde_json::json;
 
-use super::{Session, session::host_name};
+use super::Session;
 
 /// Point a tag at an image, or back at the one before
 #[derive(clap::Args)]
@@ -37,6 +33,7 @@ pub(super) struct MoveTag {
 
 impl MoveTag {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
+        self.check_site(session).await?;
         let agent = session.synced_agent().await?;
         let image = match &self.image {
             Some(reference) => Some(session.resolve(agent.as_ref(), reference).await?),
@@ -47,64 +44,34 @@ impl MoveTag {
             Some("none") => Some(String::new()),
             Some(reference) => Some(session.resolve(agent.as_ref(), reference).await?.to_string()),
         };
-        let moved = point(session, &self.tag, image, expect).await?;
+        let step = session.tracker.prepare_move(&self.tag, image, expect, session.author());
+        let moved = session.patience.persist(|| step.make()).await?;
         if let Some(agent) = agent {
             session.patience.persist(|| agent.sync()).await?;
         }
-        let warnings = lost_paths(session, &moved).await;
-        warnings.iter().for_each(|warning| Notice::Warning.tell(warning));
-        let before = moved.from.map_or(String::new(), |from| format!(" (it named {})", from.short()));
+        moved.warnings().for_each(|warning| session.output.warn(warning));
+        let TagMove { tag, from, to, .. } = &moved.change;
+        let before = from.map_or(String::new(), |from| format!(" (it named {})", from.short()));
         let document =
-            json!({"tag": moved.tag, "image": moved.to, "previous": moved.from, "warnings": warnings});
-        session.output.print(&document, &format!("{} names {}{before}", moved.tag, moved.to))
+            json!({"tag": tag, "image": to, "previous": from, "behind": moved.behind, "warnings": []});
+        session.output.print(&document, &format!("{tag} names {to}{before}"))
     }
-}
 
-/// Moves a tag, or with no image rolls it back. Trying again never moves it twice.
-pub(super) async fn point(
-    session: &Session,
-    tag: &TagName,
-    image: Option<ImageId>,
-    expect: Option<String>,
-) -> Result<TagMove> {
-    let user = std::env::var("USER").map_or(String::new(), |user| format!("{user}@"));
-    let request = MoveTagRequest {
-        tag: tag.to_string(),
-        image: image.map(|image| image.to_string()),
-        expect,
-        by: user + &session.site.as_ref().map_or_else(host_name, ToString::to_string),
-        request: uuid::Uuid::new_v4().to_string(),
-        dry_run: false,
-    };
-    session.patience.persist(|| session.tracker.move_tag(request.clone())).await
-}
-
-/// A warning for each daemon's site that had the tag's path, and lacks the image that it names now. The tag has
-/// moved either way, so a failure to find out is not the command's.
-pub(super) async fn lost_paths(session: &Session, moved: &TagMove) -> Vec<String> {
-    let (tag, tracker) = (&moved.tag, &session.tracker);
-    let Some(from) = moved.from.filter(|&from| from != moved.to) else { return Vec::new() };
-    let (from, to) = (from.to_string(), moved.to.to_string());
-    let Ok((from, to, sites)) = tokio::try_join!(tracker.image(&from), tracker.image(&to), tracker.sites())
-    else {
-        return Vec::new();
-    };
-    let has = |image: &Image, site: &str| {
-        image.sites.iter().any(|(name, there)| name.as_str() == site && there.status == Status::Available)
-    };
-    let served = sites.into_iter().filter(|site| site.daemon).map(|site| site.name);
-    served
-        .filter(|site| has(&from, site) && !has(&to, site))
-        .map(|site| format!("{site} loses its path for {tag}, since the image is not available there; run `agent push {tag} --to {site}`"))
-        .collect()
-}
-
-/// Fails unless these credentials may move the tag.
-pub(super) async fn check(session: &Session, tag: &TagName) -> Result<()> {
-    session
-        .tracker
-        .calls()
-        .move_tag(MoveTagRequest { tag: tag.to_string(), dry_run: true, ..Default::default() })
-        .await?;
-    Ok(())
+    /// `--site canary` reads as if it moved the tag at one site.
+    async fn check_site(&self, session: &Session) -> Result<()> {
+        let Some(site) = session.typed_site() else { return Ok(()) };
+        let why = format!("--site {site} says who is asking, and a tag moves at every site");
+        if session.existing_agent()?.is_some() {
+            if self.rollback && session.served_site(site).await?.is_some() {
+                session.output.warn(why);
+            }
+        } else if session.served_site(site).await?.is_some() || (self.rollback && !session.library_is_named) {
+            return Err(
+                Kind::Usage.because(format!("{why}, so {} was not moved; leave out --site", self.tag))
+            );
+        } else if !session.library_is_named {
+            session.output.warn(why);
+        }
+        Ok(())
+    }
 }

@@ -1,7 +1,7 @@
 //! `agent push` and `agent pull`.
 
 use std::{
-    collections::BTreeSet,
+    collections::{BTreeMap, BTreeSet},
     path::Path,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     time::Instant,
@@ -10,7 +10,7 @@ use std::{
 use blockferry_common::{
     capacity::{Capacity, Needs},
     delivery::{Destination, Level, Order, Rate, Route},
-    failure::{Failure, Kind, OnFile, Result},
+    failure::{Kind, OnFile, Result},
     holding::Holding,
     ids::ImageId,
     image::Description,
@@ -24,9 +24,12 @@ use super::{
     add::{AddOptions, is_standard_input},
     progress::Display,
     summary::{self, Summary},
-    tag,
 };
-use crate::{agent::Agent, client::Exclusions, deliver::Delivery};
+use crate::{
+    agent::Agent,
+    client::{Exclusions, Move},
+    deliver::Delivery,
+};
 
 /// Make an image available at other sites, sending only what they lack
 ///
@@ -89,10 +92,11 @@ struct TransferOptions {
 impl Push {
     pub(super) async fn run(mut self, session: &Session) -> Result<()> {
         let needs = self.take_needs()?;
+        self.check_site(session).await?;
         let (began, pacer, path) = (Instant::now(), Pacer::new(self.transfer.limit), Path::new(&self.image));
         // Credentials that may not move a tag should not find that out after the transfer.
         for tag in self.tags.iter().filter(|_| session.dialer.credentials().is_some()) {
-            tag::check(session, tag).await?;
+            session.tracker.check_may_move(tag).await?;
         }
         let (agent, image) = if self.names_a_file(session).await {
             if !is_standard_input(path) {
@@ -125,31 +129,44 @@ impl Push {
         if destinations.is_empty() {
             destinations.push(Destination::Default);
         }
-        let delivered = self.transfer.run(session, agent.as_ref(), image, destinations, &pacer).await;
-        if let (Some(agent), Err(Failure { kind: Kind::Verification, .. })) = (&agent, &delivered) {
-            // Our own file may have lost its status.
-            let _ = agent.sync().await;
+        if self.transfer.dry_run {
+            return preview(session, agent.as_ref(), image, destinations).await;
         }
-        let Some(mut summary) = delivered.map_err(|failure| match held {
-            Some((_, Holding::Suspect)) if failure.kind == Kind::Unreachable => {
-                Kind::Verification.because(format!(
-                    "the file of {image} has changed or vanished since it was added; push the file itself"
-                ))
-            }
-            _ => failure,
-        })?
-        else {
-            return Ok(());
+        let prepare = |tag| session.tracker.prepare_move(tag, Some(image), None, session.author());
+        let moves: Vec<_> = self.tags.iter().map(prepare).collect();
+        session.patience.persist(|| try_join_all(moves.iter().map(Move::announce))).await?;
+        let mut summary = tokio::select! {
+            summary = self.transfer.deliver(session, agent.as_ref(), image, destinations, &pacer) => summary,
+            never = Move::keep_announcing(&moves) => match never {},
         };
-        for tag in &self.tags {
-            let moved = tag::point(session, tag, Some(image), None).await?;
-            summary.warnings.extend(tag::lost_paths(session, &moved).await);
-            summary.tags.push(moved);
+        for (_, failure) in &mut summary.failures {
+            if let (Some(agent), Kind::Verification) = (&agent, failure.kind) {
+                // Our own file may have lost its status.
+                let _ = agent.sync().await;
+            }
+            if let (Some((_, Holding::Suspect)), Kind::Unreachable) = (&held, failure.kind) {
+                *failure = Kind::Verification.because(format!(
+                    "the file of {image} has changed or vanished since it was added; push the file itself"
+                ));
+            }
         }
-        if let Some(agent) = agent.filter(|_| !self.tags.is_empty()) {
-            session.patience.persist(|| agent.sync()).await?;
-        }
-        summary.print(session, began)
+        let outcome = match summary.outcome() {
+            Ok(()) => move_tags(session, agent.as_ref(), &moves, &mut summary).await,
+            failed => failed,
+        };
+        join_all(moves[summary.tags.len()..].iter().map(Move::abandon)).await;
+        summary.print(session, began, outcome)
+    }
+
+    /// `--site paris` reads as if it said where to push.
+    async fn check_site(&self, session: &Session) -> Result<()> {
+        let mistaken = if self.to.is_empty() { session.mistaken_site().await? } else { None };
+        let Some(site) = mistaken.filter(|site| !site.is_default).map(|site| site.name) else {
+            return session.warn_of_mistaken_site("--to says where to push").await;
+        };
+        Err(Kind::Usage.because(format!(
+            "--site names this machine's library, which is not the one that {site} serves; to push there, give --to {site}"
+        )))
     }
 
     /// A file comes before an image of the same name, and an image before a directory.
@@ -208,45 +225,68 @@ impl Push {
 
 impl Pull {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
-        let (began, agent) = (Instant::now(), session.agent()?);
+        session.warn_of_mistaken_site("to bring an image there, use `agent push --to`").await?;
+        let (began, agent, here) = (Instant::now(), session.agent()?, vec![Destination::Caller]);
         session.patience.persist(|| agent.sync()).await?;
         let image = session.patience.persist(|| session.resolve(Some(&agent), &self.image)).await?;
-        let summary = self
-            .transfer
-            .run(session, Some(&agent), image, vec![Destination::Caller], &Pacer::default())
-            .await?;
-        summary.map_or(Ok(()), |summary| summary.print(session, began))
+        if self.transfer.dry_run {
+            return preview(session, Some(&agent), image, here).await;
+        }
+        let summary = self.transfer.deliver(session, Some(&agent), image, here, &Pacer::default()).await;
+        summary.print(session, began, summary.outcome())
+    }
+}
+
+async fn move_tags(
+    session: &Session,
+    agent: Option<&Agent>,
+    moves: &[Move],
+    summary: &mut Summary,
+) -> Result<()> {
+    for step in moves {
+        summary.tags.push(session.patience.persist(|| step.make()).await?);
+    }
+    match agent.filter(|_| !moves.is_empty()) {
+        Some(agent) => session.patience.persist(|| agent.sync()).await.map(drop),
+        None => Ok(()),
     }
 }
 
 /// Has this site's daemon give an image that is already here to its `--on-available` command.
 pub(super) async fn hand_over(session: &Session, agent: &Agent, image: ImageId) -> Result<()> {
     let (options, pacer) = (TransferOptions::default(), Pacer::default());
-    options.run(session, Some(agent), image, vec![Destination::Caller], &pacer).await.map(drop)
+    options.deliver(session, Some(agent), image, vec![Destination::Caller], &pacer).await.outcome()
+}
+
+fn routes(agent: Option<&Agent>, destinations: Vec<Destination>) -> Vec<Route> {
+    let caller = agent.map(|agent| agent.library.name());
+    destinations.into_iter().map(|destination| Route { caller: caller.cloned(), destination }).collect()
+}
+
+/// Prints the plans, and moves nothing.
+async fn preview(
+    session: &Session,
+    agent: Option<&Agent>,
+    image: ImageId,
+    destinations: Vec<Destination>,
+) -> Result<()> {
+    let (routes, none) = (routes(agent, destinations), Exclusions::default());
+    let plans =
+        try_join_all(routes.iter().map(|route| session.tracker.preview(image, route, false, &none))).await?;
+    summary::print_plans(session, image, &plans).await
 }
 
 impl TransferOptions {
-    /// Delivers the image to every destination, side by side. A dry run prints the plans and gives no summary.
-    async fn run(
+    /// Delivers the image to every destination, side by side. One's failure does not stop the others.
+    async fn deliver(
         &self,
         session: &Session,
         agent: Option<&Agent>,
         image: ImageId,
         destinations: Vec<Destination>,
         pacer: &Pacer,
-    ) -> Result<Option<Summary>> {
-        let caller = agent.map(|agent| agent.library.name().clone());
-        let routes: Vec<_> = destinations
-            .into_iter()
-            .map(|destination| Route { caller: caller.clone(), destination })
-            .collect();
-        if self.dry_run {
-            let none = Exclusions::default();
-            let plans =
-                try_join_all(routes.iter().map(|route| session.tracker.preview(image, route, false, &none)))
-                    .await?;
-            return summary::print_plans(session, image, &plans).await.map(|()| None);
-        }
+    ) -> Summary {
+        let routes = routes(agent, destinations);
         let limit = self.limit.map(|limit| limit.share(routes.len()));
         let (order, display) =
             (Order { image, stage: self.stage, limit, compression: self.compression }, &Display::default());
@@ -267,28 +307,16 @@ impl TransferOptions {
                 }
                 delivery.follow(|site, progress| display.transfer(site, progress)).await
             };
-            session.patience.persist(attempt).await
+            session.patience.persist(attempt).await.map_err(|failure| (delivery.route.destination, failure))
         });
-        // One destination's failure does not stop the others.
-        let mut outcomes = join_all(deliveries).await;
-        if let Some(first) = outcomes.iter().position(Result::is_err) {
-            let failed = outcomes.remove(first);
-            for outcome in outcomes {
-                match outcome {
-                    Ok((site, receipt)) => tracing::warn!(
-                        "at {site} the image is {}, but not everywhere",
-                        receipt.presence.status
-                    ),
-                    Err(failure) => tracing::warn!("{failure}"),
-                }
+        let mut summary =
+            Summary { image, receipts: BTreeMap::new(), failures: Vec::new(), tags: Vec::new() };
+        for outcome in join_all(deliveries).await {
+            match outcome {
+                Ok((site, receipt)) => drop(summary.receipts.insert(site, receipt)),
+                Err(failed) => summary.failures.push(failed),
             }
-            return failed.map(|_| None);
         }
-        Ok(Some(Summary {
-            image,
-            receipts: outcomes.into_iter().flatten().collect(),
-            tags: Vec::new(),
-            warnings: Vec::new(),
-        }))
+        summary
     }
 }

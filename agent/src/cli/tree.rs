@@ -75,7 +75,7 @@ impl Tree {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
         let mut members = self.plan(session).await?;
         if let Some(directory) = self.output.as_deref().filter(|_| !self.dry_run) {
-            let warnings = write(&session.agent()?, &mut members, directory, self.force).await?;
+            let warnings = write(&session.holding_agent()?, &mut members, directory, self.force).await?;
             warnings.into_iter().for_each(|warning| session.output.warn(warning));
         }
         let tree: u64 = members.iter().map(|member| member.bytes).sum();

@@ -3,6 +3,7 @@
 mod analysis;
 mod announce;
 mod sync;
+mod tags;
 
 pub(crate) use announce::Ahead;
 use blockferry_common::{
@@ -14,11 +15,14 @@ use blockferry_common::{
     names::TagName,
     net::{Address, Dialer, Expect, MAX_MESSAGE, Meter},
     plan::Plan,
-    tag::{Tag, TagMove},
+    tag::Tag,
 };
 use blockferry_proto::{self as proto, plan_request::Subject, tracker_client::TrackerClient};
 use futures::{StreamExt, TryStreamExt};
+pub(crate) use tags::{Move, Moved};
 use tonic::{Response, Streaming, codec::CompressionEncoding, transport::Channel};
+
+use crate::queue::Turn;
 
 /// One connection to the tracker, shared by its clones.
 #[derive(Clone)]
@@ -29,6 +33,14 @@ pub struct Tracker(Channel);
 pub(crate) struct Exclusions {
     pub(crate) unusable: Vec<ImageId>,
     pub(crate) lost: Vec<LibraryId>,
+}
+
+/// Whether the tracker knows of a use for a library's copy of an image.
+pub(crate) enum Use {
+    None,
+    Transfer,
+    /// A push is going to move this tag to it.
+    Tag(TagName),
 }
 
 impl Tracker {
@@ -65,17 +77,23 @@ impl Tracker {
             .await
     }
 
-    pub(crate) async fn move_tag(&self, request: proto::MoveTagRequest) -> Result<TagMove> {
-        self.calls().move_tag(request).await?.into_inner().try_into()
-    }
-
-    pub(crate) async fn is_leased(&self, library: &LibraryName, image: ImageId) -> Result<bool> {
+    pub(crate) async fn use_of(&self, library: &LibraryName, image: ImageId) -> Result<Use> {
         let request = proto::IsLeasedRequest { library: Some(library.into()), image: image.to_string() };
-        Ok(self.calls().is_leased(request).await?.into_inner().leased)
+        let reply = self.calls().is_leased(request).await?.into_inner();
+        Ok(match reply.awaited_by {
+            Some(tag) => Use::Tag(tag.parse()?),
+            None if reply.leased => Use::Transfer,
+            None => Use::None,
+        })
     }
 
-    pub(crate) async fn plan(&self, transfer: TransferId, exclusions: &Exclusions) -> Result<Plan> {
-        self.fetch_plan(Subject::Transfer(transfer.to_string()), exclusions).await
+    pub(crate) async fn plan(
+        &self,
+        transfer: TransferId,
+        exclusions: &Exclusions,
+        turn: &mut Turn<'_>,
+    ) -> Result<Plan> {
+        self.fetch_plan(Subject::Transfer(transfer.to_string()), exclusions, Some(turn)).await
     }
 
     /// A plan that moves nothing. A `local` one names no sources for what is missing.
@@ -88,10 +106,15 @@ impl Tracker {
     ) -> Result<Plan> {
         let preview =
             proto::plan_request::Preview { image: image.to_string(), route: Some(route.into()), local };
-        self.fetch_plan(Subject::Preview(preview), exclusions).await
+        self.fetch_plan(Subject::Preview(preview), exclusions, None).await
     }
 
-    async fn fetch_plan(&self, subject: Subject, exclusions: &Exclusions) -> Result<Plan> {
+    async fn fetch_plan(
+        &self,
+        subject: Subject,
+        exclusions: &Exclusions,
+        mut turn: Option<&mut Turn<'_>>,
+    ) -> Result<Plan> {
         let request = proto::PlanRequest {
             subject: Some(subject),
             unusable: texts(&exclusions.unusable),
@@ -102,6 +125,9 @@ impl Tracker {
         let mut plan = Plan::from_heading(required(parts.message().await?)?)?;
         while let Some(part) = parts.message().await? {
             plan.extend_from(part)?;
+            if let Some(turn) = &mut turn {
+                turn.grow_to(plan.weight()).await;
+            }
         }
         plan.check()?;
         Ok(plan)

@@ -50,17 +50,26 @@ impl Tracker {
             .map(|(name, tag)| Ok((name.parse()?, (tag.image.parse()?, Timestamp(tag.set_at)))))
             .collect::<Result<_>>()?;
         let shared = library.clone();
-        blocking(move || shared.link_tags(&tags, &holdings, &lock)).await?;
+        let followed = blocking(move || match shared.link_tags(&tags, &lock) {
+            Err(failure) if failure.kind == Kind::Denied && !shared.is_writable() => {
+                shared.warn_once(format!("this library's tag paths are out of date: {failure}"));
+                Ok(false)
+            }
+            linked => linked.map(|()| true),
+        })
+        .await?;
 
         for image in parse_all::<ImageId, Vec<_>>(&reply.unknown)? {
-            match self.announce(library, image, &Pacer::default()).await {
-                // It has been removed since, or its manifest is damaged. Neither should keep the others out.
-                Err(failure) if matches!(failure.kind, Kind::NotFound | Kind::Verification) => {
-                    tracing::warn!(%image, "cannot announce: {failure}");
-                }
-                other => other?,
+            let Err(failure) = self.announce(library, image, &Pacer::default()).await else { continue };
+            // One image that has been removed since, or whose own files are at fault, must not keep the others out.
+            let shared = library.clone();
+            if !matches!(failure.kind, Kind::NotFound | Kind::Verification)
+                && blocking(move || shared.record(image).is_ok() && shared.has_whole_manifest(image)).await
+            {
+                return Err(failure);
             }
+            library.warn_once(format!("cannot announce {image}: {failure}"));
         }
-        Ok(reply.tags_revision)
+        Ok(if followed { reply.tags_revision } else { 0 })
     }
 }

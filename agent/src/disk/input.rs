@@ -3,11 +3,8 @@
 use std::{
     fmt::Display,
     fs::File,
-    io::{Seek, SeekFrom},
-    os::{
-        fd::AsRawFd,
-        unix::fs::{FileExt, FileTypeExt, OpenOptionsExt},
-    },
+    io::{self, Seek, SeekFrom},
+    os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt},
     path::{Path, PathBuf},
 };
 
@@ -17,9 +14,7 @@ use blockferry_common::{
 };
 
 use super::Stamp;
-
-/// qemu locks this byte of a file for as long as it may write to it.
-const QEMU_WRITER_BYTE: libc::off_t = 101;
+use crate::file::{self, FileSystem};
 
 pub(crate) struct Input {
     pub(crate) file: File,
@@ -29,12 +24,14 @@ pub(crate) struct Input {
     pub(crate) place: PathBuf,
     pub(crate) length: u64,
     pub(crate) is_device: bool,
+    /// Its storage may be on the network, and stop answering.
+    pub(super) may_hang: bool,
 }
 
 impl Input {
     pub(crate) fn open(path: &Path) -> Result<Self> {
         // Looked at first, since opening a pipe would wait for a writer.
-        let kind = path.metadata().on("read", path)?.file_type();
+        let kind = file::metadata(path).on("read", path)?.file_type();
         if !kind.is_file() && !kind.is_block_device() {
             let what = if kind.is_dir() { "a directory" } else { "not a regular file or a block device" };
             let or = if kind.is_fifo() { ", or - for standard input" } else { "" };
@@ -42,11 +39,16 @@ impl Input {
                 Kind::Usage.because(format!("{} is {what}; name a disk image file{or}", path.display()))
             );
         }
-        let mut file = File::open(path).on("read", path)?;
-        // `stat` gives a block device no size.
-        let length = file.seek(SeekFrom::End(0)).on("read", path)?;
-        file.rewind().on("read", path)?;
-        Ok(Self { file, path: path.into(), place: path.into(), length, is_device: kind.is_block_device() })
+        let (owned, is_device) = (path.to_owned(), kind.is_block_device());
+        let open = move || {
+            let mut file = File::open(&owned)?;
+            // `stat` gives a block device no size.
+            let length = file.seek(SeekFrom::End(0))?;
+            file.rewind()?;
+            let may_hang = is_device || FileSystem::of(&file) == FileSystem::Remote;
+            Ok(Self { file, path: owned.clone(), place: owned, length, is_device, may_hang })
+        };
+        file::in_time(path, open).on("read", path)
     }
 
     /// Opens what a user named, under the path that it will be known by. For a device that is the link that
@@ -55,12 +57,23 @@ impl Input {
         let input = Self::open(path)?;
         let path =
             if input.is_device { std::path::absolute(path) } else { path.canonicalize() }.on("read", path)?;
-        utf8(&path)?;
         Ok(Self { place: path.clone(), path, ..input })
     }
 
     pub(crate) fn stamp(&self) -> Result<Stamp> {
-        Ok(Stamp::from(&self.file.metadata().on("read", &self.place)?))
+        Ok(Stamp::from(&self.ask(File::metadata)?))
+    }
+
+    /// Makes a call on the file, with a deadline if it may hang.
+    pub(super) fn ask<T: Send + 'static>(
+        &self,
+        call: impl FnOnce(&File) -> io::Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let answer = match self.may_hang {
+            true => self.file.try_clone().and_then(|shared| file::in_time(&self.path, move || call(&shared))),
+            false => call(&self.file),
+        };
+        answer.on("read", &self.place)
     }
 
     pub(crate) fn at(self, place: impl Into<PathBuf>) -> Self {
@@ -74,7 +87,7 @@ impl Input {
     /// Fails if a virtual machine or a mounted file system may be writing to it.
     pub(crate) fn ensure_idle(&self) -> Result<()> {
         let in_use = |by: &str| Err(Kind::Conflict.because(format!("{} is in use: {by}", self.name())));
-        if is_locked(&self.file, QEMU_WRITER_BYTE) {
+        if file::is_written_by_qemu(&self.file) {
             return in_use(
                 "a virtual machine or a qemu tool has it open for writing; stop that, or add a snapshot",
             );
@@ -87,14 +100,22 @@ impl Input {
             // Writes that are still cached would reach the device later, and look like a change.
             self.file.sync_data().ok();
         }
+        for node in file::writable_loops_over(&self.file) {
+            // One that we may not open may be mounted.
+            if Self::open(&node).and_then(|device| device.ensure_idle()).is_err() {
+                return in_use(&format!(
+                    "it is the file of {}, which may hold writes that have not reached it; unmount and detach that",
+                    node.display()
+                ));
+            }
+        }
         Ok(())
     }
 
     /// Up to `length` bytes: fewer where the file ends.
     pub(crate) fn read_some(&self, offset: u64, length: u64) -> Result<Vec<u8>> {
         let mut bytes = vec![0; length.min(self.length.saturating_sub(offset)) as usize];
-        self.file.read_exact_at(&mut bytes, offset).on("read", &self.place)?;
-        Ok(bytes)
+        self.ask(move |file| file.read_exact_at(&mut bytes, offset).map(|()| bytes))
     }
 
     /// A structure that the format says is there. The caller bounds `length`.
@@ -123,16 +144,6 @@ impl Input {
     pub(crate) fn refused(&self, is: impl Display) -> Failure {
         Kind::Usage.because(format!("{} is {is}", self.name()))
     }
-}
-
-/// rustix's `fcntl_getlk` panics on qemu's kind of lock, which belongs to no process.
-#[allow(unsafe_code)]
-fn is_locked(file: &File, byte: libc::off_t) -> bool {
-    let (l_type, l_whence) = (libc::F_WRLCK as _, libc::SEEK_SET as _);
-    let mut lock = libc::flock { l_type, l_whence, l_start: byte, l_len: 1, l_pid: 0 };
-    // SAFETY: the descriptor is open, and the call writes only to `lock`, which outlives it.
-    let asked = unsafe { libc::fcntl(file.as_raw_fd(), libc::F_OFD_GETLK, &raw mut lock) };
-    asked == 0 && i32::from(lock.l_type) != libc::F_UNLCK
 }
 
 /// Records and qemu's options are JSON, which has no room for other paths.

@@ -5,6 +5,7 @@ use std::{fs::File, io, num::NonZero, os::unix::fs::FileExt, path::Path};
 use blockferry_common::{
     block::{BLOCK, Extent, Position, blocks_in, bytes_in},
     failure::{OnFile, Result},
+    fault,
 };
 use rustix::{
     fs::{Advice, SeekFrom, fadvise, seek},
@@ -35,18 +36,28 @@ impl Disk for RawDisk {
 
     fn read(&self, at: Position, buffer: &mut [u8]) -> Result<()> {
         let within = zero_past_end(self.size, at, buffer);
-        read_padded(&self.input.file, at, within).on("read", &self.input.place)
+        let read = move |file: &File, buffer: &mut [u8]| {
+            fault::point("disk.read").and_then(|()| read_padded(file, at, buffer))
+        };
+        if !self.input.may_hang {
+            return read(&self.input.file, within).on("read", &self.input.place);
+        }
+        // A read that is given up may still return, so it gets memory of its own.
+        let mut own = vec![0; within.len()];
+        within.copy_from_slice(&self.input.ask(move |file| read(file, &mut own).map(|()| own))?);
+        Ok(())
     }
 
     fn prefetch(&self, extent: Extent) {
-        if let Some(length) = NonZero::new(bytes_in(extent.blocks)) {
+        if let Some(length) = NonZero::new(bytes_in(extent.blocks)).filter(|_| !self.input.may_hang) {
             // Any fault shows when the blocks are read.
             let _ = fadvise(&self.input.file, extent.start.offset(), Some(length), Advice::WillNeed);
         }
     }
 
     fn next_data(&self, from: Position) -> Result<Option<Extent>> {
-        next_data(&self.input.file, from, self.size).on("read", &self.input.place)
+        let size = self.size;
+        self.input.ask(move |file| next_data(file, from, size))
     }
 
     fn stamp(&self) -> Result<Stamp> {

@@ -3,12 +3,15 @@
 use std::{
     fs::Metadata,
     os::unix::fs::{FileTypeExt, MetadataExt},
-    path::{Path, PathBuf},
+    path::PathBuf,
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
+use blockferry_common::failure::{OnFile, Result};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
+
+use crate::file;
 
 /// Longer than one tick of the clock that the kernel stamps files with.
 const CLOCK_TICK: Duration = Duration::from_millis(12);
@@ -27,13 +30,15 @@ pub(crate) struct Stamp {
 }
 
 impl Stamp {
-    pub(crate) fn of(path: &Path) -> Option<Self> {
-        path.metadata().ok().as_ref().map(Self::from)
+    /// This stamp together with those that `parts` have now.
+    pub(crate) fn with_files(self, parts: &[PathBuf]) -> Result<Self> {
+        let stamp = |part: &PathBuf| Ok(Self::from(&file::metadata(part).on("read", part)?));
+        Ok(self.with_parts(parts.iter().map(stamp).collect::<Result<_>>()?))
     }
 
-    /// This stamp together with those that `parts` have now, if they are all there.
+    /// The same, if they are all there.
     pub(crate) fn and(self, parts: &[PathBuf]) -> Option<Self> {
-        Some(self.with_parts(parts.iter().map(|part| Self::of(part)).collect::<Option<_>>()?))
+        self.with_files(parts).ok()
     }
 
     pub(super) fn with_parts(self, parts: Vec<Self>) -> Self {

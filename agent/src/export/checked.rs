@@ -124,7 +124,7 @@ impl CheckedImage {
             for (span, read) in
                 batch.iter().zip(batch.par_iter().map(|span| self.read(span)).collect::<Vec<_>>())
             {
-                let (bytes, node) = read.ok_or_else(|| self.failed(span))?;
+                let (bytes, node) = read?.ok_or_else(|| self.failed(span))?;
                 manifest.put(index, first_block, span.extent.start, &node)?;
                 (index, first_block) = (index + 1, first_block + span.extent.blocks);
                 take(span.extent.start, span.bytes(&bytes, self.size()))?;
@@ -141,17 +141,19 @@ impl CheckedImage {
 
     /// A span's whole blocks.
     pub(super) fn span_bytes(&self, span: &Span) -> Result<Buffer> {
-        self.sealed(span).ok_or_else(|| self.failed(span))
+        self.sealed(span)?.ok_or_else(|| self.failed(span))
     }
 
-    fn sealed(&self, span: &Span) -> Option<Buffer> {
-        self.holders.read_new(&self.recipe, span.extent).ok().filter(|bytes| span.holds(bytes, self.size()))
+    /// None if it was read and differs.
+    fn sealed(&self, span: &Span) -> Result<Option<Buffer>> {
+        let bytes = self.holders.read_new(&self.recipe, span.extent)?;
+        Ok(span.holds(&bytes, self.size()).then_some(bytes))
     }
 
-    fn read(&self, span: &Span) -> Option<(Buffer, SpanNode)> {
-        let bytes = self.sealed(span)?;
+    fn read(&self, span: &Span) -> Result<Option<(Buffer, SpanNode)>> {
+        let Some(bytes) = self.sealed(span)? else { return Ok(None) };
         let fingerprints = Fingerprint::of_each(span.bytes(&bytes, self.size()).chunks(BLOCK));
-        Some((bytes, SpanNode { seal: span.seal, fingerprints }))
+        Ok(Some((bytes, SpanNode { seal: span.seal, fingerprints })))
     }
 
     fn failed(&self, span: &Span) -> Failure {
@@ -159,7 +161,7 @@ impl CheckedImage {
         let advice = blamed
             .ok()
             .and_then(|mut blamed| blamed.pop())
-            .unwrap_or_else(|| "`agent pull` fetches it whole".into());
+            .map_or_else(|| "`agent pull` fetches it whole".into(), |fault| fault.message);
         Kind::Verification.because(format!(
             "{} fails verification at byte {}: {advice}",
             self.plan.image,

@@ -13,7 +13,7 @@ use blockferry_common::{
 use rustix::fs::{XattrFlags, fgetxattr, fremovexattr, fsetxattr};
 use tempfile::{NamedTempFile, TempDir};
 
-use crate::{disk::Input, library::OpenFiles};
+use crate::{disk::Input, file::OpenFiles};
 
 /// With an ACL, the mode's bits for the group are only its mask, and would let the group in if they came alone.
 const ACL: &str = "system.posix_acl_access";

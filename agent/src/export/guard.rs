@@ -18,7 +18,7 @@ use crate::{
 /// anew. With `reread`, that is found out by reading it, since a new stamp alone does not say that the image is gone.
 pub(super) fn is_needed(library: &Library, path: &Path, reread: bool) -> Result<bool> {
     let paths = Vec::from_iter([Some(path.into()), file_under_loop(path)].into_iter().flatten());
-    if paths.iter().any(|path| path.starts_with(library.root())) {
+    if paths.iter().any(|path| path.starts_with(library.root()) || library.is_own_path(path)) {
         return Ok(true);
     }
     let reads =
@@ -34,6 +34,7 @@ pub(super) fn is_needed(library: &Library, path: &Path, reread: bool) -> Result<
             continue;
         }
         library.verify_files(image, &Scanned::default())?;
+        library.withdraw_spoiled(image)?;
         if library.record(image)?.is_some_and(|record| reads(&record)) {
             return Ok(true);
         }

@@ -29,7 +29,7 @@ pub(crate) use encoding::Encoding;
 pub(crate) use file::OutputFile;
 pub(crate) use overlay::{member_name, predict_member, write_member};
 
-use crate::library::{Library, OpenFiles};
+use crate::{file::OpenFiles, library::Library};
 
 pub(crate) enum Export {
     Stream,

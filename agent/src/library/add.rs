@@ -1,7 +1,9 @@
 //! Takes a user's file into the library: where it lies, or as a copy.
 
 use std::{
+    collections::BTreeSet,
     fs::File,
+    iter,
     os::unix::fs::FileTypeExt,
     path::{Path, PathBuf},
 };
@@ -18,10 +20,11 @@ use blockferry_common::{
 };
 use tempfile::NamedTempFile;
 
-use super::{Folder, Library, Stored, record::ImageFile};
+use super::{Folder, Library, Stored, record::ImageFile, sight::directory_of};
 use crate::{
     buffer::Buffer,
     disk::{self, Disk, Form, Input, Scope, Stamp},
+    file::Writers,
     scan::{Scanned, scan},
 };
 
@@ -31,6 +34,7 @@ pub(crate) struct Added {
     pub(crate) scanned: bool,
     /// The file used to be another image.
     pub(crate) replaced: bool,
+    pub(crate) warnings: Vec<String>,
 }
 
 impl Library {
@@ -44,7 +48,7 @@ impl Library {
     ) -> Result<Added> {
         let path = input.path.clone();
         // The next delivery of its old image would replace a file of the library's own.
-        let copy = copy || path.starts_with(self.folder(Folder::Images));
+        let copy = copy || self.is_own_path(&path);
         let is_this_file = |file: &ImageFile| self.locate(file) == path;
         // Another machine may write to a device, and leave no trace on this one.
         let is_device =
@@ -52,6 +56,7 @@ impl Library {
         let is_unchanged = |file: &ImageFile| {
             is_this_file(file)
                 && file.form.format == form.format
+                && file.at_rest
                 && self.is_sound(file)
                 && !input.is_device
                 && !file.form.parts.iter().any(is_device)
@@ -61,7 +66,10 @@ impl Library {
                 && (!copy || self.has_own_file(record))
                 && self.manifest(*image).is_ok()
         });
-        if let Some((image, _)) = known {
+        if let Some((image, record)) = known {
+            let mut parts =
+                record.files.iter().filter(|file| is_this_file(file)).flat_map(|file| &file.form.parts);
+            parts.try_for_each(|part| Input::open(part)?.ensure_idle())?;
             return self.add_again(image, description);
         }
         let scope = Scope::around(Some(&input), &form.allowed);
@@ -73,8 +81,8 @@ impl Library {
         }
 
         form.parts = disk.parts().into();
-        let (manifest, stamp) =
-            while_unchanged(|| disk.stamp(), &path, || scan(&*disk, &self.scratch(), scanned))?;
+        let Reading { result: manifest, stamp, writers } =
+            read_disk(&*disk, &path, || scan(&*disk, &self.scratch(), scanned))?;
         self.detach_from_file(&path, manifest.image)?;
         let (image, records) = (manifest.image, self.records()?);
         let mut replaced = false;
@@ -88,12 +96,15 @@ impl Library {
         records.keep_manifest(manifest)?;
         record.description.merge(description)?;
         record.added = Timestamp::now();
+        let (directory, at_rest) = (directory_of(&path), writers.are_ruled_out());
+        let proved =
+            ImageFile { path: path.clone(), form, stamp: Some(stamp), spoiled: false, directory, at_rest };
         match record.files.iter_mut().find(|file| is_this_file(file)) {
-            Some(file) => (file.form, file.stamp, file.spoiled) = (form, Some(stamp), false),
-            None => record.files.push(ImageFile { path, form, stamp: Some(stamp), spoiled: false }),
+            Some(file) => *file = proved,
+            None => record.files.push(proved),
         }
         records.put("add.record", image, &record)?;
-        Ok(Added { image, scanned: true, replaced })
+        Ok(Added { image, scanned: true, replaced, warnings: writers.warnings })
     }
 
     pub(super) fn add_again(&self, image: ImageId, description: Description) -> Result<Added> {
@@ -101,7 +112,7 @@ impl Library {
             record.added = Timestamp::now();
             record.description.merge(description)
         })?;
-        Ok(Added { image, scanned: false, replaced: false })
+        Ok(Added { image, scanned: false, replaced: false, warnings: Vec::new() })
     }
 
     /// Saves what it can of the images that are staged on a file that has become `image`.
@@ -112,7 +123,7 @@ impl Library {
                 && records.values().any(|staged| staged.needs(Stored::Image(other)))
             {
                 self.mark_spoiled(other, file)?;
-                self.detach_from(other)?;
+                self.detach_from(other, &BTreeSet::new())?;
             }
         }
         Ok(())
@@ -148,8 +159,27 @@ impl Library {
             self.adopt(file.as_file(), file.path(), manifest, description)?;
             file.disable_cleanup(true);
         }
-        Ok(Added { image, scanned: true, replaced: false })
+        Ok(Added { image, scanned: true, replaced: false, warnings: Vec::new() })
     }
+}
+
+/// What was read from files that did not change meanwhile.
+pub(super) struct Reading<T> {
+    pub(super) result: T,
+    pub(super) stamp: Stamp,
+    pub(super) writers: Writers,
+}
+
+/// As [`while_unchanged`], and finds who could write to the disk or to the files under it.
+pub(super) fn read_disk<T>(
+    disk: &dyn Disk,
+    path: &Path,
+    read: impl FnOnce() -> Result<T>,
+) -> Result<Reading<T>> {
+    let paths = iter::once(path).chain(disk.parts().iter().map(PathBuf::as_path));
+    let ((writers, result), stamp) =
+        while_unchanged(|| disk.stamp(), path, || Ok((Writers::of(paths), read()?)))?;
+    Ok(Reading { result, stamp, writers })
 }
 
 /// Runs `read`, and fails if the disk changed meanwhile.

@@ -4,17 +4,18 @@ use std::collections::BTreeSet;
 
 use blockferry_common::{
     block::{Extent, Position, bytes_in},
-    failure::Result,
+    failure::{Kind, Result},
     ids::ImageId,
     runs::{Place, Run},
 };
 use rangemap::RangeSet;
 
-use super::{Holders, Library, Purpose, Stored};
+use super::{Folder, Holders, Library, Purpose, Stored};
 
 impl Library {
     /// Copies what a staged image reads from such holders into a cluster image, which makes it sound again.
-    /// If a holder has vanished or a span fails its seal, the image stays as it is.
+    /// If a holder has vanished or a span fails its seal, the image stays as it is. One that cannot be read is an
+    /// error, since the caller may be about to delete it.
     pub(crate) fn detach(&self, image: ImageId) -> Result<()> {
         self.clear_suspicion(image)?;
         let doubted = self.doubted_needs(image)?;
@@ -22,19 +23,25 @@ impl Library {
             return Ok(());
         }
         let (removal, mut holders) = (self.lock_shared(Purpose::Removal)?, Holders::default());
-        let opened = holders.add(self, image, &removal);
-        let Some(recipe) = opened.ok().and_then(|()| holders.staged_recipe(image)) else { return Ok(()) };
+        match holders.add(self, image, &removal) {
+            Err(failure) if matches!(failure.kind, Kind::NotFound | Kind::Verification | Kind::Usage) => {}
+            opened => opened?,
+        }
+        let Some(recipe) = holders.staged_recipe(image) else { return Ok(()) };
         let (moving, staying): (Vec<Run<_>>, _) =
             recipe.iter().partition(|run| doubted.contains(&run.from.file));
         let read: RangeSet<Position> = moving.iter().map(|run| run.extent().range()).collect();
         let kept: RangeSet<Position> =
             moving.iter().map(|run| run.at.extent(run.distinct()).range()).collect();
-        self.ensure_room(bytes_in(moving.iter().map(Run::distinct).sum()))?;
+        self.ensure_room(&self.folder(Folder::Clusters), bytes_in(moving.iter().map(Run::distinct).sum()))?;
 
         let (outline, target) = (self.manifest(image)?.outline()?, self.new_cluster_image(&kept, &removal)?);
         for span in outline.spans.iter().filter(|span| read.overlaps(&span.extent.range())) {
-            let bytes = holders.read_new(&recipe, span.extent).ok();
-            let Some(bytes) = bytes.filter(|bytes| span.holds(bytes, outline.size)) else { return Ok(()) };
+            let bytes = match holders.read_new(&recipe, span.extent) {
+                Ok(bytes) if span.holds(&bytes, outline.size) => bytes,
+                Err(failure) if failure.kind != Kind::Verification => return Err(failure),
+                _ => return Ok(()),
+            };
             for range in kept.overlapping(span.extent.range()) {
                 let part = Extent::from(range.start.max(span.extent.start)..range.end.min(span.extent.end()));
                 target.write(part.start, &bytes[part.in_buffer(span.extent.start)])?;
@@ -46,11 +53,11 @@ impl Library {
         self.restage(image, &holders, &target, &staying.into_iter().chain(moved).collect())
     }
 
-    /// Does that for every image that is staged on `holder`.
-    pub(crate) fn detach_from(&self, holder: ImageId) -> Result<()> {
+    /// Does that for every image that is staged on `holder`, and is not `leaving` with it.
+    pub(crate) fn detach_from(&self, holder: ImageId, leaving: &BTreeSet<ImageId>) -> Result<()> {
         let records = self.inventory()?.records.into_iter();
         records
-            .filter(|(_, record)| record.needs(Stored::Image(holder)))
+            .filter(|(image, record)| record.needs(Stored::Image(holder)) && !leaving.contains(image))
             .try_for_each(|(image, _)| self.detach(image))
     }
 
@@ -61,7 +68,7 @@ impl Library {
         let mut doubted = BTreeSet::new();
         for needed in staging.into_iter().flat_map(|staging| staging.needs) {
             if let Stored::Image(holder) = needed
-                && self.record(holder)?.is_none_or(|record| self.sound_file(&record).is_none())
+                && !self.is_available(holder)
             {
                 doubted.insert(needed);
             }

@@ -1,11 +1,6 @@
 //! Reads blocks from the images of a library, whether each is a file or staged.
 
-use std::{
-    collections::HashMap,
-    fs::File,
-    path::{Path, PathBuf},
-    sync::Arc,
-};
+use std::{collections::HashMap, fs::File, path::Path, sync::Arc};
 
 use blockferry_common::{
     block::{BLOCK, Extent, Position},
@@ -16,11 +11,13 @@ use blockferry_common::{
 };
 use uuid::Uuid;
 
-use super::{Folder, Library, Lock, Purpose, Record, Stored, stored};
-use crate::{
-    buffer::Buffer,
-    disk::{self, Disk, RawDisk, Stamp},
+use super::{
+    Folder, Library, Lock, Purpose, Record, Stored,
+    open_file::{OpenFile, Recent, Seat},
+    reads::Reads,
+    stored,
 };
+use crate::{buffer::Buffer, disk::Form};
 
 /// Says in which file, and where, each block of an image lies.
 pub(crate) type Recipe = Runs<Place<Stored>>;
@@ -30,14 +27,11 @@ pub(crate) type Recipe = Runs<Place<Stored>>;
 pub(crate) struct Holders {
     files: HashMap<Stored, Arc<OpenFile>>,
     recipes: HashMap<ImageId, (Uuid, Arc<Recipe>)>,
-    leases: Vec<Arc<Lock>>,
-}
-
-struct OpenFile {
-    disk: Box<dyn Disk>,
-    path: PathBuf,
-    /// The stamp that its record vouches for. A cluster image has none.
-    stamp: Option<Stamp>,
+    leases: Vec<Arc<(Lock, Seat)>>,
+    /// Stands in for the leases that could not be taken.
+    lease_on_everything: Option<Arc<Lock>>,
+    recent: Arc<Recent>,
+    pub(crate) reads: Arc<Reads>,
 }
 
 impl Holders {
@@ -52,7 +46,7 @@ impl Holders {
             return Ok(());
         }
         let record = library.record(image)?.ok_or_else(|| library.not_held(image))?;
-        let available = matches!(library.holding_of(&record)?, Holding::Available { .. });
+        let available = matches!(library.holding_of(&record), Holding::Available { .. });
         let Some(staging) = record.staging.as_ref().filter(|_| !available) else {
             return self.add_file(library, image, &record, removal);
         };
@@ -64,13 +58,15 @@ impl Holders {
                     self.add_file(library, other, &record, removal)?;
                 }
                 Stored::ClusterImage(id) => {
-                    self.add_cluster_image(needed, library.path(Folder::Clusters, id))?
+                    let file = OpenFile::new(library.path(Folder::Clusters, id), Form::default(), None)?;
+                    self.files.insert(needed, file.into());
+                    self.lease(library, needed, removal)?;
                 }
             }
         }
         let path = library.path(Folder::Recipes, staging.recipe);
         let recipe = stored::read_packed(&path)?.ok_or(std::io::ErrorKind::NotFound).on("read", &path)?;
-        self.leases.push(library.lease_under(image, removal)?.into());
+        self.lease(library, Stored::Image(image), removal)?;
         self.recipes.insert(image, (staging.recipe, Arc::new(recipe)));
         Ok(())
     }
@@ -78,18 +74,19 @@ impl Holders {
     fn add_file(&mut self, library: &Library, image: ImageId, record: &Record, removal: &Lock) -> Result<()> {
         let file =
             library.sound_file(record).or(record.files.first()).ok_or_else(|| library.not_held(image))?;
-        let path = library.locate(file);
-        self.leases.push(library.lease_under(image, removal)?.into());
-        self.files.insert(
-            Stored::Image(image),
-            OpenFile { disk: disk::open(&path, &file.form)?, path, stamp: file.stamp }.into(),
-        );
+        let opened = OpenFile::new(library.locate(file), file.form.clone(), file.stamp)?;
+        self.lease(library, Stored::Image(image), removal)?;
+        self.files.insert(Stored::Image(image), opened.into());
         Ok(())
     }
 
-    fn add_cluster_image(&mut self, name: Stored, path: PathBuf) -> Result<()> {
-        self.leases.push(Lock::shared(File::open(&path).on("read", &path)?, &path)?.into());
-        self.files.insert(name, OpenFile { disk: Box::new(RawDisk::open(&path)?), path, stamp: None }.into());
+    fn lease(&mut self, library: &Library, file: Stored, removal: &Lock) -> Result<()> {
+        if self.lease_on_everything.is_none() {
+            match library.lease_under(file, removal) {
+                Some(lease) => self.leases.push(lease.into()),
+                None => self.lease_on_everything = Some(library.lock_shared(Purpose::Everything)?.into()),
+            }
+        }
         Ok(())
     }
 
@@ -136,15 +133,18 @@ impl Holders {
     /// Fills in the blocks of `extent` that `recipe` has. The buffer begins where the extent does.
     pub(crate) fn read(&self, recipe: &Recipe, extent: Extent, buffer: &mut [u8]) -> Result<()> {
         recipe.within(extent).try_for_each(|run| {
-            let disk = &self.files[&run.from.file].disk;
-            fill(&run, extent.start, buffer, |part| disk.read(run.from.position, part))
+            let file = &self.files[&run.from.file];
+            let read = |part: &mut [u8]| file.disk(&self.recent)?.read(run.from.position, part);
+            self.reads.during(&file.path, || fill(&run, extent.start, buffer, read))
         })
     }
 
     /// Starts to read the blocks of `extent` that `recipe` has, without waiting for them.
     pub(crate) fn prefetch(&self, recipe: &Recipe, extent: Extent) {
         for run in recipe.within(extent) {
-            self.files[&run.from.file].disk.prefetch(run.from.position.extent(run.distinct()));
+            if let Some(disk) = self.files[&run.from.file].seated() {
+                disk.prefetch(run.from.position.extent(run.distinct()));
+            }
         }
     }
 
@@ -155,17 +155,17 @@ impl Holders {
     }
 
     pub(crate) fn raw_file(&self, file: Stored) -> Option<&File> {
-        self.files.get(&file)?.disk.raw_file()
+        self.files.get(&file)?.seated()?.raw_file()
     }
 
     pub(crate) fn path(&self, file: Stored) -> Option<&Path> {
-        self.files.get(&file).map(|file| file.path.as_path())
+        self.files.get(&file).map(|file| &*file.path)
     }
 
     /// The images whose own files are open, and where those are.
     pub(crate) fn image_files(&self) -> impl Iterator<Item = (ImageId, &Path)> {
         self.files.iter().filter_map(|(name, file)| match name {
-            Stored::Image(image) => Some((*image, file.path.as_path())),
+            Stored::Image(image) => Some((*image, &*file.path)),
             Stored::ClusterImage(_) => None,
         })
     }
@@ -179,7 +179,7 @@ impl Holders {
     pub(crate) fn ensure_unchanged(&self, recipe: &Recipe, extent: Extent) -> Result<()> {
         for name in recipe.within(extent).collect::<Recipe>().files() {
             let file = &self.files[&name];
-            if file.stamp.is_some() && file.stamp != Some(file.disk.stamp()?) {
+            if file.stamp.is_some() && file.stamp != Some(file.disk(&self.recent)?.stamp()?) {
                 let path = file.path.display();
                 return Err(Kind::Verification.because(format!(
                     "{path} changed while it was being sent; push it again once nothing writes to it"

@@ -11,7 +11,7 @@ use blockferry_common::{
     ids::ImageId,
 };
 
-use super::{Folder, Library};
+use super::{Folder, IDENTITY, Library, Stored, open_file::Seat};
 
 /// Held until it is dropped, or the process ends.
 #[derive(Debug)]
@@ -26,6 +26,8 @@ pub(crate) enum Purpose {
     Removal,
     /// Telling the tracker what the library holds.
     Sync,
+    /// Shared, a lease on everything: for a reader of more images than it can lease one by one.
+    Everything,
     /// Being the library's one daemon.
     Daemon,
 }
@@ -60,8 +62,9 @@ impl Lock {
 }
 
 impl Library {
+    /// One who may not write changes nothing, and so keeps nobody out.
     pub(crate) fn lock(&self, purpose: Purpose) -> Result<Lock> {
-        self.with_lock_file(purpose, Lock::exclusive)
+        self.with_lock_file(purpose, if self.is_writable() { Lock::exclusive } else { Lock::shared })
     }
 
     pub(crate) fn lock_shared(&self, purpose: Purpose) -> Result<Lock> {
@@ -72,20 +75,31 @@ impl Library {
         self.with_lock_file(purpose, Lock::if_free)
     }
 
-    /// Keeps an image from being removed. Take it under the removal lock.
-    pub(super) fn lease_under(&self, image: ImageId, _removal: &Lock) -> Result<Lock> {
-        let path = self.manifest_path(image);
-        Lock::shared(File::open(&path).on("open", &path)?, &path)
+    /// Keeps an image or a cluster image from being removed. With no descriptor to spare, or no manifest to lock,
+    /// the answer is none, and the caller takes [`Purpose::Everything`] instead.
+    pub(super) fn lease_under(&self, file: Stored, _removal: &Lock) -> Option<(Lock, Seat)> {
+        let path = match file {
+            Stored::Image(image) => self.manifest_path(image),
+            Stored::ClusterImage(id) => self.path(Folder::Clusters, id),
+        };
+        let seat = Seat::for_lease()?;
+        Some((Lock::shared(File::open(&path).ok()?, &path).ok()?, seat))
     }
 
     /// Keeps an image from being removed.
     pub(crate) fn lease(&self, image: ImageId) -> Result<Lock> {
-        self.lease_under(image, &self.lock_shared(Purpose::Removal)?)
+        let (_removal, path) = (self.lock_shared(Purpose::Removal)?, self.manifest_path(image));
+        Lock::shared(File::open(&path).on("open", &path)?, &path)
     }
 
     /// The answer holds for as long as the removal lock is held.
     pub(crate) fn is_leased(&self, image: ImageId, _removal: &Lock) -> Result<bool> {
-        Lock::is_taken(&self.manifest_path(image))
+        self.is_read(&self.manifest_path(image))
+    }
+
+    /// Whether there is a lease on this manifest or cluster image.
+    pub(super) fn is_read(&self, path: &Path) -> Result<bool> {
+        Ok(Lock::is_taken(path)? || Lock::is_taken(&self.lock_path(Purpose::Everything))?)
     }
 
     /// Whether a daemon runs on this library.
@@ -99,6 +113,14 @@ impl Library {
 
     fn with_lock_file<T>(&self, purpose: Purpose, take: fn(File, &Path) -> Result<T>) -> Result<T> {
         let path = self.lock_path(purpose);
-        take(File::options().read(true).append(true).create(true).open(&path).on("open", &path)?, &path)
+        // NFS gives an exclusive lock only on a file that is open for writing. No other file system minds.
+        let for_writing = |create| File::options().read(true).append(true).create(create).open(&path);
+        let file = match for_writing(false).or_else(|_| File::open(&path)) {
+            // Nothing has ever taken this lock, so a reader has nobody to wait for. Any file will do.
+            Err(_) if !self.is_writable() => File::open(self.root.join(IDENTITY)),
+            Err(_) => for_writing(true).inspect(|made| self.ownership.give(made)),
+            opened => opened,
+        };
+        take(file.on("open", &path)?, &path)
     }
 }

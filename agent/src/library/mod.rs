@@ -4,25 +4,34 @@
 //! layout, its locks and the order of writes.
 
 mod add;
+mod blame;
 mod cluster_image;
 mod detach;
 mod holders;
-mod in_use;
 mod incoming;
 mod intake;
 mod lock;
+mod needs;
+mod open_file;
 mod origins;
+mod ownership;
 mod publish;
+mod reads;
 mod record;
 mod records;
+mod sight;
+mod staged;
 mod stored;
 mod sweep;
 mod tags;
+mod target;
+mod verdict;
 mod verify;
 
 use std::{
     collections::BTreeSet,
-    fs,
+    fs::{self, File},
+    io,
     path::{Path, PathBuf},
 };
 
@@ -32,17 +41,21 @@ use blockferry_common::{
     failure::{Kind, OnFile, Result},
     holding::LibraryName,
     ids::{ImageId, LibraryId},
-    names::{SiteName, TagName},
+    names::SiteName,
 };
 pub(crate) use holders::{Holders, Recipe};
-pub(crate) use in_use::OpenFiles;
-pub(crate) use incoming::{Incoming, Target};
+pub(crate) use incoming::Incoming;
 pub(crate) use intake::{Addition, Layer, Taken};
 pub(crate) use lock::{Lock, Purpose};
+use ownership::Ownership;
 use parking_lot::Mutex;
-pub(crate) use record::{Record, Stored};
+pub(crate) use reads::Reads;
+pub(crate) use record::{Inventory, Record, Stored};
+use rustix::fs::{Access, access};
 pub(crate) use sweep::KEEP_PARTIAL;
+pub(crate) use target::Target;
 use uuid::Uuid;
+pub(crate) use verdict::Verdict;
 pub(crate) use verify::Finding;
 
 use crate::manifest::Manifest;
@@ -70,8 +83,9 @@ impl Folder {
 pub struct Library {
     root: PathBuf,
     name: LibraryName,
-    /// Tags that the catalog has an older state of, which this process has warned about.
-    outdated_tags: Mutex<BTreeSet<TagName>>,
+    ownership: Ownership,
+    /// The lasting faults that this process has warned of.
+    warned: Mutex<BTreeSet<String>>,
 }
 
 impl Library {
@@ -85,11 +99,12 @@ impl Library {
                 name.site
             )));
         }
-        Self::at(root, name).map(Some)
+        let identity = root.join(IDENTITY).metadata().on("open", root)?;
+        Self::at(root, name, Ownership::of(&identity)).map(Some)
     }
 
-    fn at(root: &Path, name: LibraryName) -> Result<Self> {
-        Ok(Self { root: root.canonicalize().on("open", root)?, name, outdated_tags: Mutex::default() })
+    fn at(root: &Path, name: LibraryName, ownership: Ownership) -> Result<Self> {
+        Ok(Self { root: root.canonicalize().on("open", root)?, name, ownership, warned: Mutex::default() })
     }
 
     /// Opens the library at `root`, or makes one there for `site`, or failing that for `default_site`.
@@ -97,16 +112,18 @@ impl Library {
         if let Some(library) = Self::existing(root, site)? {
             return Ok(library);
         }
-        for folder in Folder::NAMES {
-            fs::create_dir_all(root.join(folder)).on("create the library", root)?;
-        }
+        let directory =
+            fs::create_dir_all(root).and_then(|()| root.metadata()).on("create the library", root)?;
         let name = LibraryName { id: LibraryId(Uuid::new_v4()), site: site.unwrap_or(default_site).clone() };
-        let library = Self::at(root, name)?;
+        let library = Self::at(root, name, Ownership::within(&directory))?;
+        for folder in Folder::NAMES {
+            library.make_directory(&root.join(folder)).on("create the library", root)?;
+        }
         let _records = library.lock(Purpose::Records)?;
         if let Some(made_meanwhile) = Self::existing(root, site)? {
             return Ok(made_meanwhile);
         }
-        stored::write_json("library.create", &library.root.join(IDENTITY), &library.name)?;
+        library.write_json("library.create", &library.root.join(IDENTITY), &library.name)?;
         durable::sync_directory(durable::parent(&library.root))?;
         Ok(library)
     }
@@ -123,9 +140,39 @@ impl Library {
         Manifest::open(&self.manifest_path(image), image)
     }
 
+    /// Reading images needs no more than the right to read.
+    pub(crate) fn is_writable(&self) -> bool {
+        access(self.folder(Folder::Records), Access::WRITE_OK).is_ok()
+    }
+
     /// Where manifests are written before they have a name.
     pub(crate) fn scratch(&self) -> PathBuf {
-        self.folder(Folder::Manifests)
+        if self.is_writable() { self.folder(Folder::Manifests) } else { std::env::temp_dir() }
+    }
+
+    /// Where the library's own disks are, which may be on another file system than the rest.
+    pub(crate) fn images(&self) -> PathBuf {
+        self.folder(Folder::Images)
+    }
+
+    /// Whether this canonical path is among them.
+    pub(crate) fn is_own_path(&self, path: &Path) -> bool {
+        self.images().canonicalize().is_ok_and(|images| path.starts_with(images))
+    }
+
+    /// A daemon meets a lasting fault again every few seconds.
+    pub(crate) fn warn_once(&self, warning: String) {
+        if self.warned.lock().insert(warning.clone()) {
+            tracing::warn!("{warning}");
+        }
+    }
+
+    /// Makes it, unless something has that name already.
+    fn make_directory(&self, path: &Path) -> io::Result<()> {
+        match fs::create_dir(path) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+            made => made.map(|()| File::open(path).iter().for_each(|made| self.ownership.give(made))),
+        }
     }
 
     fn folder(&self, folder: Folder) -> PathBuf {
@@ -142,7 +189,7 @@ impl Library {
 
     /// Where the library's own file of an image goes.
     fn image_path(&self, image: ImageId) -> PathBuf {
-        self.path(Folder::Images, format!("{image}.img"))
+        self.root.join(image_name(image))
     }
 
     /// The entries of a folder whose names, less `suffix`, are a `T`.
@@ -155,4 +202,9 @@ impl Library {
             .filter_map(|entry| entry.file_name().to_str()?.strip_suffix(suffix)?.parse().ok())
             .collect())
     }
+}
+
+/// The path of an image's own file within a library.
+fn image_name(image: ImageId) -> PathBuf {
+    Path::new(Folder::NAMES[Folder::Images as usize]).join(format!("{image}.img"))
 }

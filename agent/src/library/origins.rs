@@ -3,22 +3,22 @@
 //! A declared format has to outlast the image that the file was: it matters most after a guest has written
 //! to its disk.
 
-use std::{
-    collections::BTreeMap,
-    path::{Path, PathBuf},
-};
+use std::{collections::BTreeMap, path::Path};
 
 use blockferry_common::{durable, failure::Result, ids::ImageId};
 use serde::{Deserialize, Serialize};
 
 use super::{Library, Purpose, Record, records::Records, stored};
-use crate::disk::{Declared, Stamp};
+use crate::{
+    disk::{Declared, Stamp},
+    file::stored_path::StoredPath,
+};
 
 const FILE: &str = "origins.json";
 
 #[derive(Default, Serialize, Deserialize)]
 struct Origins {
-    paths: BTreeMap<PathBuf, Origin>,
+    paths: BTreeMap<StoredPath, Origin>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
@@ -32,20 +32,19 @@ impl Library {
     /// What is known of `path`, given what the user now declares it to be.
     pub(super) fn origin(&self, path: &Path, declared: Option<Declared>) -> Result<Origin> {
         // A delivered disk is raw, whatever its guest wrote into it.
-        let declared =
-            declared.or(path.starts_with(self.folder(super::Folder::Images)).then_some(Declared::Raw));
-        let known = self.origins()?.paths.remove(path).unwrap_or_default();
+        let declared = declared.or(self.is_own_path(path).then_some(Declared::Raw));
+        let known = self.origins()?.paths.remove(&StoredPath(path.into())).unwrap_or_default();
         Ok(declared
             .filter(|&declared| declared != known.declared)
             .map_or(known, |declared| Origin { declared, unpacked: None }))
     }
 
     pub(super) fn remember(&self, path: &Path, origin: Origin) -> Result<()> {
-        if self.origins()?.paths.remove(path).unwrap_or_default() == origin {
+        if self.origins()?.paths.remove(&StoredPath(path.into())).unwrap_or_default() == origin {
             return Ok(());
         }
         let (_records, mut origins) = (self.lock(Purpose::Records)?, self.origins()?);
-        origins.paths.insert(path.into(), origin);
+        origins.paths.insert(StoredPath(path.into()), origin);
         self.write_origins("add.origin", origins)
     }
 
@@ -60,13 +59,13 @@ impl Library {
 
     fn write_origins(&self, step: &str, mut origins: Origins) -> Result<()> {
         origins.paths.retain(|path, origin| {
-            origin.declared != Declared::Auto || (origin.unpacked.is_some() && path.exists())
+            origin.declared != Declared::Auto || (origin.unpacked.is_some() && path.0.exists())
         });
         let file = self.root.join(FILE);
         if origins.paths.is_empty() {
             durable::remove(step, &file)
         } else {
-            stored::write_json(step, &file, &origins)
+            self.write_json(step, &file, &origins)
         }
     }
 

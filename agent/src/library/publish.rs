@@ -13,10 +13,11 @@ use blockferry_common::{
 use uuid::Uuid;
 
 use super::{
-    Folder, Holders, Library, Recipe, Target,
+    Folder, Holders, Library, Recipe, Target, image_name,
+    ownership::keep_readable,
     record::{ImageFile, Staging},
     records::Records,
-    stored,
+    sight::directory_of,
 };
 use crate::{
     disk::{Form, Stamp},
@@ -43,7 +44,7 @@ impl Library {
         manifest: NewManifest,
         description: Description,
     ) -> Result<()> {
-        freeze(file, from)?;
+        self.freeze(file, from, |file| self.keep_image_readable(file))?;
         let (image, records) = (manifest.image, self.records()?);
         let mut record = records.get_or_new(image)?;
         records.keep_manifest(manifest)?;
@@ -53,11 +54,16 @@ impl Library {
         // Renaming changes the stamp, so the record is written twice. A crash in between leaves a suspect
         // file, which one reading clears, rather than a file that nothing names.
         let path = self.image_path(image);
-        let relative = path.strip_prefix(&self.root).unwrap_or(&path).into();
         record.files.retain(|file| !file.is_owned());
-        record
-            .files
-            .insert(0, ImageFile { path: relative, form: Form::default(), stamp: None, spoiled: false });
+        let own = ImageFile {
+            path: image_name(image),
+            form: Form::default(),
+            stamp: None,
+            spoiled: false,
+            directory: directory_of(&path),
+            at_rest: true,
+        };
+        record.files.insert(0, own);
         records.put("publish.intent", image, &record)?;
         durable::rename("publish.rename", from, &path)?;
         let stamp = Stamp::from(&file.metadata().on("read", &path)?);
@@ -74,7 +80,7 @@ impl Library {
         manifest: NewManifest,
         description: Description,
     ) -> Result<()> {
-        freeze(&target.file, &target.path)?;
+        self.freeze(&target.file, &target.path, |_| ())?;
         let (image, records) = (manifest.image, self.records()?);
         let mut record = records.get_or_new(image)?;
         records.keep_manifest(manifest)?;
@@ -91,7 +97,7 @@ impl Library {
         target: &Target,
         recipe: &Recipe,
     ) -> Result<()> {
-        freeze(&target.file, &target.path)?;
+        self.freeze(&target.file, &target.path, |_| ())?;
         durable::sync_directory(durable::parent(&target.path))?;
         let records = self.records()?;
         let unchanged = |staging: &Staging| Some(staging.recipe) == holders.recipe_id(image);
@@ -113,14 +119,40 @@ impl Library {
 
     fn keep_recipe(&self, recipe: &Recipe, _records: &Records) -> Result<Staging> {
         let id = Uuid::new_v4();
-        stored::write_packed("stage.recipe", &self.path(Folder::Recipes, id), recipe)?;
+        self.write_packed("stage.recipe", &self.path(Folder::Recipes, id), recipe)?;
         Ok(Staging { recipe: id, needs: recipe.files(), spoiled: false })
     }
-}
 
-/// Makes a file read-only and durable.
-fn freeze(file: &File, path: &Path) -> Result<()> {
-    let mode = file.metadata().on("read", path)?.permissions().mode();
-    file.set_permissions(PermissionsExt::from_mode(mode & !0o222)).on("write", path)?;
-    fault::point("publish.sync").and_then(|()| file.sync_all()).on("sync", path)
+    /// Makes a file the library's, read-only and durable. `finish` may change its metadata before the sync.
+    fn freeze(&self, file: &File, path: &Path, finish: impl FnOnce(&File)) -> Result<()> {
+        self.ownership.give(file);
+        let mode = file.metadata().on("read", path)?.permissions().mode();
+        file.set_permissions(PermissionsExt::from_mode(mode & !0o222)).on("write", path)?;
+        finish(file);
+        fault::point("publish.sync").and_then(|()| file.sync_all()).on("sync", path)
+    }
+
+    fn keep_image_readable(&self, image: &File) {
+        if let Err(error) = self.images().metadata().and_then(|images| keep_readable(image, &images)) {
+            tracing::debug!("an image will be unreadable if it is given to another owner: {error}");
+        }
+    }
+
+    /// Does that for an image that was published without it, and keeps its status.
+    pub(crate) fn protect_from_new_owners(&self, image: ImageId) -> Result<()> {
+        let (records, path) = (self.records()?, self.image_path(image));
+        let Some(mut record) = self.record(image)? else { return Ok(()) };
+        let Some(own) = record.files.iter_mut().find(|file| file.is_owned() && self.is_sound(file)) else {
+            return Ok(());
+        };
+        let file = File::open(&path).on("read", &path)?;
+        self.keep_image_readable(&file);
+        let stamp = Stamp::from(&file.metadata().on("read", &path)?);
+        if !own.stamp.is_some_and(|before| stamp != before && stamp.shows_no_write_since(before)) {
+            return Ok(());
+        }
+        stamp.settle();
+        (own.stamp, own.directory) = (Some(stamp), directory_of(&path));
+        records.put("record.update", image, &record)
+    }
 }

@@ -2,11 +2,11 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    path::{Path, PathBuf},
+    path::PathBuf,
 };
 
 use blockferry_common::{
-    failure::Result,
+    failure::{Failure, Result},
     holding::{Holding, Holdings},
     ids::ImageId,
     image::Description,
@@ -15,8 +15,14 @@ use blockferry_common::{
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{Folder, Library, Purpose, stored};
-use crate::disk::{Form, Format, Stamp};
+use super::{
+    Folder, Library, Purpose,
+    stored::{self, Unread},
+};
+use crate::{
+    disk::{Form, Format, Stamp},
+    file::stored_path,
+};
 
 /// Ends the name of a record whose image is removed, though its files may not all be gone yet.
 pub(super) const LEAVING: &str = ".leaving";
@@ -37,6 +43,7 @@ pub(crate) struct Record {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct ImageFile {
     /// Relative to the library if the library made the file, and only then may it delete it.
+    #[serde(with = "stored_path")]
     pub(super) path: PathBuf,
     #[serde(flatten)]
     pub(super) form: Form,
@@ -44,6 +51,12 @@ pub(crate) struct ImageFile {
     pub(super) stamp: Option<Stamp>,
     /// Reading it has shown that it no longer is the image.
     pub(super) spoiled: bool,
+    /// The inode of its directory, which tells a file that was deleted from one whose mount is away.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) directory: Option<u64>,
+    /// Nothing could write to it while its content was last proved, so its stamp shows any write since.
+    #[serde(default)]
+    pub(super) at_rest: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -75,14 +88,24 @@ impl Record {
 }
 
 /// Every record, and what each amounts to with the files as they are now.
+#[derive(Default)]
 pub(crate) struct Inventory {
     pub(crate) records: BTreeMap<ImageId, Record>,
+    /// An image whose record cannot be read is suspect.
     pub(crate) holdings: Holdings,
+    pub(crate) unreadable: BTreeMap<ImageId, Failure>,
+}
+
+impl Inventory {
+    /// Those that the records name.
+    pub(super) fn recipes(&self) -> BTreeSet<Uuid> {
+        self.records.values().filter_map(|record| Some(record.staging.as_ref()?.recipe)).collect()
+    }
 }
 
 impl Library {
     pub(crate) fn record(&self, image: ImageId) -> Result<Option<Record>> {
-        stored::read_json(&self.record_path(image))
+        Ok(stored::read_json(&self.record_path(image))?)
     }
 
     /// Whether there is anything of the image to remove, be it only part of a transfer.
@@ -100,12 +123,22 @@ impl Library {
         self.path(Folder::Records, format!("{image}{LEAVING}"))
     }
 
+    /// A record that cannot be read costs its own image, and no other.
     pub(crate) fn inventory(&self) -> Result<Inventory> {
-        let mut inventory = Inventory { records: BTreeMap::new(), holdings: Holdings::new() };
+        let mut inventory = Inventory::default();
         for image in self.list(Folder::Records, ".json")? {
-            if let Some(record) = self.record(image)? {
-                inventory.holdings.insert(image, self.holding_of(&record)?);
-                inventory.records.insert(image, record);
+            match stored::read_json(&self.record_path(image)) {
+                Ok(None) => {}
+                Ok(Some(record)) => {
+                    inventory.holdings.insert(image, self.holding_of(&record));
+                    inventory.records.insert(image, record);
+                }
+                Err(Unread::Newer(failure)) => return Err(failure),
+                Err(Unread::Failed(failure)) => {
+                    self.warn_once(format!("image {image} has no status: {failure}"));
+                    inventory.holdings.insert(image, Holding::Suspect);
+                    inventory.unreadable.insert(image, failure);
+                }
             }
         }
         Ok(inventory)
@@ -116,7 +149,7 @@ impl Library {
     pub(crate) fn settled(&self, image: ImageId) -> Result<Option<(Record, Holding)>> {
         let _settled = self.lock_shared(Purpose::Records)?;
         let Some(record) = self.record(image)? else { return Ok(None) };
-        let holding = self.holding_of(&record)?;
+        let holding = self.holding_of(&record);
         Ok(Some((record, holding)))
     }
 
@@ -124,25 +157,22 @@ impl Library {
         Ok(self.settled(image)?.map(|(_, holding)| holding))
     }
 
-    pub(crate) fn holding_of(&self, record: &Record) -> Result<Holding> {
+    pub(crate) fn holding_of(&self, record: &Record) -> Holding {
         if let Some(file) = self.sound_file(record) {
-            return Ok(Holding::Available { path: self.locate(file).display().to_string() });
+            return Holding::Available { path: self.locate(file).display().to_string() };
         }
-        let Some(staging) = record.staging.as_ref().filter(|staging| !staging.spoiled) else {
-            return Ok(Holding::Suspect);
+        let is_there = |needed: &Stored| match *needed {
+            Stored::Image(image) => self.is_available(image),
+            Stored::ClusterImage(id) => self.path(Folder::Clusters, id).exists(),
         };
-        for &needed in &staging.needs {
-            let sound = match needed {
-                Stored::Image(image) => {
-                    self.record(image)?.is_some_and(|record| self.sound_file(&record).is_some())
-                }
-                Stored::ClusterImage(id) => self.path(Folder::Clusters, id).exists(),
-            };
-            if !sound {
-                return Ok(Holding::Suspect);
-            }
+        match &record.staging {
+            Some(staging) if !staging.spoiled && staging.needs.iter().all(is_there) => Holding::Staged,
+            _ => Holding::Suspect,
         }
-        Ok(Holding::Staged)
+    }
+
+    pub(super) fn is_available(&self, image: ImageId) -> bool {
+        self.record(image).ok().flatten().is_some_and(|record| self.sound_file(&record).is_some())
     }
 
     pub(super) fn sound_file<'a>(&self, record: &'a Record) -> Option<&'a ImageFile> {
@@ -150,18 +180,6 @@ impl Library {
         let raw_first = [true, false]
             .map(|raw| record.files.iter().filter(move |file| (file.form.format == Format::Raw) == raw));
         raw_first.into_iter().flatten().find(|file| self.is_sound(file))
-    }
-
-    pub(super) fn is_sound(&self, file: &ImageFile) -> bool {
-        !file.spoiled
-            && file.stamp.is_some()
-            && file.stamp == Stamp::of(&self.locate(file)).and_then(|own| own.and(&file.form.parts))
-    }
-
-    /// Whether nothing but the file's owner, mode or links seem to have changed since it was proved.
-    pub(super) fn is_merely_touched(&self, file: &ImageFile) -> bool {
-        let now = Stamp::of(&self.locate(file)).and_then(|own| own.and(&file.form.parts));
-        !file.spoiled && file.stamp.zip(now).is_some_and(|(then, now)| now.shows_no_write_since(then))
     }
 
     pub(super) fn has_own_file(&self, record: &Record) -> bool {
@@ -175,44 +193,6 @@ impl Library {
             .as_ref()
             .and_then(|record| self.sound_file(record))
             .map(|file| (self.locate(file), file.form.format)))
-    }
-
-    /// Whether `file`, or a file under it, is at this canonical path.
-    pub(crate) fn reads(&self, file: &ImageFile, path: &Path) -> bool {
-        let is_path = |read: &PathBuf| read == path || read.canonicalize().is_ok_and(|read| read == path);
-        is_path(&self.locate(file)) || file.form.parts.iter().any(is_path)
-    }
-
-    /// Whether a file of `record` reads one that the library made for `base`.
-    pub(crate) fn is_backed_by(&self, record: &Record, base: &Record) -> bool {
-        let mut overlays = record.files.iter().filter(|file| !file.spoiled && !file.form.parts.is_empty());
-        let made = || base.files.iter().filter(|file| file.is_owned());
-        overlays.any(|overlay| made().any(|file| self.reads(overlay, &self.locate(file))))
-    }
-
-    /// Whether a staged image lacks only files that may come back, as those on a mount that is away do.
-    pub(crate) fn waits_for_a_file(
-        &self,
-        record: &Record,
-        records: &BTreeMap<ImageId, Record>,
-        leaving: &BTreeSet<ImageId>,
-    ) -> bool {
-        let staging =
-            record.staging.iter().filter(|staging| !staging.spoiled && self.sound_file(record).is_none());
-        let is_away = |file: &ImageFile| !file.is_owned() && !file.spoiled && !self.locate(file).exists();
-        let may_return: Vec<_> = staging
-            .flat_map(|staging| &staging.needs)
-            .filter_map(|needed| match needed {
-                Stored::Image(holder) => match records.get(holder) {
-                    Some(held) if self.sound_file(held).is_some() => None,
-                    held => Some(
-                        !leaving.contains(holder) && held.is_some_and(|held| held.files.iter().any(is_away)),
-                    ),
-                },
-                Stored::ClusterImage(_) => None,
-            })
-            .collect();
-        !may_return.is_empty() && !may_return.contains(&false)
     }
 
     pub(crate) fn locate(&self, file: &ImageFile) -> PathBuf {

@@ -61,7 +61,7 @@ impl Records<'_> {
     }
 
     pub(super) fn put(&self, step: &str, image: ImageId, record: &Record) -> Result<()> {
-        stored::write_json(step, &self.library.record_path(image), record)
+        self.library.write_json(step, &self.library.record_path(image), record)
     }
 
     pub(super) fn keep_manifest(&self, manifest: NewManifest) -> Result<()> {
@@ -80,6 +80,7 @@ impl Records<'_> {
         {
             return Ok(());
         }
+        self.library.ownership.give(manifest.file.as_file());
         durable::persist("manifest.keep", manifest.file, &path)
     }
 

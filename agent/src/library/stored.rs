@@ -1,12 +1,14 @@
 //! The library's small files. Each carries a version, and a newer one is refused untouched.
 
-use std::{fs, path::Path};
+use std::{fs, io::Write, path::Path};
 
 use blockferry_common::{
     durable,
     failure::{Failure, Kind, OnFile, Result},
 };
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use super::Library;
 
 const VERSION: u32 = 1;
 const DIGEST: usize = 32;
@@ -21,25 +23,49 @@ struct Versioned<T> {
 #[derive(Deserialize)]
 struct Anything {}
 
-pub(super) fn write_json(step: &str, path: &Path, content: &impl Serialize) -> Result<()> {
-    let text = serde_json::to_vec_pretty(&Versioned { version: VERSION, content }).on("write", path)?;
-    durable::write(step, path, &text, 0o666)
+/// Why a file was not read.
+pub(super) enum Unread {
+    /// A later version wrote it. Nothing in the library may be changed.
+    Newer(Failure),
+    Failed(Failure),
 }
 
-pub(super) fn read_json<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
-    let Some(text) = read(path)? else { return Ok(None) };
-    let any: Versioned<Anything> = serde_json::from_slice(&text).map_err(|error| damaged(path, error))?;
-    known(path, any.version)?;
-    let whole: Versioned<T> = serde_json::from_slice(&text).map_err(|error| damaged(path, error))?;
+impl From<Unread> for Failure {
+    fn from(unread: Unread) -> Self {
+        let (Unread::Newer(failure) | Unread::Failed(failure)) = unread;
+        failure
+    }
+}
+
+impl Library {
+    pub(super) fn write_json(&self, step: &str, path: &Path, content: &impl Serialize) -> Result<()> {
+        let text = serde_json::to_vec_pretty(&Versioned { version: VERSION, content }).on("write", path)?;
+        self.write(step, path, &text)
+    }
+
+    /// Writes the version and the content in postcard's encoding, then their BLAKE3.
+    pub(super) fn write_packed(&self, step: &str, path: &Path, content: &impl Serialize) -> Result<()> {
+        let mut bytes =
+            postcard::to_stdvec(&(VERSION, content)).map_err(std::io::Error::other).on("write", path)?;
+        bytes.extend(blake3::hash(&bytes).as_bytes());
+        self.write(step, path, &bytes)
+    }
+
+    fn write(&self, step: &str, path: &Path, content: &[u8]) -> Result<()> {
+        let mut file = durable::temporary(durable::parent(path), 0o666)?;
+        self.ownership.give(file.as_file());
+        file.write_all(content).on("write", path)?;
+        durable::persist(step, file, path)
+    }
+}
+
+pub(super) fn read_json<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, Unread> {
+    let Some(text) = read(path).map_err(Unread::Failed)? else { return Ok(None) };
+    let unsound = |error| Unread::Failed(damaged(path, error));
+    let any: Versioned<Anything> = serde_json::from_slice(&text).map_err(unsound)?;
+    known(path, any.version).map_err(Unread::Newer)?;
+    let whole: Versioned<T> = serde_json::from_slice(&text).map_err(unsound)?;
     Ok(Some(whole.content))
-}
-
-/// Writes the version and the content in postcard's encoding, then their BLAKE3.
-pub(super) fn write_packed(step: &str, path: &Path, content: &impl Serialize) -> Result<()> {
-    let mut bytes =
-        postcard::to_stdvec(&(VERSION, content)).map_err(std::io::Error::other).on("write", path)?;
-    bytes.extend(blake3::hash(&bytes).as_bytes());
-    durable::write(step, path, &bytes, 0o666)
 }
 
 pub(super) fn read_packed<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {

@@ -3,6 +3,7 @@
 use std::{
     collections::{BTreeMap, HashSet},
     fs::{self, File},
+    io,
     os::unix::fs::PermissionsExt,
     path::Path,
     time::Duration,
@@ -18,12 +19,14 @@ use rangemap::RangeSet;
 use uuid::Uuid;
 
 use super::{
-    Folder, Library, Lock, Purpose, Recipe, Record, Stored,
+    Folder, Inventory, Library, Lock, Purpose, Recipe, Record, Stored,
     cluster_image::Slots,
-    incoming::{IMAGE, SLOTS, punch_hole},
-    record::LEAVING,
+    incoming::{IMAGE, SLOTS},
+    record::{ImageFile, LEAVING},
     records::Records,
+    sight::Sight,
     stored,
+    target::punch_hole,
 };
 
 /// How long a transfer that nobody goes on with is kept, unless a daemon is told otherwise.
@@ -32,6 +35,9 @@ pub(crate) const KEEP_PARTIAL: Duration = Duration::from_secs(24 * 60 * 60);
 impl Library {
     /// Sweeps, unless holders are being opened or removed just now. Only a daemon gives `keep_partial`.
     pub(crate) fn sweep(&self, keep_partial: Option<Duration>) -> Result<()> {
+        if !self.is_writable() {
+            return Ok(());
+        }
         self.lock_if_free(Purpose::Removal)?
             .map_or(Ok(()), |removal| self.sweep_under(keep_partial, &removal))
     }
@@ -40,53 +46,66 @@ impl Library {
         let served = self.is_served()?;
         let keep_partial = keep_partial.unwrap_or(if served { Duration::MAX } else { KEEP_PARTIAL });
         let records = self.records()?;
-        let held = self.settle_records(&records)?;
+        let inventory = self.settle_records(&records)?;
+        let held = &inventory.records;
+        // A record that cannot be read may name any cluster image or recipe.
+        let all_known = inventory.unreadable.is_empty();
         // Listed before the transfers are, since a transfer names its cluster image before it makes it.
         let cluster_images = self.list::<Uuid>(Folder::Clusters, "")?;
-        let filling = self.sweep_incoming(&held, keep_partial)?;
-        for id in cluster_images {
+        let filling = self.sweep_incoming(held, keep_partial)?;
+        for id in cluster_images.into_iter().filter(|_| all_known) {
             let path = self.path(Folder::Clusters, id);
             let needed =
                 filling.contains(&id) || held.values().any(|record| record.needs(Stored::ClusterImage(id)));
-            if !needed && !Lock::is_taken(&path)? {
+            if !needed && !self.is_read(&path)? {
                 durable::remove("sweep.cluster-image", &path)?;
             }
         }
-        let recipes: HashSet<_> =
-            held.values().filter_map(|record| Some(record.staging.as_ref()?.recipe)).collect();
-        for id in self.list::<Uuid>(Folder::Recipes, "")?.into_iter().filter(|id| !recipes.contains(id)) {
+        let recipes = inventory.recipes();
+        for id in self
+            .list::<Uuid>(Folder::Recipes, "")?
+            .into_iter()
+            .filter(|id| all_known && !recipes.contains(id))
+        {
             durable::remove("sweep.recipe", &self.path(Folder::Recipes, id))?;
         }
-        for image in self.list(Folder::Manifests, "")?.into_iter().filter(|image| !held.contains_key(image)) {
+        for image in self
+            .list(Folder::Manifests, "")?
+            .into_iter()
+            .filter(|image| !inventory.holdings.contains_key(image))
+        {
             durable::remove("sweep.manifest", &self.manifest_path(image))?;
         }
         // Removal must work with no byte free, and a stale origin is never believed.
-        if let Err(failure) = self.sweep_origins(&held, &records) {
+        if let Err(failure) = self.sweep_origins(held, &records) {
             tracing::debug!("cannot forget where removed images came from: {failure}");
         }
         let folders = [Folder::Records, Folder::Manifests, Folder::Images, Folder::Recipes];
-        folders.into_iter().try_for_each(|folder| durable::sweep_temporaries(&self.folder(folder)))?;
-        durable::sweep_temporaries(&self.root)
+        let folders = folders.map(|folder| self.folder(folder));
+        for directory in folders.iter().chain([&self.root]) {
+            // One that is out of reach is swept when it is back.
+            if let Err(failure) = durable::sweep_temporaries(directory) {
+                self.warn_once(failure.message);
+            }
+        }
+        Ok(())
     }
 
-    /// Finishes removals and undoes publications that a crash cut short. Returns the records that remain.
-    fn settle_records(&self, records: &Records) -> Result<BTreeMap<ImageId, Record>> {
-        let mut held = BTreeMap::new();
-        for image in self.list(Folder::Records, LEAVING)? {
-            records.finish_leaving(image)?;
+    /// Finishes removals and undoes publications that a crash cut short. Returns what remains.
+    fn settle_records(&self, records: &Records) -> Result<Inventory> {
+        let leaving: Vec<ImageId> = self.list(Folder::Records, LEAVING)?;
+        for failure in leaving.into_iter().filter_map(|image| records.finish_leaving(image).err()) {
+            self.warn_once(format!("cannot finish a removal: {failure}"));
         }
-        for image in self.list(Folder::Records, ".json")? {
-            let Some(mut record) = self.record(image)? else { continue };
-            let never_named =
-                |file: &super::record::ImageFile| file.stamp.is_none() && !self.locate(file).exists();
-            if record.files.iter().any(never_named) {
-                records.withdraw(image, record, never_named)?;
-                let Some(remaining) = self.record(image)? else { continue };
-                record = remaining;
-            }
-            held.insert(image, record);
+        let inventory = self.inventory()?;
+        let never_named = |file: &ImageFile| file.stamp.is_none() && self.look_at(file) == Sight::Gone;
+        let mut unfinished =
+            inventory.records.iter().filter(|(_, record)| record.files.iter().any(never_named)).peekable();
+        if unfinished.peek().is_none() {
+            return Ok(inventory);
         }
-        Ok(held)
+        unfinished.try_for_each(|(&image, record)| records.withdraw(image, record.clone(), never_named))?;
+        self.inventory()
     }
 
     /// Discards transfers that are finished or abandoned. Returns the cluster images that the others fill.
@@ -103,7 +122,11 @@ impl Library {
             let published = |id: &Uuid| record.is_some_and(|record| record.needs(Stored::ClusterImage(*id)));
             let unpublished =
                 cluster_image.filter(|id| !published(id)).map(|id| self.path(Folder::Clusters, id));
-            let fresh = |path: &Path| age(path).is_some_and(|age| age < keep_partial);
+            let fresh = |path: &Path| match path.metadata().and_then(|metadata| metadata.modified()) {
+                Ok(modified) => modified.elapsed().unwrap_or_default() < keep_partial,
+                // A link to a partial image is as fresh as itself while that is out of sight.
+                Err(error) => error.kind() != io::ErrorKind::NotFound || is_fresh_link(path, keep_partial),
+            };
             let wanted = (fresh(&directory.join(IMAGE)) || unpublished.as_deref().is_some_and(fresh))
                 && record.is_none_or(|record| self.sound_file(record).is_none());
             match if wanted { None } else { self.incoming(image)? } {
@@ -118,11 +141,12 @@ impl Library {
     pub(crate) fn trim(&self, cluster_image: Uuid, _removal: &Lock) -> Result<()> {
         let (path, name) = (self.path(Folder::Clusters, cluster_image), Stored::ClusterImage(cluster_image));
         let _records = self.records()?;
-        if !path.exists() || Lock::is_taken(&path)? {
+        let inventory = self.inventory()?;
+        if !path.exists() || self.is_read(&path)? || !inventory.unreadable.is_empty() {
             return Ok(());
         }
         let mut used = RangeSet::new();
-        let stagings = self.inventory()?.records.into_values().filter_map(|record| record.staging);
+        let stagings = inventory.records.into_values().filter_map(|record| record.staging);
         for staging in stagings.filter(|staging| staging.needs.contains(&name)) {
             let recipe = stored::read_packed::<Recipe>(&self.path(Folder::Recipes, staging.recipe));
             let Ok(Some(recipe)) = recipe else { return Ok(()) };
@@ -144,6 +168,7 @@ impl Library {
     }
 }
 
-fn age(path: &Path) -> Option<Duration> {
-    Some(path.metadata().ok()?.modified().ok()?.elapsed().unwrap_or_default())
+fn is_fresh_link(path: &Path, keep_partial: Duration) -> bool {
+    let made = path.symlink_metadata().and_then(|metadata| metadata.modified());
+    made.is_ok_and(|made| made.elapsed().unwrap_or_default() < keep_partial)
 }

@@ -11,35 +11,37 @@ use std::{
 use blockferry_common::{
     durable,
     failure::{OnFile, Result},
-    holding::{Holding, Holdings},
     ids::ImageId,
     names::TagName,
     time::Timestamp,
 };
 use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, utimensat};
 
-use super::{Folder, Library, Lock};
+use super::{Folder, Library, Lock, Purpose, record::ImageFile, sight::Sight};
+use crate::file;
+
+/// A tag's path as it is now.
+struct Link {
+    path: PathBuf,
+    target: PathBuf,
+    date: Timestamp,
+}
 
 impl Library {
     pub(crate) fn tags(&self) -> Result<Vec<TagName>> {
         self.list(Folder::Tags, "")
     }
 
-    fn tag_path(&self, tag: &TagName) -> PathBuf {
-        self.path(Folder::Tags, tag)
-    }
-
     /// For each tag path, the image that it leads to.
     pub(crate) fn tagged_images(&self) -> Result<BTreeMap<TagName, ImageId>> {
-        let records = self.inventory()?.records;
-        let image_of = |tag: &TagName| {
-            let target = self.tag_path(tag).canonicalize().ok()?;
-            records
-                .iter()
-                .find(|(_, record)| record.files.iter().any(|file| self.locate(file) == target))
-                .map(|(image, _)| *image)
-        };
-        Ok(self.tags()?.into_iter().filter_map(|tag| image_of(&tag).map(|image| (tag, image))).collect())
+        let (records, mut tagged) = (self.inventory()?.records, BTreeMap::new());
+        for tag in self.tags()? {
+            let Some(link) = self.link(&tag)? else { continue };
+            let found =
+                records.iter().find(|(_, record)| record.files.iter().any(|file| self.leads(&link, file)));
+            tagged.extend(found.map(|(image, _)| (tag, *image)));
+        }
+        Ok(tagged)
     }
 
     /// Points each tag at its image, or removes its path if the image is not available here. A tag that
@@ -48,61 +50,117 @@ impl Library {
     pub(crate) fn link_tags(
         &self,
         tags: &BTreeMap<TagName, (ImageId, Timestamp)>,
-        holdings: &Holdings,
         _sync: &Lock,
     ) -> Result<()> {
-        let new_link = self.path(Folder::Tags, format!("{}link", durable::TEMPORARY_PREFIX));
-        durable::remove("tag.unlink", &new_link)?;
-        for (tag, &(image, set_at)) in tags {
-            let link = self.tag_path(tag);
-            let target = match holdings.get(&image) {
-                Some(Holding::Available { path }) => Some(self.link_target(Path::new(path))),
-                _ => None,
-            };
-            let date = date_of(&link);
-            if date > Some(set_at) {
-                if fs::read_link(&link).ok() != target && self.outdated_tags.lock().insert(tag.clone()) {
-                    let link = link.display();
-                    tracing::warn!(
-                        "{link} stays, since it is newer than the catalog's {tag}; set that tag again"
-                    );
-                }
-            } else if let Some(target) = target {
-                // A file system may keep only whole seconds.
-                let dated = date.is_some_and(|date| date + Duration::from_secs(1) > set_at);
-                if !dated || fs::read_link(&link).ok().as_ref() != Some(&target) {
-                    symlink(&target, &new_link)
-                        .and_then(|()| set_date(&new_link, set_at))
-                        .on("create", &link)?;
-                    durable::rename("tag.link", &new_link, &link)?;
-                }
-            } else if !self.leads_to_touched_file(&link, image)? {
-                durable::remove("tag.unlink", &link)?;
+        let _settled = self.lock_shared(Purpose::Records)?;
+        durable::remove("tag.unlink", &self.new_link())?;
+        for tag in self.tags()? {
+            if let Some(link) = self.link(&tag)?
+                && self.leads_nowhere(&link)?
+            {
+                durable::remove("tag.unlink", &link.path)?;
             }
         }
-        let links = self.tags()?.into_iter().map(|tag| self.tag_path(&tag));
-        links.filter(|link| !link.exists()).try_for_each(|dangling| durable::remove("tag.unlink", &dangling))
+        tags.iter().try_for_each(|(tag, &(image, set_at))| self.follow(tag, image, set_at))
     }
 
-    /// libvirt changes a file's owner as it starts a machine. The next one must still find the path.
-    fn leads_to_touched_file(&self, link: &Path, image: ImageId) -> Result<bool> {
-        let Ok(target) = fs::read_link(link) else { return Ok(false) };
-        let files = self.record(image)?.map_or(Vec::new(), |record| record.files);
-        Ok(files
-            .iter()
-            .any(|file| self.link_target(&self.locate(file)) == target && self.is_merely_touched(file)))
+    fn follow(&self, tag: &TagName, image: ImageId, set_at: Timestamp) -> Result<()> {
+        let (link, record) = (self.link(tag)?, self.record(image));
+        let files = record.as_ref().ok().and_then(Option::as_ref);
+        let target = files.and_then(|record| self.sound_file(record)).map(|file| self.link_target(file));
+        let Some(link) = link else {
+            return target.map_or(Ok(()), |target| self.point(tag, &target, set_at));
+        };
+        // A file system may keep only whole seconds.
+        let (shown, is_current) = (link.path.display(), link.date + Duration::from_secs(1) > set_at);
+        let linked = files.and_then(|record| record.files.iter().find(|file| self.leads(&link, file)));
+        match (target, linked) {
+            (target, _) if link.date > set_at => {
+                if target.as_ref() != Some(&link.target) {
+                    self.warn_once(format!(
+                        "{shown} stays, since it is newer than the catalog's {tag}; set that tag again"
+                    ));
+                }
+                Ok(())
+            }
+            (Some(target), _) if is_current && target == link.target => Ok(()),
+            (Some(target), _) => self.point(tag, &target, set_at),
+            // libvirt changes a file's owner as it starts a machine. The next one must still find the path.
+            (None, Some(file))
+                if !file.spoiled && !matches!(self.look_at(file), Sight::Changed | Sight::Gone) =>
+            {
+                Ok(())
+            }
+            (None, Some(file)) => {
+                tracing::warn!("{shown} is removed, since {} has changed", self.locate(file).display());
+                durable::remove("tag.unlink", &link.path)
+            }
+            (None, None) if record.is_err() && (link.date == set_at || link.target == own_target(image)) => {
+                Ok(())
+            }
+            (None, None) => durable::remove("tag.unlink", &link.path),
+        }
+    }
+
+    fn point(&self, tag: &TagName, target: &Path, set_at: Timestamp) -> Result<()> {
+        let (new_link, path) = (self.new_link(), self.path(Folder::Tags, tag));
+        symlink(target, &new_link).and_then(|()| set_date(&new_link, set_at)).on("create", &path)?;
+        durable::rename("tag.link", &new_link, &path)
+    }
+
+    fn new_link(&self) -> PathBuf {
+        self.path(Folder::Tags, format!("{}link", durable::TEMPORARY_PREFIX))
+    }
+
+    fn link(&self, tag: &TagName) -> Result<Option<Link>> {
+        let path = self.path(Folder::Tags, tag);
+        let read = || {
+            let metadata = path.symlink_metadata()?;
+            let date =
+                Timestamp::default() + metadata.modified()?.duration_since(UNIX_EPOCH).unwrap_or_default();
+            let target = metadata.is_symlink().then(|| fs::read_link(&path)).transpose()?;
+            Ok(target.map(|target| Link { path: path.clone(), target, date }))
+        };
+        Ok(durable::absent_is_none(read()).on("read", &path)?.flatten())
+    }
+
+    /// Whether its file is certainly gone, and not only out of sight.
+    fn leads_nowhere(&self, link: &Link) -> Result<bool> {
+        let found =
+            if link.target.is_relative() { link.path.metadata() } else { file::metadata(&link.target) };
+        if !found.is_err_and(|error| error.kind() == io::ErrorKind::NotFound) {
+            return Ok(false);
+        }
+        let records = self.inventory()?.records;
+        let Some(file) =
+            records.values().flat_map(|record| &record.files).find(|file| self.leads(link, file))
+        else {
+            return Ok(true);
+        };
+        if matches!(self.look_at(file), Sight::Unseen(_)) {
+            return Ok(false);
+        }
+        tracing::warn!(
+            "{} is removed, since {} has vanished",
+            link.path.display(),
+            self.locate(file).display()
+        );
+        Ok(true)
+    }
+
+    fn leads(&self, link: &Link, file: &ImageFile) -> bool {
+        link.target == self.link_target(file)
     }
 
     /// Links within the library are relative, so that it can be moved.
-    fn link_target(&self, file: &Path) -> PathBuf {
-        file.strip_prefix(&self.root).map_or(file.into(), |inside| Path::new("..").join(inside))
+    fn link_target(&self, file: &ImageFile) -> PathBuf {
+        let path = self.locate(file);
+        path.strip_prefix(&self.root).map_or(path.clone(), |inside| Path::new("..").join(inside))
     }
 }
 
-/// The date of a link that leads somewhere.
-fn date_of(link: &Path) -> Option<Timestamp> {
-    let modified = link.symlink_metadata().ok().filter(|_| link.exists())?.modified().ok()?;
-    Some(Timestamp::default() + modified.duration_since(UNIX_EPOCH).ok()?)
+fn own_target(image: ImageId) -> PathBuf {
+    Path::new("..").join(super::image_name(image))
 }
 
 fn set_date(link: &Path, Timestamp(millis): Timestamp) -> io::Result<()> {

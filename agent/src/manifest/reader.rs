@@ -41,7 +41,10 @@ impl Manifest {
     pub(crate) fn open(path: &Path, image: ImageId) -> Result<Self> {
         let file = File::open(path).on("read", path)?;
         let mut bytes = [0; Header::LEN];
-        let header = file.read_exact_at(&mut bytes, 0).ok().and_then(|()| Header::decode(&bytes));
+        let header = match file.read_exact_at(&mut bytes, 0) {
+            Err(error) if error.kind() == std::io::ErrorKind::UnexpectedEof => None,
+            read => read.map(|()| Header::decode(&bytes)).on("read", path)?,
+        };
         if let Some(version) = Header::newer_version(&bytes) {
             return Err(Kind::Other.because(format!(
                 "{} has format {version}, and this agent knows {VERSION}; upgrade Blockferry",

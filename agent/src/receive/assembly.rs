@@ -7,7 +7,8 @@ use std::path::Path;
 
 use blockferry_common::{
     block::{BLOCK, Extent, Fingerprint, Position},
-    failure::{Kind, Result},
+    durable::parent,
+    failure::{Failure, Kind, Result},
     manifest::{MAX_SPAN_BLOCKS, SpanNode},
     runs::{Place, Run, Runs},
 };
@@ -45,6 +46,8 @@ pub(super) struct Assembly {
     recipe: Mutex<Vec<Run<Place<Stored>>>>,
     /// Those that no core is using.
     buffers: Mutex<Vec<Buffer>>,
+    /// Why a holder could not be read, if a span failed for that.
+    pub(super) unread: Mutex<Option<Failure>>,
 }
 
 pub(super) struct Proven {
@@ -59,13 +62,14 @@ impl Assembly {
     pub(super) fn new(outline: Outline, origins: Origins, target: Target, scratch: &Path) -> Result<Self> {
         let first_blocks =
             outline.spans.iter().scan(0, |sum, span| Some(std::mem::replace(sum, *sum + span.extent.blocks)));
-        let shared = target.image_file().map(|file| reflink::share(&origins, file, scratch));
+        let shared = target.image_file().map(|file| reflink::share(&origins, file, parent(target.path())));
         Ok(Self {
             in_place: RwLock::new(shared.unwrap_or_default()),
             first_blocks: first_blocks.collect(),
             manifest: Writer::new(scratch, outline.size)?,
             recipe: Mutex::default(),
             buffers: Mutex::default(),
+            unread: Mutex::default(),
             outline,
             origins,
             target,
@@ -175,11 +179,12 @@ impl Assembly {
             let part = &mut buffer[run.extent().in_buffer(start)];
             if self.in_place.read().contains(&run.at) {
                 self.target.read(run.at, part)?;
-            } else if self.origins.holders.read(local, run.extent(), part).is_ok() {
-                unwritten.insert(run.extent().range());
-            } else {
+            } else if let Err(failure) = self.origins.holders.read(local, run.extent(), part) {
                 // A holder that cannot be read costs no more than one that lies.
+                *self.unread.lock() = Some(failure);
                 return Ok(None);
+            } else {
+                unwritten.insert(run.extent().range());
             }
         }
         for run in &arriving {

@@ -204,8 +204,11 @@ impl Attempt<'_> {
         let holders = assembly.origins.holders.clone();
         let warnings = self.agent.with_library(move |library| library.blame(&holders, reused)).await?;
         let blamed: String = warnings.iter().map(|warning| format!("; {warning}")).collect();
-        warnings.into_iter().for_each(|warning| self.ledger.warn(warning));
+        warnings.into_iter().for_each(|warning| self.ledger.warn(warning.message));
         let Some(source) = plan.sources.iter().find(|source| source.holds_image) else {
+            if let Some(unread) = assembly.unread.lock().take() {
+                return Err(unread.during(&plan.site));
+            }
             return Err(Kind::Verification.because(format!(
                 "{} of {} failed verification at {}, and no site that holds the image is at hand to send it again{blamed}",
                 size(bytes_in(wants.blocks())),

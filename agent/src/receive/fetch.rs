@@ -19,7 +19,7 @@ use prost::Message as _;
 use rangemap::RangeSet;
 use tokio::sync::watch;
 
-use super::{Ledger, arrivals::Arrivals, assembly::Assembly};
+use super::{Ledger, arrivals::Arrivals, assembly::Assembly, silence::Silence};
 use crate::{
     agent::Agent,
     delta::{self, Context, FRAME_BLOCKS, Gathered, MAX_FRAME_BYTES, Offer},
@@ -56,11 +56,12 @@ pub(super) struct Inflow {
 pub(super) struct Fetcher {
     link: DestinationEnd,
     arrivals: Arrivals,
+    silence: Silence,
 }
 
 impl Fetcher {
     pub(super) fn new(link: DestinationEnd) -> Self {
-        Self { link, arrivals: Arrivals::default() }
+        Self { link, arrivals: Arrivals::default(), silence: Silence::default() }
     }
 
     /// Fetches a source's part with every saving. A frame that fails costs only itself, sent plainly.
@@ -80,6 +81,7 @@ impl Fetcher {
         for runs in source.references.to_messages().filter(|_| references.is_some()) {
             self.send(Message::References(runs)).await?;
         }
+        self.silence.must_read(source.references.blocks());
         let context = Context { references: references.unwrap_or_default(), offer: Offer::default() };
         let dropped = dropped.filter(|dropped| !dropped.recipe.is_empty());
         let mode = if dropped.is_some() { Mode::SampleFirst } else { Mode::Delta };
@@ -113,6 +115,9 @@ impl Fetcher {
         for run in wants.iter() {
             let at = targets.append(run.at, run.blocks).start;
             wanted.push(Run { at, ..*run });
+        }
+        if matches!(mode, Mode::SampleFirst | Mode::Checked) {
+            self.silence.must_read(wanted.blocks());
         }
         let mut pace = inflow.pace.subscribe();
         self.send_pace(&mut pace).await?;
@@ -162,6 +167,7 @@ impl Fetcher {
                 },
                 Ok(()) = pace.changed(), if listening => outcome = self.send_pace(&mut pace).await,
                 failure = &mut withdrawn, if listening => outcome = Err(failure),
+                failure = self.silence.too_long(), if listening => outcome = Err(failure),
             }
         }
         outcome?;
@@ -169,7 +175,11 @@ impl Fetcher {
     }
 
     async fn answer_sample(&mut self, dropped: Gathered, wanted: u64) -> Result<Offer> {
-        let from_source::Message::Sample(sample) = opened(self.link.incoming.message().await)? else {
+        let message = tokio::select! {
+            message = self.link.incoming.message() => opened(message)?,
+            failure = self.silence.too_long() => return Err(failure),
+        };
+        let from_source::Message::Sample(sample) = message else {
             return Err(Malformed("a sample was due").into());
         };
         let (offer, messages) = blocking(move || Offer::answer(dropped, &sample, wanted)).await;
@@ -184,6 +194,7 @@ impl Fetcher {
         let from_source::Message::Chunk(chunk) = opened(message)? else {
             return Err(Malformed("a chunk was due").into());
         };
+        self.silence.broken();
         if let Some(ack) = self.arrivals.add(&chunk)? {
             self.send(Message::Ack(ack)).await?;
         }
@@ -193,14 +204,17 @@ impl Fetcher {
 
     async fn send_pace(&mut self, pace: &mut watch::Receiver<Option<Rate>>) -> Result<()> {
         let rate = *pace.borrow_and_update();
-        match rate {
-            Some(rate) => self.send(Message::Pace(rate.0.get())).await,
-            None => Ok(()),
-        }
+        let Some(rate) = rate else { return Ok(()) };
+        self.silence.set_pace(rate);
+        self.send(Message::Pace(rate.0.get())).await
     }
 
     async fn send(&mut self, message: Message) -> Result<()> {
-        link::send(&self.link.outgoing, FromDestination { message: Some(message) }).await
+        self.silence.must_receive(message.encoded_len());
+        tokio::select! {
+            sent = link::send(&self.link.outgoing, FromDestination { message: Some(message) }) => sent,
+            failure = self.silence.too_long() => Err(failure),
+        }
     }
 }
 

@@ -47,9 +47,13 @@ pub(crate) async fn local_plan(agent: &Agent, image: ImageId) -> Result<(Plan, H
 }
 
 fn own_plan(library: &Library, image: ImageId) -> Result<Option<Plan>> {
-    library.detach(image)?;
+    let writable = library.is_writable();
+    if writable {
+        library.detach(image)?;
+    }
     let Some(record) = library.record(image)? else { return Ok(None) };
-    if !library.holding_of(&record)?.is_sound() {
+    // A read-only library cannot note that a suspect file is sound, as all are in a copy. The seals decide.
+    if writable && !library.holding_of(&record).is_sound() {
         return Ok(None);
     }
     let outline = library.manifest(image)?.outline()?;
@@ -70,6 +74,11 @@ fn own_plan(library: &Library, image: ImageId) -> Result<Option<Plan>> {
 
 /// Makes a reconstitutable image available. The tracker has yet to be told.
 pub(crate) async fn reconstitute(agent: &Agent, image: ImageId) -> Result<()> {
+    let is_in_place =
+        move |library: &Library| Ok(!library.is_writable() && library.usable_file(image)?.is_some());
+    if agent.with_library(is_in_place).await? {
+        return Ok(());
+    }
     let incoming = claim(agent, image).await?;
     let build = async {
         let (plan, holders) = local_plan(agent, image).await?;

@@ -11,6 +11,7 @@ mod placing;
 mod prepare;
 mod reflink;
 mod report;
+mod silence;
 
 use std::{sync::Arc, time::Duration};
 
@@ -33,7 +34,7 @@ use tokio::sync::watch;
 use crate::{
     agent::Agent,
     client::{Exclusions, Tracker},
-    library::{Holders, Incoming, Library, Purpose},
+    library::{Holders, Incoming, Library, Lock, Purpose},
 };
 
 /// The running account of a transfer, over all its attempts.
@@ -63,13 +64,10 @@ impl Ledger {
 async fn fulfil(agent: &Agent, transfer: TransferId, order: Order, ledger: &Arc<Ledger>) -> Result<Receipt> {
     let image = order.image;
     let incoming = claim(agent, image).await?;
-    let holding = agent
-        .with_library(move |library| library.clear_suspicion(image).and_then(|()| library.holding(image)))
-        .await?;
-    let in_place = matches!(holding, Some(Holding::Available { .. }))
-        || (order.stage && holding == Some(Holding::Staged));
+    let (in_place, lease) = agent.with_library(move |library| find(library, order)).await?;
     let mut result = Ok(());
     if !in_place {
+        drop(lease);
         result = bring(agent, transfer, order, &incoming, ledger).await;
     }
     if result.is_ok() && order.stage {
@@ -88,7 +86,9 @@ async fn fulfil(agent: &Agent, transfer: TransferId, order: Order, ledger: &Arc<
 
     let (holding, (size, data)) = agent
         .with_library(move |library| {
-            library.sweep(None)?;
+            if let Err(failure) = library.sweep(None) {
+                library.warn_once(format!("cannot tidy the library: {failure}"));
+            }
             Ok((
                 library.holding(image)?.ok_or_else(|| library.not_held(image))?,
                 library.manifest(image)?.size_and_data()?,
@@ -103,6 +103,20 @@ async fn fulfil(agent: &Agent, transfer: TransferId, order: Order, ledger: &Arc<
     }
     let wire = ledger.meters.lock().iter().map(Meter::bytes).sum();
     Ok(Receipt { presence: holding.presence(), size, data, wire, ..ledger.receipt.lock().clone() })
+}
+
+/// Says whether the library has the image as it was ordered, and leases what it has. That waits for a removal which
+/// is under way, so an image is never found here and then taken.
+fn find(library: &Library, Order { image, stage, .. }: Order) -> Result<(bool, Option<Lock>)> {
+    let lease = library.lease(image).ok();
+    // A file that cannot be read is replaced.
+    library.clear_suspicion(image)?;
+    let in_place = match library.holding(image)? {
+        Some(Holding::Available { .. }) => true,
+        Some(Holding::Staged) => stage && library.can_open_staged(image),
+        Some(Holding::Suspect) | None => false,
+    };
+    Ok((in_place, lease))
 }
 
 /// Waits until no other process or transfer is bringing the image into this library.
@@ -123,6 +137,8 @@ async fn bring(
     incoming: &Incoming,
     ledger: &Arc<Ledger>,
 ) -> Result<()> {
+    let mut turn =
+        agent.receiving.enter().await.map_err(|failure| failure.during(&agent.library.name().site))?;
     // The plan has a connection of its own, so that it counts towards this transfer's wire.
     let meter = Meter::default();
     let tracker = Tracker::connect(&agent.dialer, &meter);
@@ -130,7 +146,7 @@ async fn bring(
     agent.sync().await?;
     let (mut exclusions, mut losses) = (Exclusions::default(), Vec::<Loss>::new());
     loop {
-        let plan = match tracker.plan(transfer, &exclusions).await {
+        let plan = match tracker.plan(transfer, &exclusions, &mut turn).await {
             Err(failure) if failure.kind == Kind::Unreachable => return Err(Loss::explain(losses, failure)),
             other => Arc::new(other?),
         };
@@ -173,9 +189,8 @@ fn open_holders(library: &Library, plan: &Plan, ledger: &Ledger) -> Result<(Hold
         (Holders::default(), Vec::new(), library.lock_shared(Purpose::Removal)?);
     for image in plan.reused.files() {
         if let Err(failure) = holders.add(library, image, &removal) {
-            if library.record(image)?.is_some() {
-                ledger
-                    .warn(format!("image {image} has lost its status at {}: {failure}", library.name().site));
+            if !matches!(library.record(image), Ok(None)) {
+                ledger.warn(format!("image {image} cannot be used at {}: {failure}", library.name().site));
             }
             unusable.push(image);
         }
@@ -188,7 +203,7 @@ fn report_changed(library: &Library, holders: &Holders, ledger: &Ledger) -> Resu
     for (image, path) in holders.image_files() {
         let lost = format!("image {image} has lost its status at {}", library.name().site);
         if ledger.receipt.lock().warnings.iter().all(|told| !told.starts_with(&lost))
-            && library.holding(image)? == Some(Holding::Suspect)
+            && library.holding(image) == Ok(Some(Holding::Suspect))
         {
             ledger.warn(format!(
                 "{lost}: {} has changed or vanished; `agent verify` checks it",
@@ -201,14 +216,14 @@ fn report_changed(library: &Library, holders: &Holders, ledger: &Ledger) -> Resu
 
 async fn hand_over(agent: &Agent, image: ImageId) -> Result<()> {
     let Some(hook) = &agent.hook else { return Ok(()) };
-    let (record, holding, _lease) = agent
+    let (record, file, _lease) = agent
         .with_library(move |library| {
-            let lease = library.lease(image)?;
-            let (record, holding) = library.settled(image)?.ok_or_else(|| library.not_held(image))?;
-            Ok((record, holding, lease))
+            let (lease, _settled) = (library.lease(image)?, library.lock_shared(Purpose::Records)?);
+            let record = library.record(image)?.ok_or_else(|| library.not_held(image))?;
+            Ok((record, library.usable_file(image)?, lease))
         })
         .await?;
-    let (Holding::Available { path }, false) = (holding, record.handed_over) else { return Ok(()) };
+    let (Some((path, _)), false) = (file, record.handed_over) else { return Ok(()) };
     let handed = hook.run(image, record.description.name(), &path).await;
     handed.map_err(|failure| failure.during(&agent.library.name().site))?;
     let accepted = |record: &mut crate::library::Record| {

@@ -2,6 +2,7 @@
 
 use blockferry_common::{
     block::{Extent, Position},
+    durable::parent,
     failure::{OnFile, Result},
     fault,
     plan::Plan,
@@ -24,7 +25,8 @@ pub(super) fn prepare(
 ) -> Result<(Assembly, RangeSet<Position>)> {
     let (outline, missing): (_, RangeSet<_>) =
         (Outline::of(plan), plan.missing().map(Extent::range).collect());
-    let target = if stage { incoming.cluster_image(library, &missing)? } else { incoming.image(&outline)? };
+    let target =
+        if stage { incoming.cluster_image(library, &missing)? } else { incoming.image(library, &outline)? };
     let outstanding = target.outstanding(&missing)?;
     let origins = Origins {
         local: holders.resolve(plan.reused.iter().copied())?,
@@ -35,7 +37,8 @@ pub(super) fn prepare(
 
     // Shared storage counts as allocated. The manifest and the file system's own records take about 1%.
     let content = if stage { plan.missing_bytes() } else { plan.data() };
-    library.ensure_room(content.saturating_sub(assembly.target.allocated()?) + plan.data() / 100)?;
+    let needed = content.saturating_sub(assembly.target.allocated()?) + plan.data() / 100;
+    library.ensure_room(parent(assembly.target.path()), needed)?;
     fault::point("receive.planned").on("write", assembly.target.path())?;
     Ok((assembly, outstanding))
 }

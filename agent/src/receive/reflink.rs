@@ -11,9 +11,9 @@ use super::assembly::Origins;
 /// Sharing shorter runs would cost more in fragments than it saves.
 const SHORTEST_BLOCKS: u64 = 8;
 
-/// Shares what it can into `target`, and says which blocks that is. The rest is left to be copied.
-pub(super) fn share(origins: &Origins, target: &File, scratch: &Path) -> RangeSet<Position> {
-    if origins.local.is_empty() || !can_share(scratch) {
+/// Shares what it can into `target`, which is in `directory`, and says which blocks that is. The rest is left to be copied.
+pub(super) fn share(origins: &Origins, target: &File, directory: &Path) -> RangeSet<Position> {
+    if origins.local.is_empty() || !can_share(directory) {
         return RangeSet::new();
     }
     let device = |file: &File| file.metadata().ok().map(|metadata| metadata.dev());

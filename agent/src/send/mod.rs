@@ -7,9 +7,9 @@ use std::{num::NonZeroU64, time::Duration};
 
 use blockferry_common::{
     delivery::{Rate, Supply},
-    failure::{Kind, Malformed, Result, required},
+    failure::{Failure, Kind, Malformed, Result, ensure, required},
     net::Pacer,
-    runs::Runs,
+    runs::{MAX_LISTED_RUNS, Runs},
 };
 use blockferry_proto::{self as proto, FromDestination, FromSource, from_destination::Message, from_source};
 use gauge::Gauge;
@@ -48,16 +48,16 @@ pub(crate) async fn supply(agent: &Agent, link: SourceEnd, pacer: &Pacer) -> Res
     let (offers, offered) = mpsc::channel(1);
     let gauge = Gauge::default();
     let sender = Sender { agent, outgoing: &outgoing, granted: &grant.images, gauge: &gauge, pacer };
+    let is_the_links = |failure: &Failure| matches!(failure.kind, Kind::Interrupted | Kind::Conflict);
     let result = tokio::select! {
-        result = listen(&mut incoming, &gauge, requests, offers) => result,
+        result = listen(&mut incoming, &gauge, requests, offers) => match result {
+            Err(failure) if is_the_links(&failure) => Ok(()),
+            other => other,
+        },
         result = sender.answer_all(requested, offered) => result,
-        failure = grant.withdrawn() => Err(failure),
+        failure = grant.withdrawn() => if is_the_links(&failure) { Ok(()) } else { Err(failure) },
     };
-    let Some(failure) =
-        result.err().filter(|failure| !matches!(failure.kind, Kind::Interrupted | Kind::Conflict))
-    else {
-        return Ok(());
-    };
+    let Err(failure) = result else { return Ok(()) };
     tracing::info!("cannot supply: {failure}");
     let farewell = async {
         link::send(
@@ -69,7 +69,8 @@ pub(crate) async fn supply(agent: &Agent, link: SourceEnd, pacer: &Pacer) -> Res
         Result::<()>::Ok(())
     };
     let _ = tokio::time::timeout(FAREWELL, farewell).await;
-    Err(failure)
+    // What may pass is for the destination to decide on too: it can turn to another source.
+    if failure.kind == Kind::Interrupted { Ok(()) } else { Err(failure) }
 }
 
 async fn listen(
@@ -92,6 +93,7 @@ async fn listen(
             Message::Ack(ack) => gauge.acknowledge(ack),
             Message::Pace(rate) => gauge.set_pace(NonZeroU64::new(rate).map(Rate)),
         }
+        ensure(wanted.len() + references.len() <= MAX_LISTED_RUNS, "a request has too many runs")?;
     }
     Ok(())
 }

@@ -1,11 +1,11 @@
 //! Answers one request: compresses frames on all cores, and puts them on the link in order.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use blockferry_common::{
     block::{BLOCK, Extent, Position},
     delivery::Level,
-    failure::{Kind, Malformed, Result, ensure},
+    failure::{Failure, Kind, Malformed, Result, ensure},
     fault,
     ids::ImageId,
     net::Pacer,
@@ -22,7 +22,8 @@ use super::Gauge;
 use crate::{
     agent::Agent,
     delta::{self, Encoder, FRAME_BLOCKS, Gathered, Levels, Offered, Sketches},
-    library::Library,
+    file,
+    library::{Library, Reads},
     link,
 };
 
@@ -54,16 +55,16 @@ impl Request {
 
     /// Opens the wanted blocks and the references. Without the references, frames are only larger.
     fn open(&self, library: &Library) -> Result<(Gathered, Gathered)> {
-        let wanted = Gathered::open(library, &self.wanted)?;
-        if self.mode == Mode::Checked {
-            wanted.holders.ensure_unchanged(&wanted.recipe, wanted.extent())?;
-            if let Some(spoiled) =
-                library.blame(&wanted.holders, self.wanted.iter().copied().collect())?.pop()
-            {
-                return Err(Kind::Verification.because(spoiled));
-            }
-        }
-        Ok((wanted, Gathered::open(library, &self.references).unwrap_or_default()))
+        Ok((
+            Gathered::open(library, &self.wanted)?,
+            Gathered::open(library, &self.references).unwrap_or_default(),
+        ))
+    }
+
+    /// Holds the wanted blocks against this library's own seals.
+    fn check(&self, library: &Library, wanted: &Gathered) -> Result<()> {
+        wanted.holders.ensure_unchanged(&wanted.recipe, wanted.extent())?;
+        library.blame(&wanted.holders, self.wanted.iter().copied().collect())?.pop().map_or(Ok(()), Err)
     }
 }
 
@@ -87,32 +88,45 @@ impl Sender<'_> {
             {
                 return Err(Kind::Denied.because("blocks were asked for that the tracker did not grant"));
             }
-            let (mode, compression) = (request.mode, request.compression);
-            let (wanted, references) = self.agent.with_library(move |library| request.open(library)).await?;
-            tracing::debug!(
-                wanted = wanted.extent().blocks,
-                references = references.extent().blocks,
-                "asked"
-            );
-            let wanted = Arc::new(wanted);
-            let mut offered = Offered::default();
-            if mode == Mode::SampleFirst {
-                let wanted = wanted.clone();
-                self.send(Message::Sample(blocking(move || delta::sample(&wanted)).await?)).await?;
+            let (_turn, request) = (self.agent.sending.enter().await?, Arc::new(request));
+            let asked = request.clone();
+            let (wanted, references) = self.agent.with_library(move |library| asked.open(library)).await?;
+            let reads = [&wanted, &references].map(|gathered| gathered.holders.reads.clone());
+            tokio::select! {
+                answered = self.answer(request, wanted.into(), references, &mut offers) => answered?,
+                failure = hang_of(&reads) => return Err(failure),
             }
-            let blocks = wanted.extent().blocks;
-            let sketched = blocking(move || (Sketches::of(&references, blocks), references));
-            let mut offer_due = mode == Mode::SampleFirst;
-            while offer_due {
-                let offer = offers.recv().await.ok_or_else(link::closed)?;
-                offered.extend_from(&offer)?;
-                offer_due = !offer.last;
-            }
-            let (sketches, references) = sketched.await;
-            tracing::debug!("ready to send");
-            self.stream(wanted, Arc::new(Encoder { references, sketches, offered }), compression).await?;
         }
         Ok(())
+    }
+
+    async fn answer(
+        &self,
+        request: Arc<Request>,
+        wanted: Arc<Gathered>,
+        references: Gathered,
+        offers: &mut mpsc::Receiver<proto::Offer>,
+    ) -> Result<()> {
+        let (mode, compression, blocks) = (request.mode, request.compression, wanted.extent().blocks);
+        tracing::debug!(wanted = blocks, references = references.extent().blocks, "asked");
+        let read = wanted.clone();
+        match mode {
+            Mode::Checked => self.agent.with_library(move |library| request.check(library, &read)).await?,
+            Mode::SampleFirst => {
+                self.send(Message::Sample(blocking(move || delta::sample(&read)).await?)).await?
+            }
+            Mode::Delta | Mode::Plain => {}
+        }
+        let sketched = blocking(move || (Sketches::of(&references, blocks), references));
+        let (mut offered, mut offer_due) = (Offered::default(), mode == Mode::SampleFirst);
+        while offer_due {
+            let offer = offers.recv().await.ok_or_else(link::closed)?;
+            offered.extend_from(&offer)?;
+            offer_due = !offer.last;
+        }
+        let (sketches, references) = sketched.await;
+        tracing::debug!("ready to send");
+        self.stream(wanted, Arc::new(Encoder { references, sketches, offered }), compression).await
     }
 
     async fn stream(
@@ -166,6 +180,18 @@ impl Sender<'_> {
 
     async fn send(&self, message: Message) -> Result<()> {
         link::send(self.outgoing, FromSource { message: Some(message) }).await
+    }
+}
+
+/// Resolves when a read has hung. Pings go on meanwhile, so the destination could not tell.
+async fn hang_of(reads: &[Arc<Reads>]) -> Failure {
+    loop {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        if let Some(path) = reads.iter().find_map(|reads| reads.stuck_for(file::PATIENCE)) {
+            let (path, seconds) = (path.display(), file::PATIENCE.as_secs());
+            return Kind::Interrupted
+                .because(format!("cannot read {path}: its storage has not answered for {seconds} s"));
+        }
     }
 }
 

@@ -4,11 +4,13 @@ mod log;
 mod output;
 mod process;
 mod reference;
+mod typed;
 
 pub use log::{LogFormat, Notice};
-pub use output::{Output, count, size, table};
+pub use output::{Output, count, failure_json, size, table};
 pub use process::{run, stop_requested};
 pub use reference::Reference;
+pub use typed::Typed;
 
 use crate::{
     failure::{Kind, Result},

@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 
 use super::Notice;
 use crate::{
-    failure::{Kind, Result},
+    failure::{Failure, Kind, Result},
     names::{drives_terminal, printable},
     net::Url,
 };
@@ -112,6 +112,10 @@ fn inert(text: &str) -> Cow<'_, str> {
         }
     }
     safe.into()
+}
+
+pub fn failure_json(failure: &Failure) -> Value {
+    json!({"kind": failure.kind.name(), "message": failure.message})
 }
 
 /// A number of bytes, in powers of 1000.

@@ -6,7 +6,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::json;
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::{LogFormat, Notice, Output, log};
+use super::{LogFormat, Notice, Output, failure_json, log};
 use crate::{
     failure::{Kind, Result},
     fault, heap,
@@ -35,7 +35,7 @@ pub fn run(
     });
     let Err(failure) = result else { return ExitCode::SUCCESS };
     Notice::Error.tell(&failure.message);
-    let _ = output.print(&json!({"error": {"kind": failure.kind.name(), "message": failure.message}}), "");
+    let _ = output.print(&json!({"error": failure_json(&failure)}), "");
     failure.kind.exit_code().into()
 }
 

@@ -11,6 +11,7 @@ mod fleet;
 mod formats;
 mod harness;
 mod manual;
+mod mistakes;
 mod model;
 mod monitoring;
 mod postgres;

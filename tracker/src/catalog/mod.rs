@@ -11,6 +11,7 @@ mod images;
 mod jobs;
 mod libraries;
 mod nodes;
+mod pending;
 mod plans;
 mod presence;
 mod reclaim;

@@ -126,7 +126,7 @@ impl Transaction<'_> {
                 dropped: part.dropped,
             }
         });
-        Ok(Plan {
+        let plan = Plan {
             image,
             size: row.root.size,
             checksum: row.checksum,
@@ -137,7 +137,8 @@ impl Transaction<'_> {
             reused: steps.reused,
             arriving: steps.arriving,
             sources: sources.collect(),
-        })
+        };
+        plan.within_limits()
     }
 
     /// The command that offers the image, if there is one. Otherwise every live site that either end can dial.

@@ -1,6 +1,6 @@
 //! Tags, which move atomically and remember every move.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use blockferry_common::{
     failure::{Kind, Result},
@@ -11,7 +11,7 @@ use blockferry_common::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Catalog, JOBS, Transaction, images::ImageRow, row};
+use super::{Catalog, JOBS, LibraryRow, Transaction, images::ImageRow, row};
 
 /// How many rollbacks in a row are possible.
 const DEPTH: usize = 256;
@@ -89,6 +89,7 @@ impl Catalog {
                 txn.put(&(tag.clone(), moves), &moved);
                 moves += 1;
             }
+            txn.set_pending_move(tag, &request.id, None)?;
             txn.put(tag, &TagRow { image: to, set_at, earlier, moves, requests });
             let revision = txn.tags_revision()?;
             txn.put(&(), &TagsRevision(revision + 1));
@@ -132,14 +133,22 @@ impl Transaction<'_> {
             .collect())
     }
 
-    /// Whether every live daemon that holds either image of a move has updated its tag paths to `revision`.
-    pub(crate) fn tag_paths_follow(&mut self, moved: &TagMove, revision: u64) -> Result<bool> {
-        let images = self.get_many::<ImageRow>(moved.from.iter().chain([&moved.to]))?;
-        let libraries =
-            self.require_many::<super::LibraryRow>(images.iter().flatten().flat_map(|image| &image.holders))?;
-        Ok(libraries
-            .iter()
-            .filter_map(super::LibraryRow::live_daemon)
-            .all(|daemon| daemon.tags_revision >= revision))
+    /// The sites whose daemons, live or not, have yet to reach `revision`, and hold something that the tag has named.
+    /// One that has been down for several moves has a path to an image that is neither of the last two.
+    pub(crate) fn sites_behind(&mut self, tag: &TagName, revision: u64) -> Result<Vec<LibraryRow>> {
+        let mut sites = self.sites()?;
+        sites.retain(|library| library.daemon.as_ref().is_some_and(|daemon| daemon.tags_revision < revision));
+        if sites.is_empty() {
+            return Ok(Vec::new());
+        }
+        let named: BTreeSet<_> =
+            self.all_under::<TagMove>(tag)?.into_iter().map(|(_, moved)| moved.to).collect();
+        let mut behind = Vec::new();
+        for library in sites {
+            if self.holdings(library.name.id)?.keys().any(|image| named.contains(image)) {
+                behind.push(library);
+            }
+        }
+        Ok(behind)
     }
 }

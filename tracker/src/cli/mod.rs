@@ -14,12 +14,11 @@ mod unused;
 use std::{path::PathBuf, process::ExitCode};
 
 use blockferry_common::{
-    cli::{self, CommonOptions, Reference},
+    cli::{self, CommonOptions, Reference, Typed},
     failure::{Kind, Result},
 };
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, error::ErrorKind};
 use session::Session;
-use unused::Typed;
 
 /// Knows which blocks every image shares with every other, plans transfers, and runs the production site.
 #[derive(Parser)]

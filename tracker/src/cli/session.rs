@@ -8,7 +8,7 @@ use std::{
 
 use blockferry_agent::client::Tracker;
 use blockferry_common::{
-    cli::{CommonOptions, Output},
+    cli::{CommonOptions, Output, Typed},
     durable,
     failure::{Kind, OnFile, Result},
     names::SiteName,
@@ -16,7 +16,6 @@ use blockferry_common::{
 };
 use blockferry_proto::{analysis_server::AnalysisServer, tracker_server::TrackerServer};
 
-use super::Typed;
 use crate::{
     authority::{self, Authority},
     catalog::Catalog,

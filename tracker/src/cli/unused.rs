@@ -3,31 +3,9 @@
 //! One that would make the result other than what was asked for is refused. One that is merely idle gets a warning,
 //! since a script may pass the same options to every command. The environment is set for many commands, and gets neither.
 
-use std::collections::BTreeSet;
-
-use clap::{ArgMatches, parser::ValueSource};
-
 use super::Session;
 
 pub(super) const WAYS_TO_A_TRACKER: &[&str] = &["tracker", "credentials", "data", "store"];
-
-/// The options on the command line, by the names of their fields.
-pub(super) struct Typed(BTreeSet<String>);
-
-impl Typed {
-    pub(super) fn of(matches: &ArgMatches) -> Self {
-        let levels = std::iter::successors(Some(matches), |level| level.subcommand().map(|(_, inner)| inner));
-        let typed = levels.flat_map(|level| {
-            let names = level.ids().map(clap::Id::as_str);
-            names.filter(|name| level.value_source(name) == Some(ValueSource::CommandLine))
-        });
-        Self(typed.map(Into::into).collect())
-    }
-
-    pub(super) fn has(&self, field: &str) -> bool {
-        self.0.contains(field)
-    }
-}
 
 impl Session {
     /// Warns of each of these options that was typed. Their fields must be named as they are.

@@ -1,6 +1,6 @@
 //! The calls that make up a transfer.
 
-use std::time::Duration;
+use std::{sync::LazyLock, time::Duration};
 
 use blockferry_common::{
     delivery::{Job, Order, Route, Supply},
@@ -9,6 +9,7 @@ use blockferry_common::{
     image::Status,
     names::SiteName,
     net::{Address, Identity, Role},
+    task::cores,
 };
 use blockferry_proto::{
     CheckGrantRequest, DeliverEvent, DeliverRequest, Grant, PlanPart, PlanRequest, ReportRequest,
@@ -16,9 +17,13 @@ use blockferry_proto::{
     plan_request::Subject,
     report_request::Report,
 };
+use tokio::sync::Semaphore;
 
 use super::{LOOK_EVERY, Replies, Service, gone};
 use crate::catalog::{Access, Exclusions, State, Transfer};
+
+/// Planning takes several times the memory of its result, and more plans at once would be no sooner done.
+static PLANNING: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(2 * cores()));
 
 impl Service {
     pub(super) async fn follow_transfer(
@@ -96,6 +101,7 @@ impl Service {
         let exclusions =
             Exclusions { unusable: parse_all(&request.unusable)?, lost: parse_all(&request.lost)? };
         let (subject, default_site) = (required(request.subject)?, self.default_site.clone());
+        let turn = PLANNING.acquire().await;
         let mut plan = self
             .with_catalog(move |catalog| match subject {
                 Subject::Transfer(id) => {
@@ -108,6 +114,7 @@ impl Service {
                 }
             })
             .await?;
+        drop(turn);
         for source in plan.sources.iter_mut().filter(|source| Some(source.library) == self.own_library) {
             source.address = source.address.as_ref().and(Some(Address::Tracker));
         }

@@ -9,7 +9,7 @@ use blockferry_common::{
     names::{TagName, printable},
 };
 use blockferry_proto::{
-    IsLeasedRequest, MoveTagRequest, SyncReply, SyncRequest, TagMove, sync_reply::Tag,
+    IsLeasedReply, IsLeasedRequest, MoveTagRequest, SyncReply, SyncRequest, TagMove, sync_reply::Tag,
     sync_request::Inventory,
 };
 
@@ -43,9 +43,16 @@ impl Service {
         .await
     }
 
-    pub(super) async fn leased(&self, access: Access, request: IsLeasedRequest) -> Result<bool> {
+    pub(super) async fn leased(&self, access: Access, request: IsLeasedRequest) -> Result<IsLeasedReply> {
         let (library, image) = (required(request.library)?.try_into()?, request.image.parse()?);
-        self.read(move |txn| txn.is_leased(&access, &library, image)).await
+        self.read(move |txn| {
+            let (leased, awaited_by) = (txn.is_leased(&access, &library, image)?, txn.awaited_by(image)?);
+            Ok(IsLeasedReply {
+                leased: leased || awaited_by.is_some(),
+                awaited_by: awaited_by.map(|tag| tag.to_string()),
+            })
+        })
+        .await
     }
 
     pub(super) async fn point_tag(&self, access: Access, request: MoveTagRequest) -> Result<TagMove> {
@@ -57,10 +64,15 @@ impl Service {
                 identity.tags.join(", ")
             )));
         }
+        ensure(request.by.len() <= 255 && request.request.len() <= 64, "a request's text is too long")?;
         if request.dry_run {
+            if let Some(pending) = request.pending {
+                let image = request.image.filter(|_| pending).map(|image| image.parse()).transpose()?;
+                self.with_catalog(move |catalog| catalog.set_pending_move(&tag, &request.request, image))
+                    .await?;
+            }
             return Ok(TagMove::default());
         }
-        ensure(request.by.len() <= 255 && request.request.len() <= 64, "a request's text is too long")?;
         let expect = request.expect.map(|image| (!image.is_empty()).then(|| image.parse()).transpose());
         let request = TagRequest {
             tag,
@@ -73,13 +85,17 @@ impl Service {
         tracing::info!(by = moved.by, "{} names {}", moved.tag, moved.to);
 
         let (revision, began) = (self.read(|txn| txn.tags_revision()).await?, Instant::now());
-        while began.elapsed() < TAG_PATHS_TIMEOUT {
-            let moved = moved.clone();
-            if self.read(move |txn| txn.tag_paths_follow(&moved, revision)).await? {
-                break;
+        loop {
+            let tag = moved.tag.clone();
+            let behind = self.read(move |txn| txn.sites_behind(&tag, revision)).await?;
+            if began.elapsed() >= TAG_PATHS_TIMEOUT || behind.iter().all(|site| site.live_daemon().is_none())
+            {
+                return Ok(TagMove {
+                    behind: texts(behind.iter().map(|site| &site.name.site)),
+                    ..moved.into()
+                });
             }
             tokio::time::sleep(Duration::from_millis(10) + began.elapsed() / 10).await;
         }
-        Ok(moved.into())
     }
 }

@@ -66,7 +66,7 @@ impl Tracker for Service {
 
     async fn is_leased(&self, request: Request<IsLeasedRequest>) -> Reply<IsLeasedReply> {
         let access = self.authorize(&request, Role::Publisher).await?;
-        Ok(Response::new(IsLeasedReply { leased: self.leased(access, request.into_inner()).await? }))
+        Ok(Response::new(self.leased(access, request.into_inner()).await?))
     }
 
     async fn deliver(&self, request: Request<DeliverRequest>) -> Reply<Stream<DeliverEvent>> {

@@ -18,7 +18,7 @@ use crate::lab;
 /// Points that are passed once for each piece of data, or each tick. The first pass stands for the others.
 const REPEATED: [&str; 5] = ["target.write", "target.sync", "copy.write", "export.write", "manifest.write"];
 /// Points at which tests do other things than fail.
-const NOT_WRITES: [&str; 1] = ["send.blocks"];
+const NOT_WRITES: [&str; 2] = ["send.blocks", "disk.read"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Victim {

@@ -3,18 +3,24 @@
 mod audit;
 mod chaos;
 mod collisions;
+mod doubt;
 mod fail_points;
 mod full_disk;
 mod gate;
 mod holders;
+mod layouts;
 mod mount;
+mod owners;
 mod pipeline;
 mod power_cut;
+mod pruning;
 mod recovery;
 mod resume;
 mod rot;
 mod rows;
+mod stalls;
 mod versions;
+mod writers;
 
 use blockferry_integration::{Daemon, Lab, Site};
 

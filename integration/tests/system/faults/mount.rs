@@ -26,6 +26,13 @@ impl Mount {
         Self(at)
     }
 
+    /// Shows a directory at a second place, where nobody can write to it.
+    pub(super) fn read_only(at: PathBuf, directory: &Path) -> Self {
+        fs::create_dir_all(&at).unwrap();
+        Program::new("mount").args(args!["-o", "bind,ro", directory, at]).succeeds();
+        Self(at)
+    }
+
     pub(super) fn path(&self) -> &Path {
         &self.0
     }

@@ -1,0 +1,138 @@
+//! `agent verify`.
+
+use std::sync::Arc;
+
+use blockferry_common::{
+    cli::count,
+    failure::{Failure, Kind, Result},
+    ids::ImageId,
+    names::printable,
+};
+use serde_json::{Value, json};
+
+use super::{Session, progress::Display};
+use crate::{
+    agent::Agent,
+    library::{Finding, Library, Verdict},
+    scan::Scanned,
+};
+
+/// Read this site's files again, and withdraw those that changed or vanished
+///
+/// What cannot be read is reported, and stays as it is.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  agent verify")]
+pub(super) struct Verify {
+    /// A uuid, a prefix of one, a name or a tag [default: all that this site holds]
+    image: Option<String>,
+}
+
+impl Verify {
+    pub(super) async fn run(self, session: &Session) -> Result<()> {
+        let agent = match self.image {
+            Some(_) => session.holding_agent()?,
+            None => match session.agent_if_any()? {
+                Some(agent) => agent,
+                None => return print(session, &[]),
+            },
+        };
+        let held = agent.with_library(|library| library.inventory()).await?.holdings;
+        let images: Vec<ImageId> = match &self.image {
+            None => held.into_keys().collect(),
+            Some(reference) => match session.resolve(Some(&agent), reference).await? {
+                image if held.contains_key(&image) => vec![image],
+                image => return Err(agent.library.not_held(image)),
+            },
+        };
+        let findings = check(&agent, &images).await;
+        let tidied = tidy(&agent, images).await;
+        print(session, &findings)?;
+        outcome(&findings).and(tidied)
+    }
+}
+
+/// What goes wrong with one image keeps no other from being checked.
+async fn check(agent: &Agent, images: &[ImageId]) -> Vec<Finding> {
+    let unknown = |image, failure| Finding { image, path: None, verdict: Verdict::Unknown(failure) };
+    let (mut findings, mut readable) = (Vec::new(), Vec::new());
+    for &image in images {
+        let read = |scanned: Arc<_>| agent.with_library(move |library| library.verify_files(image, &scanned));
+        match Display::scanning(&image.short(), Scanned::default(), read).await {
+            Ok(found) => {
+                findings.extend(found);
+                readable.push(image);
+            }
+            Err(failure) => findings.push(unknown(image, failure)),
+        }
+    }
+    // After the files, which staged images rest on.
+    for image in readable {
+        if let Err(failure) = restore_manifest(agent, image).await {
+            tracing::debug!(%image, "cannot write the manifest again: {failure}");
+        }
+        let found = agent.with_library(move |library| library.verify_staging(image)).await;
+        findings.extend(found.unwrap_or_else(|failure| Some(unknown(image, failure))));
+    }
+    findings
+}
+
+/// Only its manifest and the tracker know the size of a staged image.
+async fn restore_manifest(agent: &Agent, image: ImageId) -> Result<()> {
+    let is_lost = move |library: &Library| Ok(library.is_writable() && !library.has_whole_manifest(image));
+    if !agent.with_library(is_lost).await? {
+        return Ok(());
+    }
+    let size = agent.tracker.image(&image.to_string()).await?.size;
+    agent.with_library(move |library| library.restore_manifest(image, size)).await
+}
+
+async fn tidy(agent: &Agent, images: Vec<ImageId>) -> Result<()> {
+    let withdraw = move |library: &Library| {
+        if library.is_writable() {
+            let readable = images.into_iter().filter(|&image| library.record(image).is_ok());
+            readable.into_iter().try_for_each(|image| library.withdraw_spoiled(image))?;
+            library.sweep(None)?;
+        }
+        Ok(library.is_writable())
+    };
+    if agent.with_library(withdraw).await? {
+        agent.tell_tracker().await?;
+    }
+    Ok(())
+}
+
+fn print(session: &Session, findings: &[Finding]) -> Result<()> {
+    let (mut rows, mut text) = (Vec::<Value>::new(), String::new());
+    for Finding { image, path, verdict } in findings {
+        let (name, problem, shown) = match verdict {
+            Verdict::Matches => ("matches", None, "ok".into()),
+            Verdict::Differs(how) => ("differs", Some(how), format!("withdrawn: {how}")),
+            Verdict::Unknown(Failure { message, .. }) => {
+                ("unknown", Some(message), format!("could not be checked: {message}"))
+            }
+        };
+        let path = path.as_ref().map(|path| path.display().to_string());
+        text += &(printable(&format!("{image}  {}  {shown}", path.as_deref().unwrap_or("(no file)"))) + "\n");
+        rows.push(json!({"image": image, "path": path, "verdict": name, "problem": problem}));
+    }
+    session
+        .output
+        .print(&json!({"images": rows}), if text.is_empty() { "This site holds no images." } else { &text })
+}
+
+fn outcome(findings: &[Finding]) -> Result<()> {
+    let differing = findings.iter().filter(|finding| matches!(finding.verdict, Verdict::Differs(_))).count();
+    if differing > 0 {
+        let holders = count(differing as u64, "holder");
+        return Err(Kind::Verification
+            .because(format!("withdrew {holders}; push or pull again what is still needed")));
+    }
+    let mut unknown = findings.iter().filter_map(|finding| match &finding.verdict {
+        Verdict::Unknown(failure) => Some(failure),
+        _ => None,
+    });
+    let holders = count(unknown.clone().count() as u64, "holder");
+    unknown.next().cloned().map_or(Ok(()), |first| {
+        Err(first.during(format!("{holders} could not be checked, and nothing was taken away")))
+    })
+}

@@ -1,0 +1,75 @@
+//! Which images cannot do without which.
+
+use std::{
+    collections::BTreeSet,
+    path::{Path, PathBuf},
+};
+
+use blockferry_common::{failure::Result, ids::ImageId};
+use uuid::Uuid;
+
+use super::{Folder, Inventory, Library, Recipe, Record, Stored, record::ImageFile, sight::Sight, stored};
+
+impl Library {
+    /// Whether `file`, or a file under it, is at this canonical path.
+    pub(crate) fn reads(&self, file: &ImageFile, path: &Path) -> bool {
+        let is_path = |read: &PathBuf| read == path || read.canonicalize().is_ok_and(|read| read == path);
+        is_path(&self.locate(file)) || file.form.parts.iter().any(is_path)
+    }
+
+    /// Whether a file of `record` reads one that the library made for `base`.
+    pub(crate) fn is_backed_by(&self, record: &Record, base: &Record) -> bool {
+        let mut overlays = record.files.iter().filter(|file| !file.spoiled && !file.form.parts.is_empty());
+        let made = || base.files.iter().filter(|file| file.is_owned()).map(|file| self.locate(file));
+        // The directory of the library's images may be a link.
+        overlays.any(|overlay| made().any(|path| self.reads(overlay, &path.canonicalize().unwrap_or(path))))
+    }
+
+    /// Whether a staged image lacks only what may come back: a file on a mount that is away, or one that could not
+    /// be read. A file that is gone is given up with its image, if that is `leaving`.
+    pub(crate) fn waits_for_a_file(
+        &self,
+        record: &Record,
+        inventory: &Inventory,
+        leaving: &BTreeSet<ImageId>,
+    ) -> bool {
+        let staging =
+            record.staging.iter().filter(|staging| !staging.spoiled && self.sound_file(record).is_none());
+        let may_return = |holder: &ImageId, file: &ImageFile| match self.look_at(file) {
+            Sight::Gone => !file.is_owned() && !leaving.contains(holder),
+            _ => !file.spoiled,
+        };
+        let lacking: Vec<_> = staging
+            .flat_map(|staging| &staging.needs)
+            .filter_map(|needed| match needed {
+                Stored::Image(holder) => match inventory.records.get(holder) {
+                    Some(held) if self.sound_file(held).is_some() => None,
+                    Some(held) => Some(held.files.iter().any(|file| may_return(holder, file))),
+                    None => Some(inventory.unreadable.contains_key(holder)),
+                },
+                Stored::ClusterImage(id) => (!self.path(Folder::Clusters, id).exists()).then_some(true),
+            })
+            .collect();
+        !lacking.is_empty() && !lacking.contains(&false)
+    }
+
+    /// What the images whose records cannot be read may be staged on: all that the recipes of no other record read.
+    pub(crate) fn needs_of_unreadable(&self, inventory: &Inventory) -> Result<BTreeSet<Stored>> {
+        if inventory.unreadable.is_empty() {
+            return Ok(BTreeSet::new());
+        }
+        let (named, mut needs) = (inventory.recipes(), BTreeSet::new());
+        for id in self.list::<Uuid>(Folder::Recipes, "")?.into_iter().filter(|id| !named.contains(id)) {
+            needs
+                .extend(stored::read_packed(&self.path(Folder::Recipes, id))?.iter().flat_map(Recipe::files));
+        }
+        Ok(needs)
+    }
+
+    /// Whether any image that has not been set aside may be staged on this one.
+    pub(super) fn is_needed(&self, image: ImageId, inventory: &Inventory) -> Result<bool> {
+        let mut stagings = inventory.records.values().filter_map(|record| record.staging.as_ref());
+        Ok(stagings.any(|staging| !staging.spoiled && staging.needs.contains(&Stored::Image(image)))
+            || self.needs_of_unreadable(inventory)?.contains(&Stored::Image(image)))
+    }
+}

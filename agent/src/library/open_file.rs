@@ -1,0 +1,92 @@
+//! One holder's file, which is kept open only while the process has descriptors to spare.
+//!
+//! A plan may read from more images than a process may have files open. The first holders take a [`Seat`]. The others
+//! are opened as they are read, and only the latest few stay open.
+
+use std::{
+    collections::VecDeque,
+    path::{Path, PathBuf},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+};
+
+use blockferry_common::failure::Result;
+use parking_lot::Mutex;
+use rustix::process::{Resource, getrlimit};
+
+use crate::disk::{self, Disk, Form, Format, Stamp};
+
+const MOST_RECENT: usize = 8;
+
+/// The descriptors that all seats of this process stand for.
+static TAKEN: AtomicU64 = AtomicU64::new(0);
+
+/// The right to keep some descriptors open. Seats share a quarter of the process's limit.
+pub(super) struct Seat(u64);
+
+impl Seat {
+    /// For a lease alone.
+    pub(super) fn for_lease() -> Option<Self> {
+        Self::take(1)
+    }
+
+    fn take(descriptors: u64) -> Option<Self> {
+        let most = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 4;
+        let fits = |taken: u64| Some(taken + descriptors).filter(|&taken| taken <= most);
+        TAKEN.fetch_update(Relaxed, Relaxed, fits).ok().map(|_| Self(descriptors))
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        TAKEN.fetch_sub(self.0, Relaxed);
+    }
+}
+
+pub(super) struct OpenFile {
+    pub(super) path: Arc<Path>,
+    form: Form,
+    /// The stamp that its record vouches for. A cluster image has none.
+    pub(super) stamp: Option<Stamp>,
+    seated: Option<(Arc<dyn Disk>, Seat)>,
+}
+
+/// The files with no seat that were read last, latest first.
+#[derive(Default)]
+pub(super) struct Recent(Mutex<VecDeque<Opened>>);
+
+type Opened = (Arc<Path>, Arc<dyn Disk>);
+
+impl OpenFile {
+    /// Opens it once even if it gets no seat, so that a holder which is of no use is found out at the start.
+    pub(super) fn new(path: PathBuf, form: Form, stamp: Option<Stamp>) -> Result<Self> {
+        // qemu takes a few connections, and a file for its complaints.
+        let descriptors = if form.format == Format::Raw { 1 } else { 8 };
+        let disk = disk::open(&path, &form)?;
+        Ok(Self {
+            seated: Seat::take(descriptors).map(|seat| (disk.into(), seat)),
+            path: path.into(),
+            form,
+            stamp,
+        })
+    }
+
+    pub(super) fn seated(&self) -> Option<&dyn Disk> {
+        self.seated.as_ref().map(|(disk, _)| &**disk)
+    }
+
+    pub(super) fn disk(&self, recent: &Recent) -> Result<Arc<dyn Disk>> {
+        if let Some((disk, _)) = &self.seated {
+            return Ok(disk.clone());
+        }
+        let known = recent.0.lock().iter().find(|(path, _)| *path == self.path).map(|(_, disk)| disk.clone());
+        let disk = known.map_or_else(|| disk::open(&self.path, &self.form).map(Arc::from), Ok)?;
+        let mut recent = recent.0.lock();
+        recent.retain(|(path, _)| *path != self.path);
+        recent.push_front((self.path.clone(), disk.clone()));
+        recent.truncate(MOST_RECENT);
+        Ok(disk)
+    }
+}

@@ -1,0 +1,87 @@
+//! Sources and holders that answer pings and give no blocks, and transfers that wait their turn.
+
+use std::fs;
+
+use blockferry_common::failure::Kind;
+use blockferry_integration::{MIB, Program, Site, args, delivered, disk, wait_until};
+
+use super::gate::Gate;
+use crate::fleet::{Fleet, agent};
+
+/// Has every pass of a fail point wait for ever. The file appears when the first does.
+fn hanging(fleet: &Fleet, program: Program, point: &str) -> Program {
+    program.faults(&format!("{point}=return(hold:{})", fleet.lab.path("hung").display()))
+}
+
+fn runner(fleet: &Fleet, name: &str, content: &[u8]) -> (Site, String) {
+    let site = fleet.site(name);
+    let image = site.add(&fleet.lab.disk(name, content));
+    (site, image)
+}
+
+/// A runner hangs at `point`, and a healthy one joins its transfer.
+fn assert_another_takes_over(point: &str) {
+    let (fleet, content) = (Fleet::new(), disk::noise(1, MIB));
+    let [(stuck, image), (healthy, _)] = ["stuck", "healthy"].map(|name| runner(&fleet, name, &content));
+    let mut first = hanging(&fleet, stuck.agent(["push", &image]), point).spawn();
+    wait_until("the first push to hang", || fleet.lab.path("hung").exists());
+    disk::assert_holds(&delivered(&healthy.push(&image), "production"), &content);
+    first.wait().succeeded();
+}
+
+#[test]
+fn a_source_whose_reads_hang_is_replaced_by_one_that_joins() {
+    assert_another_takes_over("disk.read");
+}
+
+#[test]
+fn a_source_that_goes_quiet_and_cannot_say_why_is_replaced_too() {
+    assert_another_takes_over("send.blocks");
+}
+
+#[test]
+fn a_push_whose_only_source_hangs_fails_and_names_the_file() {
+    let fleet = Fleet::new();
+    let (stuck, image) = runner(&fleet, "stuck", &disk::noise(1, MIB));
+    let push = hanging(&fleet, stuck.agent(["push", &image, "--retry-for", "0s"]), "disk.read");
+    push.fails(Kind::Interrupted).saying("/stuck: its storage has not answered");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_holder_on_a_device_that_hangs_is_done_without() {
+    let fleet = Fleet::new();
+    let (paris, old) = (fleet.site("paris"), fleet.lab.disk("old", &disk::noise(1, MIB)));
+    let device =
+        Program::new("losetup").args(args!["--find", "--show", "--read-only", old]).succeeds().text();
+    // It goes when it is last closed.
+    let _attached = fs::File::open(&device).unwrap();
+    Program::new("losetup").args(["--detach", &device]).succeeds();
+    paris.agent(["add", &device]).succeeds();
+    let content = [disk::noise(1, MIB), disk::noise(2, MIB)].concat();
+    fleet.release("new", &content);
+    let pulled = hanging(&fleet, agent(&paris, "pull new"), "disk.read").json();
+    disk::assert_holds(&delivered(&pulled, "paris"), &content);
+    assert!(pulled["warnings"][0].as_str().unwrap().contains("has not answered"), "{pulled:#}");
+}
+
+#[test]
+fn transfers_past_the_limit_wait_their_turn() {
+    let mut fleet = Fleet::with_options(&["--max-transfers", "1"]);
+    let (gate, contents) =
+        (Gate::at(&fleet.lab, "receive.planned"), [1, 2].map(|seed| disk::noise(seed, MIB)));
+    fleet.tracker.restart_with(|tracker| gate.arm(tracker));
+    let images = [0, 1].map(|index| fleet.build(&format!("web-{index}"), &contents[index]));
+    let push = |image: &str| fleet.dev.agent(["push", image, "--json"]).spawn();
+    let mut pushes = vec![push(&images[0])];
+    gate.pass_after(|| {
+        pushes.push(push(&images[1]));
+        wait_until("the second to be queued", || {
+            fleet.tracker.log().contains("waiting for another transfer")
+        });
+        assert_eq!(fleet.dev.status(&images[1], "production"), "in-progress");
+    });
+    for (push, content) in pushes.iter_mut().zip(&contents) {
+        disk::assert_holds(&delivered(&push.wait().succeeded().json(), "production"), content);
+    }
+}
