@@ -40,6 +40,7 @@ impl Postgres {
         let options =
             ["--auth=scram-sha-256", "--no-sync", "--no-locale", "--encoding=UTF8", "--username", Self::USER];
         postgres.as_owner("initdb").args(options).args(args!["--pwfile", password, "data"]).succeeds();
+        postgres.file("data/postgresql.auto.conf", "unix_socket_directories = ''\n");
         postgres.resume();
         postgres
     }
@@ -63,11 +64,26 @@ impl Postgres {
         self.server.as_ref().expect("the server runs").id()
     }
 
-    /// Runs statements with `psql`, and gives what they print.
+    /// What it has logged since it last started.
+    pub fn log(&self) -> String {
+        self.server.as_ref().expect("the server runs").log()
+    }
+
+    /// Where [`Self::file`] writes. The server may make a socket there.
+    pub fn directory(&self) -> &Path {
+        self.directory.path()
+    }
+
+    /// `psql`, running statements wherever this URL leads.
+    pub fn psql(url: &str, statements: &str) -> Program {
+        let options = ["--no-psqlrc", "--no-password", "--tuples-only", "--no-align", "--quiet"];
+        Program::new(tool("psql")).args(options).args(["--dbname", url, "--command", statements])
+    }
+
+    /// Runs statements, and gives what they print.
     #[track_caller]
     pub fn sql(&self, statements: &str) -> String {
-        let psql = Program::new(tool("psql")).args(["--no-psqlrc", "--tuples-only", "--no-align", "--quiet"]);
-        psql.args(["--dbname", &self.url(), "--command", statements]).succeeds().text()
+        Self::psql(&self.url(), statements).succeeds().text()
     }
 
     /// Writes a file, such as a key, that only the server may read.
@@ -98,11 +114,11 @@ impl Postgres {
     #[track_caller]
     pub fn resume(&mut self) {
         let port = self.address().port().to_string();
-        let server = self.as_owner("postgres").args(["-D", "data", "-h", "127.0.0.1", "-p", &port, "-k", ""]);
+        let server = self.as_owner("postgres").args(["-D", "data", "-h", "127.0.0.1", "-p", &port]);
         let server = self.server.insert(server.args(["-c", "lc_messages=C"]).spawn());
         wait_until("PostgreSQL to take connections", || {
             assert!(server.is_running(), "PostgreSQL did not start: {}", server.wait());
-            server.log().contains("ready to accept connections")
+            server.log().contains("is ready to accept")
         });
     }
 

@@ -4,6 +4,7 @@ mod connecting;
 mod failover;
 mod migration;
 mod sharing;
+mod urls;
 
 use blockferry_integration::{Daemon, DaemonSetup, Lab, Postgres, Site};
 

@@ -1,18 +1,17 @@
 //! One connection to the server, and statements sent down it without waiting for each other.
 
-use std::{collections::HashMap, fmt, task::Poll, time::Duration};
+use std::{collections::HashMap, fmt, sync::Arc, task::Poll, time::Duration};
 
 use bytes::BytesMut;
-use futures::{FutureExt, StreamExt, future::LocalBoxFuture, stream};
+use futures::{FutureExt, future::LocalBoxFuture};
 use tokio_postgres::{
-    AsyncMessage, Client, Error, Notification, Row, Statement,
+    Client, Error, Notification, Row, Statement,
     types::{IsNull, ToSql, Type, to_sql_checked},
 };
 
-use super::Settings;
+use super::{Settings, dial, refusal::Refusal};
 
-/// Covers TLS, the password and every host that is listed, where `connect_timeout` covers only one socket.
-const GREETING_TIMEOUT: Duration = Duration::from_secs(30);
+const SETTING_UP: Duration = Duration::from_secs(30);
 
 /// Every query is by key, and tables grow faster than their statistics, so the planner gets no choice.
 /// Whether a commit waits for the disk is the change's to say; whether for standbys too, the server's.
@@ -20,9 +19,6 @@ const SESSION_SETTINGS: &str = "
     SET enable_seqscan = off; SET enable_bitmapscan = off; SET jit = off; SET plan_cache_mode = force_generic_plan;
     SET max_parallel_workers_per_gather = 0; SET client_min_messages = warning;
     SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
-
-/// Why there is no connection. None is a server that did not answer in time.
-pub(super) type Refusal = Option<Error>;
 
 pub(super) struct Connection {
     pub(super) client: Client,
@@ -47,22 +43,11 @@ impl Connection {
     /// Must run on the runtime that is to carry its traffic.
     pub(super) async fn open(
         settings: &Settings,
-        notified: impl Fn(Notification) + Send + 'static,
+        notified: impl Fn(Notification) + Send + Sync + 'static,
     ) -> Result<Self, Refusal> {
-        let open = async {
-            let (client, mut socket) = settings.config.connect(settings.tls.clone()).await?;
-            tokio::spawn(async move {
-                let mut messages = stream::poll_fn(|context| socket.poll_message(context));
-                while let Some(Ok(message)) = messages.next().await {
-                    if let AsyncMessage::Notification(notification) = message {
-                        notified(notification);
-                    }
-                }
-            });
-            client.batch_execute(SESSION_SETTINGS).await?;
-            Ok(Self { client, prepared: HashMap::new() })
-        };
-        tokio::time::timeout(GREETING_TIMEOUT, open).await.map_err(|_| None)?.map_err(Some)
+        let client = dial::connect(settings, Arc::new(notified)).await?;
+        tokio::time::timeout(SETTING_UP, client.batch_execute(SESSION_SETTINGS)).await??;
+        Ok(Self { client, prepared: HashMap::new() })
     }
 
     /// Sends the requests in order, in one round trip, and gives the rows of each.

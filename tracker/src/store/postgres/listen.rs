@@ -10,11 +10,7 @@ use blockferry_common::time::Timestamp;
 use tokio_postgres::{Client, Error, Notification};
 use uuid::Uuid;
 
-use super::{
-    Settings,
-    connection::{Connection, Refusal},
-    pool::{Pool, refused},
-};
+use super::{Settings, connection::Connection, pool::Pool, refusal::Refusal};
 use crate::store::{Contact, News};
 
 const ASK_EVERY: Duration = Duration::from_millis(500);
@@ -75,7 +71,7 @@ impl Listener {
             connection = loop {
                 let failure = match self.connect(&settings).await {
                     Ok(connection) => break connection,
-                    Err(refusal) => refused(&settings, &refusal),
+                    Err(refusal) => refusal.explain(&settings),
                 };
                 if told.replace(failure.clone()).as_ref() != Some(&failure) {
                     tracing::warn!("{failure}");
@@ -89,7 +85,7 @@ impl Listener {
 }
 
 async fn in_time(work: impl Future<Output = Result<(), Error>>) -> Result<(), Refusal> {
-    tokio::time::timeout(ANSWER_WITHIN, work).await.map_err(|_| None)?.map_err(Some)
+    Ok(tokio::time::timeout(ANSWER_WITHIN, work).await??)
 }
 
 /// Leases that one tracker grants are judged by the others, so all go by the database's clock.

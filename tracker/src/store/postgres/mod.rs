@@ -4,13 +4,17 @@
 //! what it expects, and one writes and commits.
 
 mod connection;
+mod dial;
 mod listen;
 mod load;
 mod locks;
-mod password;
+mod parameters;
 mod pool;
+mod refusal;
 mod schema;
+mod servers;
 mod settings;
+mod socket;
 mod tls;
 mod view;
 
@@ -25,6 +29,7 @@ use futures::executor::block_on;
 use listen::Listener;
 use parking_lot::Mutex;
 use pool::Pool;
+use refusal::Refusal;
 pub(crate) use settings::Settings;
 use tokio::runtime::Runtime;
 
@@ -76,7 +81,7 @@ impl PostgresStore {
         let first = (listener.clone(), settings.clone());
         let connection = block_on(handle.spawn(async move { first.0.connect(&first.1).await }));
         let connection =
-            connection.unwrap_or(Err(None)).map_err(|refusal| pool::refused(&settings, &refusal))?;
+            connection.unwrap_or(Err(Refusal::Silent)).map_err(|refusal| refusal.explain(&settings))?;
         handle.spawn(listener.clone().run(connection, settings, [pool.clone(), turns.clone()]));
         Ok(Self { pool, turns, waiting: Mutex::default(), listener, _carrier })
     }

@@ -1,6 +1,6 @@
 //! Lends connections to threads that block, and says what their errors mean.
 
-use std::{error::Error as _, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use blockferry_common::failure::{Failure, Kind, Result};
 use futures::executor::block_on;
@@ -10,7 +10,8 @@ use tokio_postgres::{Client, Error, Row, error::SqlState};
 
 use super::{
     Settings,
-    connection::{Connection, Refusal, Request},
+    connection::{Connection, Request},
+    refusal::{Refusal, cause},
 };
 
 const LONGEST_WAIT: Duration = Duration::from_secs(30);
@@ -45,8 +46,8 @@ impl Pool {
         if session.connection.is_none() {
             let settings = self.settings.clone();
             let opened = block_on(self.runtime.spawn(async move { Connection::open(&settings, drop).await }));
-            let opened = opened.unwrap_or(Err(None));
-            session.connection = Some(opened.map_err(|refusal| refused(&self.settings, &refusal))?);
+            let opened = opened.unwrap_or(Err(Refusal::Silent));
+            session.connection = Some(opened.map_err(|refusal| refusal.explain(&self.settings))?);
         }
         Ok(session)
     }
@@ -102,23 +103,6 @@ impl Drop for Session<'_> {
     }
 }
 
-pub(super) fn refused(database: &Settings, refusal: &Refusal) -> Failure {
-    let cause = refusal.as_ref().map_or("it does not answer".into(), cause);
-    let state = refusal.as_ref().and_then(Error::code);
-    let (kind, advice) = match state {
-        Some(&SqlState::INVALID_CATALOG_NAME) => (Kind::NotFound, "make it with `createdb`"),
-        Some(state) if state.code().starts_with("28") || *state == SqlState::INSUFFICIENT_PRIVILEGE => {
-            (Kind::Denied, "check the user, the password and pg_hba.conf")
-        }
-        None if cause.contains("password missing") => (Kind::Denied, "give it in PGPASSWORD or PGPASSFILE"),
-        None if cause.contains("certificate") || cause.contains("does not support TLS") => {
-            (Kind::Denied, "check sslmode and sslrootcert")
-        }
-        _ => (Kind::Interrupted, "check that the server runs, and takes connections from here"),
-    };
-    kind.because(format!("cannot connect to {database}: {cause}; {advice}"))
-}
-
 fn failed(database: &Settings, error: &Error) -> Failure {
     // These classes are a lost connection, a rollback, a lack of resources, and a server that is stopping.
     let passing = |state: &SqlState| {
@@ -136,13 +120,4 @@ fn failed(database: &Settings, error: &Error) -> Failure {
         _ => Kind::Interrupted,
     };
     kind.because(format!("the catalog in {database} failed: {}", cause(error)))
-}
-
-/// The server's details are left out, since they can quote a row.
-fn cause(error: &Error) -> String {
-    match (error.as_db_error(), error.source()) {
-        (Some(error), _) => error.message().into(),
-        (None, Some(source)) => source.to_string(),
-        (None, None) => error.to_string(),
-    }
 }
