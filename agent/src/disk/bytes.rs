@@ -1,10 +1,8 @@
 //! Lets the finder of partitions read a disk or a file.
 
-use std::os::unix::fs::FileExt;
-
 use blockferry_common::{
     block::{BLOCK, Position},
-    failure::{OnFile, Result},
+    failure::Result,
 };
 
 use super::{
@@ -32,6 +30,7 @@ impl ReadAt for Input {
     }
 
     fn read_at(&self, offset: Offset, buffer: &mut [u8]) -> Result<()> {
-        self.file.read_exact_at(buffer, offset.0).on("read", &self.place)
+        buffer.copy_from_slice(&self.read("data", offset.0, buffer.len() as u64)?);
+        Ok(())
     }
 }

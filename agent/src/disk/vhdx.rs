@@ -1,10 +1,10 @@
 //! A VHDX with sectors of 4 KiB, which qemu does not open.
 
-use std::{fs::File, os::unix::fs::FileExt};
+use std::fs::File;
 
 use blockferry_common::{
     block::{Extent, Position},
-    failure::{OnFile, Result},
+    failure::Result,
 };
 use rangemap::RangeSet;
 
@@ -40,7 +40,7 @@ impl Disk for VhdxDisk {
             let (part, after) = rest.split_at_mut(rest.len().min((self.map.block - within) as usize));
             match self.map.stored.get(&(offset / self.map.block)) {
                 Some(start) => {
-                    self.input.file.read_exact_at(part, start + within).on("read", &self.input.place)?
+                    part.copy_from_slice(&self.input.read("data", start + within, part.len() as u64)?)
                 }
                 None => part.fill(0),
             }

@@ -63,8 +63,9 @@ impl Extraction<'_> {
                 return Ok(());
             }
         }
-        // Pieces are compressed as one.
-        self.keep(name, content, if whole.is_some() { Declared::Raw } else { self.declared })
+        // Pieces are compressed as one. What is not the disk need not even be sound.
+        let as_it_is = whole.is_some() || (self.wanted.is_some() && !is_wanted);
+        self.keep(name, content, if as_it_is { Declared::Raw } else { self.declared })
     }
 
     pub(super) fn keep(&mut self, name: PathBuf, content: impl Read, declared: Declared) -> Result<()> {

@@ -44,7 +44,7 @@ pub(super) fn the_disk(
         Err(Kind::Usage.because(format!("{archive} holds no disk, nor any other file")))
     } else if files.iter().any(|file| file.name == Path::new("ova.xml")) {
         Err(Kind::Usage.because(format!("{archive} is a Xen XVA export; export its disk as raw or VHD")))
-    } else if is_root_file_system(files) {
+    } else if is_root_file_system(files, candidates) {
         Err(listing(Kind::Usage, "holds a root file system, not a disk", ask))
     } else if disks.len() > 1 {
         let names: Vec<_> = disks.iter().map(|&index| files[index].name.to_string_lossy()).collect();
@@ -69,9 +69,11 @@ fn beyond_doubt(files: &[Extracted], candidates: &[Candidate]) -> Option<usize> 
     let is_named_as_disk = files[index].has_extension(&["img", "raw", "dd"]);
     let is_rival = |other: &Candidate| match other.evidence {
         Evidence::None => false,
+        Evidence::Stray if best.evidence == Evidence::Disk => false,
         Evidence::Stray => {
             other.length > best.length || (best.evidence <= Evidence::Sectors && !is_named_as_disk)
         }
+        Evidence::Unread if best.evidence >= Evidence::FileSystem => other.length > best.length,
         Evidence::Sectors | Evidence::Unread => {
             best.evidence <= Evidence::Unread || other.length >= SMALL.min(best.length)
         }
@@ -97,13 +99,18 @@ fn beyond_doubt(files: &[Extracted], candidates: &[Candidate]) -> Option<usize> 
     (suffices && !others.any(is_rival)).then_some(index)
 }
 
-fn is_root_file_system(files: &[Extracted]) -> bool {
-    // They may all lie in one directory, such as `rootfs`.
-    let has = |directory: &str| {
-        let parents = files.iter().filter_map(|file| file.name.parent());
-        parents.flat_map(|parent| parent.iter().take(2)).any(|name| name == directory)
+fn is_root_file_system(files: &[Extracted], candidates: &[Candidate]) -> bool {
+    let has = |directory: &str, depth| {
+        files.iter().any(|file| {
+            file.name.parent().and_then(|parent| parent.iter().nth(depth)) == Some(directory.as_ref())
+        })
     };
-    SYSTEM_DIRECTORIES.into_iter().filter(|directory| has(directory)).count() >= 2
+    // They may all lie in one directory, such as `rootfs`.
+    let is_laid_out_so = (0..2)
+        .any(|depth| SYSTEM_DIRECTORIES.into_iter().filter(|directory| has(directory, depth)).count() >= 2);
+    // A machine's backup also has `etc` and `var`, but nothing in them besides text and disks.
+    is_laid_out_so
+        && candidates.iter().any(|candidate| !matches!(candidate.evidence, Evidence::None | Evidence::Disk))
 }
 
 /// The likeliest first.

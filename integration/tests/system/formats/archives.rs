@@ -22,7 +22,9 @@ fn the_file_with_the_best_evidence_is_the_disk() {
     bench.sh(
         r"mkdir -p box/{Machines,Disks}; cd box; echo '{}' > metadata.json; head -c 61440 /dev/urandom > Machines/web.vmcx
         qemu-img convert -O vpc -o subformat=fixed ../efi.img Machines/web.vmgs; cp ../blob Disks/._web.vhdx
-        qemu-img convert -O vhdx -o block_size=1M ../disk.img Disks/web.vhdx",
+        qemu-img convert -O vhdx -o block_size=1M ../disk.img Disks/web.vhdx; cd ..
+        mkdir -p backup/{etc,var/lib}; cp vm.ovf backup/etc; cp q backup/var/lib
+        head -c 1100000 cache.db | zip -q > extras.zip; cat cache.db kernel > manual.pdf; truncate -s 1536K q",
     );
     for (members, disk) in [
         ("live.iso SHA256SUMS", "live.iso"),
@@ -32,6 +34,8 @@ fn the_file_with_the_best_evidence_is_the_disk() {
         ("vm.ovf live.iso q", "raw"),
         ("efi.img kernel blob", "efi.img"),
         ("box", "disk.img"),
+        ("-C backup etc var", "raw"),
+        ("q extras.zip manual.pdf", "raw"),
     ] {
         bench.sh(&format!("tar -cf packed {members}"));
         assert_eq!(bench.add("packed"), bench.add(disk), "{members}");
@@ -63,6 +67,8 @@ fn in_doubt_the_files_are_listed_and_one_can_be_named() {
     for file in ["q", "q.gz"] {
         bench.agent(&format!("add {file} --member q")).fails(Kind::Usage).saying("leave out --member");
     }
+    bench.sh("head -c 999 q.gz > cut.gz; tar -cf mixed cut.gz q.gz");
+    assert_eq!(bench.add("mixed --member q.gz"), bench.add("raw"));
     assert_eq!(bench.add("two --format qcow2"), bench.add("raw"));
     bench.agent("add many.zip").fails(Kind::Usage).saying("--member");
     assert_eq!(bench.add("many.zip --member disk.img"), bench.add("disk.img"));
