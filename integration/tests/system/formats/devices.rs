@@ -87,3 +87,21 @@ fn a_loop_device_is_no_way_to_overwrite_a_file_of_the_library() {
     write.fails(Kind::Usage).saying("library's files");
     disk::assert_holds(&bench.path("raw"), &bench.bytes);
 }
+
+#[test]
+#[ignore = "needs root"]
+fn a_file_under_a_loop_device_is_not_replaced_while_that_is_in_use() {
+    let bench = Bench::new();
+    let old = disk::noise(9, MIB);
+    bench.lab.disk("busy", &old);
+    bench.add("raw");
+    let device = LoopDevice::over(&bench, "busy");
+    let write = bench.agent("reconstitute raw --force --output busy");
+    // A mounted file system holds its device in this way.
+    let claim = rustix::fs::OFlags::RDONLY | rustix::fs::OFlags::EXCL | rustix::fs::OFlags::CLOEXEC;
+    let claimed = rustix::fs::open(&device.0, claim, rustix::fs::Mode::empty()).unwrap();
+    write.fails(Kind::Conflict).saying(&device.0);
+    disk::assert_holds(&bench.path("busy"), &old);
+    drop(claimed);
+    write.succeeds().saying(&device.0).saying("goes on with the old file");
+}
