@@ -1,12 +1,13 @@
 //! `agent add`.
 
 use std::{
+    collections::BTreeMap,
     fs,
     path::{Path, PathBuf},
 };
 
 use blockferry_common::{
-    cli::Notice,
+    cli::{Notice, failure_json},
     failure::{Kind, OnFile, Result},
     image::Description,
     names::{ImageName, LabelKey, LabelValue, parse_label, printable},
@@ -99,7 +100,8 @@ impl Add {
         for path in self.paths.iter().filter(|path| !is_standard_input(path)) {
             path.metadata().on("read", path)?;
         }
-        let (agent, mut files, mut all_warnings) = (session.agent()?, Vec::new(), Vec::new());
+        session.warn_of_mistaken_site("to bring an image there, use `agent push --to`").await?;
+        let (agent, mut files) = (session.agent()?, Vec::new());
         for path in &self.paths {
             let before = files.len();
             gather(path, agent.library.root(), &mut files)?;
@@ -107,9 +109,8 @@ impl Add {
                 let (found, declared) = (files.split_off(before), self.options.input.format);
                 let (disks, warnings) =
                     agent.with_library(move |library| Ok(library.disks_among(found, declared))).await?;
-                warnings.iter().for_each(|warning| Notice::Warning.tell(warning));
+                warnings.into_iter().for_each(|warning| session.output.warn(warning));
                 files.extend(disks);
-                all_warnings.extend(warnings);
             }
             if files.len() == before {
                 return Err(
@@ -137,28 +138,32 @@ impl Add {
                             format!("{path}: found {found}")
                         });
                     }
-                    warnings.iter().for_each(|warning| Notice::Warning.tell(warning));
                     text +=
                         &if single { image.to_string() } else { format!("{image}  {}\n", printable(&path)) };
                     rows.push(json!({"image": image, "path": path, "scanned": added.scanned, "found": found, "warnings": warnings}));
-                    all_warnings.extend(warnings);
+                    warnings.into_iter().for_each(|warning| session.output.warn(warning));
                 }
                 Err(failure) if single || failure.kind == Kind::Interrupted => return Err(failure),
                 // One running machine's disk must not keep the rest of a store out.
                 Err(failure) => {
                     tracing::warn!("{}", printable(&failure.message));
-                    failures.push(failure);
+                    failures.push((path.display().to_string(), failure));
                 }
             }
         }
         agent.with_library(|library| library.sweep(None)).await?;
         let mut document = if let [only] = &rows[..] { only.clone() } else { json!({}) };
-        (document["images"], document["warnings"]) = (rows.into(), all_warnings.into());
+        let failed: BTreeMap<_, _> =
+            failures.iter().map(|(path, failure)| (path, failure_json(failure))).collect();
+        (document["images"], document["failed"], document["warnings"]) =
+            (rows.into(), json!(failed), json!([]));
+        let summary = format!("{} of {} files could not be added; the last", failures.len(), files.len());
+        let failure = failures.pop().map(|(_, last)| last.during(summary));
+        if let Some(failure) = &failure {
+            document["error"] = failure_json(failure);
+        }
         session.output.print(&document, &text)?;
-        let count = failures.len();
-        failures.pop().map_or(Ok(()), |last| {
-            Err(last.during(format!("{count} of {} files could not be added; the last", files.len())))
-        })
+        failure.map_or(Ok(()), Err)
     }
 }
 

@@ -50,18 +50,18 @@ pub(super) struct Accepted {
     pub(super) found: Option<Contents>,
     pub(super) warnings: Vec<String>,
     /// False for an empty file whose format was not declared, which is what a failed build or download leaves.
-    #[expect(dead_code, reason = "`push` is to read it")]
     pub(super) may_move_tag: bool,
 }
 
 impl Accepted {
     fn examine(
         library: &Library,
-        added: Added,
+        mut added: Added,
         name: &str,
         declared: Declared,
         mut warnings: Vec<String>,
     ) -> Result<Self> {
+        warnings.append(&mut added.warnings);
         let (image, found) = (added.image, library.contents(added.image));
         let may_move_tag = declared != Declared::Auto || library.manifest(image)?.size_and_data()?.0 > 0;
         warnings.extend(match &found {

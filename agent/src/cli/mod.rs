@@ -6,6 +6,7 @@ mod input;
 mod inspect;
 mod mistakes;
 mod progress;
+mod push;
 mod reconstitute;
 mod remove;
 mod serve;
@@ -46,7 +47,7 @@ struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     Add(add::Add),
-    Push(transfer::Push),
+    Push(push::Push),
     Pull(transfer::Pull),
     Reconstitute(reconstitute::Reconstitute),
     Tree(tree::Tree),

@@ -18,13 +18,21 @@ use blockferry_common::{
 use serde_json::{Value, json};
 
 use super::Session;
-use crate::client::Moved;
+use crate::{client::Moved, disk::Contents};
 
 pub(super) struct Summary {
     pub(super) image: ImageId,
     pub(super) receipts: BTreeMap<SiteName, Receipt>,
     pub(super) failures: Vec<(Destination, Failure)>,
     pub(super) tags: Vec<Moved>,
+    pub(super) examined: Examined,
+}
+
+/// What was learned of a file that was pushed. Its warnings have been shown, and are still due in the JSON.
+#[derive(Default)]
+pub(super) struct Examined {
+    pub(super) found: Option<Contents>,
+    pub(super) warnings: Vec<String>,
 }
 
 pub(super) fn presence_json(presence: &Presence) -> Value {
@@ -68,6 +76,7 @@ impl Summary {
             format!("reused    {}", size(reused)),
             format!("sent      {} on the wire, for {} of missing blocks", size(wire), size(missing)),
         ];
+        lines.splice(1..1, self.examined.found.iter().map(|found| format!("found     {found}")));
         lines.extend((resumed > 0).then(|| format!("resumed   {} had arrived before", size(resumed))));
         lines.extend(
             (repaired > 0)
@@ -99,7 +108,7 @@ impl Summary {
         let failed: BTreeMap<_, _> = failed.map(|(site, failure)| (site, failure_json(failure))).collect();
         let mut document = json!({
             "image": self.image, "sites": sites, "failed": failed, "bytes": bytes, "seconds": seconds, "tags": tags,
-            "behind": behind, "warnings": [],
+            "behind": behind, "found": self.examined.found, "warnings": self.examined.warnings,
         });
         if let Err(failure) = &outcome {
             document["error"] = failure_json(failure);
@@ -108,7 +117,12 @@ impl Summary {
     }
 }
 
-pub(super) async fn print_plans(session: &Session, image: ImageId, plans: &[Plan]) -> Result<()> {
+pub(super) async fn print_plans(
+    session: &Session,
+    image: ImageId,
+    plans: &[Plan],
+    examined: Examined,
+) -> Result<()> {
     let image = session.tracker.image(&image.to_string()).await?;
     let (mut rows, mut steps, mut sites) = (Vec::new(), Vec::new(), BTreeMap::new());
     for plan in plans {
@@ -140,7 +154,7 @@ pub(super) async fn print_plans(session: &Session, image: ImageId, plans: &[Plan
         size(reused),
         size(missing)
     );
-    session.output.print(&json!({"image": image.id, "sites": sites, "bytes": bytes, "plan": steps}), &text)
+    session.output.print(&json!({"image": image.id, "sites": sites, "bytes": bytes, "plan": steps, "found": examined.found, "warnings": examined.warnings}), &text)
 }
 
 fn by_holder(runs: &Runs, image_size: u64) -> BTreeMap<ImageId, u64> {

@@ -4,6 +4,8 @@ use std::{fmt, path::PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+use crate::file::stored_path;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Format {
@@ -41,16 +43,16 @@ impl fmt::Display for Format {
 pub(crate) struct Form {
     pub(crate) format: Format,
     /// The backing files, data files and extents that it read when its content was last proved.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[serde(skip_serializing_if = "Vec::is_empty", with = "stored_path::list")]
     pub(crate) parts: Vec<PathBuf>,
     /// Where parts may lie, besides its own directory.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[serde(skip_serializing_if = "Vec::is_empty", with = "stored_path::list")]
     pub(crate) allowed: Vec<PathBuf>,
     /// The link in another directory through which it was added. The names of its parts count from there.
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(skip_serializing_if = "Option::is_none", with = "stored_path::optional")]
     pub(crate) link: Option<PathBuf>,
     /// The working directory when it was added, from which the name of a data file counts.
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(skip_serializing_if = "Option::is_none", with = "stored_path::optional")]
     pub(crate) added_from: Option<PathBuf>,
 }
 

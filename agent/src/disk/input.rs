@@ -146,7 +146,7 @@ impl Input {
     }
 }
 
-/// Records and qemu's options are JSON, which has no room for other paths.
+/// qemu's options are JSON, which has no room for other paths.
 pub(super) fn utf8(path: &Path) -> Result<&str> {
     path.to_str()
         .ok_or_else(|| Kind::Usage.because(format!("the path {} is not UTF-8; rename it", path.display())))

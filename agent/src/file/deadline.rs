@@ -3,16 +3,19 @@
 //! Such a call cannot be cancelled. So it is made on a thread of its own, which is left behind if it is late.
 
 use std::{
+    collections::BTreeMap,
     fs::Metadata,
     io,
     path::{Path, PathBuf},
     sync::{Arc, Weak, mpsc},
     thread,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use blockferry_common::durable::parent;
 use parking_lot::Mutex;
+
+use super::FileSystem;
 
 /// How long one read, open or `stat` may take.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
@@ -23,6 +26,12 @@ type Worker = mpsc::Sender<Box<dyn FnOnce() + Send>>;
 static IDLE: Mutex<Vec<Worker>> = Mutex::new(Vec::new());
 /// The places of late calls, each with a token that the call holds until it returns.
 static STUCK: Mutex<Vec<(PathBuf, Weak<()>)>> = Mutex::new(Vec::new());
+
+/// Directories that were lately seen on this machine's own storage. A library looks at all its files so often that a
+/// thread for each look would show.
+static LOCAL: Mutex<BTreeMap<PathBuf, Instant>> = Mutex::new(BTreeMap::new());
+const LOCAL_FOR: Duration = Duration::from_secs(10);
+const MOST_LOCAL: usize = 1 << 16;
 
 /// Makes a call that is about `place`. While an earlier one is stuck there it fails at once, so that trying
 /// again costs neither time nor threads.
@@ -35,8 +44,19 @@ pub(crate) fn in_time<T: Send + 'static>(
 
 /// Files go silent by the mount, so one that does stands for its whole directory.
 pub(crate) fn metadata(path: &Path) -> io::Result<Metadata> {
-    let owned = path.to_owned();
-    in_time(parent(path), move || owned.metadata())
+    let (directory, owned) = (parent(path), path.to_owned());
+    if LOCAL.lock().get(directory).is_some_and(|seen| seen.elapsed() < LOCAL_FOR) {
+        return path.metadata();
+    }
+    let (metadata, system) = in_time(directory, move || Ok((owned.metadata()?, FileSystem::at(&owned))))?;
+    if system != FileSystem::Remote {
+        let mut local = LOCAL.lock();
+        if local.len() == MOST_LOCAL {
+            local.clear();
+        }
+        local.insert(directory.into(), Instant::now());
+    }
+    Ok(metadata)
 }
 
 fn within<T: Send + 'static>(

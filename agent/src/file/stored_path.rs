@@ -49,6 +49,19 @@ pub(crate) mod list {
     }
 }
 
+/// The same for a path that may be absent.
+pub(crate) mod optional {
+    use super::*;
+
+    pub(crate) fn serialize<S: Serializer>(path: &Option<PathBuf>, serializer: S) -> Result<S::Ok, S::Error> {
+        path.clone().map(StoredPath).serialize(serializer)
+    }
+
+    pub(crate) fn deserialize<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Option<PathBuf>, D::Error> {
+        Ok(Option::<StoredPath>::deserialize(deserializer)?.map(|path| path.0))
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

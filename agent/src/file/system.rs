@@ -1,6 +1,8 @@
 //! The kinds of file system that have to be treated differently.
 
-use std::fs::File;
+use std::{fs::File, path::Path};
+
+use rustix::fs::{StatFs, fstatfs, statfs};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum FileSystem {
@@ -16,6 +18,14 @@ pub(crate) enum FileSystem {
 
 impl FileSystem {
     pub(crate) fn of(file: &File) -> Self {
+        Self::by(fstatfs(file))
+    }
+
+    pub(super) fn at(path: &Path) -> Self {
+        Self::by(statfs(path))
+    }
+
+    fn by(facts: rustix::io::Result<StatFs>) -> Self {
         const EXT: u32 = 0xef53;
         const XFS: u32 = 0x5846_5342;
         const BTRFS: u32 = 0x9123_683e;
@@ -24,7 +34,7 @@ impl FileSystem {
         const TMPFS: u32 = 0x0102_1994;
         const RAMFS: u32 = 0x8584_58f6;
         const OVERLAY: u32 = 0x794c_7630;
-        match rustix::fs::fstatfs(file).map(|facts| facts.f_type as u32) {
+        match facts.map(|facts| facts.f_type as u32) {
             Ok(EXT | XFS | BTRFS | F2FS | ZFS) => Self::Local,
             Ok(TMPFS | RAMFS) => Self::Memory,
             Ok(OVERLAY) => Self::Overlay,

@@ -3,7 +3,6 @@
 use std::{
     collections::BTreeSet,
     fs::File,
-    iter,
     os::unix::fs::FileTypeExt,
     path::{Path, PathBuf},
 };
@@ -11,8 +10,7 @@ use std::{
 use blockferry_common::{
     block::{BLOCK, Position},
     durable,
-    failure::{Failure, Kind, OnFile, Result},
-    fault,
+    failure::{Failure, OnFile, Result},
     ids::ImageId,
     image::Description,
     manifest::Seal,
@@ -20,11 +18,15 @@ use blockferry_common::{
 };
 use tempfile::NamedTempFile;
 
-use super::{Folder, Library, Stored, record::ImageFile, sight::directory_of};
+use super::{
+    Library, Stored,
+    reading::{Reading, read_disk},
+    record::ImageFile,
+    sight::directory_of,
+};
 use crate::{
     buffer::Buffer,
-    disk::{self, Disk, Form, Input, Scope, Stamp},
-    file::Writers,
+    disk::{self, Disk, Form, Input, Scope},
     scan::{Scanned, scan},
 };
 
@@ -75,9 +77,10 @@ impl Library {
         let scope = Scope::around(Some(&input), &form.allowed);
         let disk = disk::admit(input, form.format, &scope)?;
         if copy {
-            let (file, stamp) = self.copy_in(&*disk, &path)?;
+            let Reading { result: file, stamp, writers } = self.copy_in(&*disk, &path)?;
             let added = self.add_own(file, description, None, scanned)?;
-            return self.remember_image(&path, stamp, added.image).map(|()| added);
+            self.remember_image(&path, stamp, added.image, writers.are_ruled_out())?;
+            return Ok(Added { warnings: writers.warnings, ..added });
         }
 
         form.parts = disk.parts().into();
@@ -129,12 +132,9 @@ impl Library {
         Ok(())
     }
 
-    /// Also gives the stamp that the disk had.
-    pub(super) fn copy_in(&self, disk: &dyn Disk, path: &Path) -> Result<(NamedTempFile, Stamp)> {
-        let copy = durable::temporary(&self.folder(Folder::Images), 0o666)?;
-        let ((), stamp) =
-            while_unchanged(|| disk.stamp(), path, || copy_sparse(disk, copy.as_file(), copy.path()))?;
-        Ok((copy, stamp))
+    pub(super) fn copy_in(&self, disk: &dyn Disk, path: &Path) -> Result<Reading<NamedTempFile>> {
+        let copy = durable::temporary(&self.images(), 0o666)?;
+        read_disk(disk, path, || copy_sparse(disk, copy.as_file(), copy.path()).map(|()| copy))
     }
 
     /// Keeps a raw file that the library has written. The file itself is scanned, so that the manifest
@@ -161,44 +161,6 @@ impl Library {
         }
         Ok(Added { image, scanned: true, replaced: false, warnings: Vec::new() })
     }
-}
-
-/// What was read from files that did not change meanwhile.
-pub(super) struct Reading<T> {
-    pub(super) result: T,
-    pub(super) stamp: Stamp,
-    pub(super) writers: Writers,
-}
-
-/// As [`while_unchanged`], and finds who could write to the disk or to the files under it.
-pub(super) fn read_disk<T>(
-    disk: &dyn Disk,
-    path: &Path,
-    read: impl FnOnce() -> Result<T>,
-) -> Result<Reading<T>> {
-    let paths = iter::once(path).chain(disk.parts().iter().map(PathBuf::as_path));
-    let ((writers, result), stamp) =
-        while_unchanged(|| disk.stamp(), path, || Ok((Writers::of(paths), read()?)))?;
-    Ok(Reading { result, stamp, writers })
-}
-
-/// Runs `read`, and fails if the disk changed meanwhile.
-pub(super) fn while_unchanged<T>(
-    now: impl Fn() -> Result<Stamp>,
-    path: &Path,
-    read: impl FnOnce() -> Result<T>,
-) -> Result<(T, Stamp)> {
-    let stamp = now()?;
-    stamp.settle();
-    let result = read()?;
-    fault::point("scan.done").on("read", path)?;
-    if now()? != stamp {
-        let path = path.display();
-        return Err(Kind::Verification.because(format!(
-            "{path} changed while it was being read; try again once nothing writes to it"
-        )));
-    }
-    Ok((result, stamp))
 }
 
 /// Copies a disk by reflink where it can, and otherwise writes the blocks that are not zeros.

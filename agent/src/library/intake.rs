@@ -17,7 +17,11 @@ use blockferry_common::{
 };
 use earlier::as_named;
 
-use super::{Added, Folder, Library, origins::Origin};
+use super::{
+    Added, Folder, Library,
+    origins::Origin,
+    reading::{Reading, while_unchanged},
+};
 use crate::{
     disk::{self, Content, Contents, Declared, Format, Input, Packing, Scope, identify},
     layer,
@@ -65,9 +69,14 @@ impl Library {
             if io::stdin().is_terminal() {
                 return Err(Kind::Usage.because("- reads a disk from standard input; pipe one in"));
             }
+            // The shell may have opened a file for it.
+            Input::open(Path::new("/dev/stdin"))
+                .map_or(Ok(()), |file| file.at(STANDARD_INPUT).ensure_idle())?;
             return self.add_stream(Stream::new(io::stdin().lock(), STANDARD_INPUT), addition, scanned);
         }
         let input = Input::named(&addition.path)?;
+        // Even if it looks unchanged: what was written may not have reached it.
+        input.ensure_idle()?;
         let origin = self.origin(&input.path, addition.declared)?;
         let content = identify(&input, origin.declared)?;
         // A raw disk names no other file.
@@ -120,7 +129,10 @@ impl Library {
         let told = Told { declared, member: addition.member.as_deref() };
         let scope = Scope::around(Some(&input), &addition.allowed);
         let read = || unpack(Stream::of(&input), &input.place, told, scope, &self.folder(Folder::Images));
-        let (unpacked, stamp) = super::add::while_unchanged(|| input.stamp(), &input.path, read)?;
+        let Reading { result: mut unpacked, stamp, writers } =
+            while_unchanged(|| input.stamp(), &input.path, &[], read)?;
+        let at_rest = writers.are_ruled_out();
+        unpacked.warnings.extend(writers.warnings);
         let (taken, stood_alone) = self.add_unpacked(unpacked, declared, addition, scanned)?;
         let unpacked = match &taken {
             // Only unpacking it again would give the warnings again.
@@ -129,7 +141,7 @@ impl Library {
             }
             _ => None,
         };
-        self.remember(&input.path, Origin { unpacked, ..origin }).map(|()| taken)
+        self.remember(&input.path, Origin { unpacked, at_rest, ..origin }).map(|()| taken)
     }
 
     /// Also says whether the image came from nothing but what was unpacked.
@@ -153,9 +165,9 @@ impl Library {
         let (raw, stood_alone) = if format == Format::Raw {
             (file, true)
         } else {
-            let (place, disk) = (input.place.clone(), disk::admit(input, format, &scope)?);
+            let (path, disk) = (input.path.clone(), disk::admit(input, format, &scope)?);
             let stood_alone = disk.parts().iter().all(|read| parts.iter().any(|part| part.path() == read));
-            let (copy, _) = self.copy_in(&*disk, &place)?;
+            let copy = self.copy_in(&*disk, &path)?.result;
             drop((disk, file, parts));
             (copy, stood_alone)
         };
@@ -177,6 +189,16 @@ impl Library {
             (seal, disk::damaged(&layer.name, "what it makes does not have the seal in its header"))
         });
         self.add_own(file, description, sealed, scanned)
+    }
+
+    /// Whether the image is here only as empty files whose format nobody has declared.
+    pub(crate) fn is_undeclared_empty_file(&self, image: ImageId) -> Result<bool> {
+        let files = self.record(image)?.map_or(Vec::new(), |record| record.files);
+        if files.is_empty() || !self.manifest(image).is_ok_and(|manifest| manifest.root().size == 0) {
+            return Ok(false);
+        }
+        let declared = files.iter().map(|file| Ok(self.origin(&self.locate(file), None)?.declared));
+        Ok(declared.collect::<Result<Vec<_>>>()?.iter().all(|&declared| declared == Declared::Auto))
     }
 
     /// The partitions and file systems of an image that has a file here.

@@ -16,6 +16,7 @@ mod open_file;
 mod origins;
 mod ownership;
 mod publish;
+mod reading;
 mod reads;
 mod record;
 mod records;

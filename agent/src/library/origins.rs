@@ -26,6 +26,9 @@ pub(super) struct Origin {
     pub(super) declared: Declared,
     /// The image that the file was unpacked or copied to when it had this stamp.
     pub(super) unpacked: Option<(Stamp, ImageId)>,
+    /// Nothing could write to it meanwhile, so that stamp shows any write since.
+    #[serde(default)]
+    pub(super) at_rest: bool,
 }
 
 impl Library {
@@ -36,7 +39,7 @@ impl Library {
         let known = self.origins()?.paths.remove(&StoredPath(path.into())).unwrap_or_default();
         Ok(declared
             .filter(|&declared| declared != known.declared)
-            .map_or(known, |declared| Origin { declared, unpacked: None }))
+            .map_or(known, |declared| Origin { declared, ..Origin::default() }))
     }
 
     pub(super) fn remember(&self, path: &Path, origin: Origin) -> Result<()> {
@@ -69,8 +72,14 @@ impl Library {
         }
     }
 
-    pub(super) fn remember_image(&self, path: &Path, stamp: Stamp, image: ImageId) -> Result<()> {
-        self.remember(path, Origin { unpacked: Some((stamp, image)), ..self.origin(path, None)? })
+    pub(super) fn remember_image(
+        &self,
+        path: &Path,
+        stamp: Stamp,
+        image: ImageId,
+        at_rest: bool,
+    ) -> Result<()> {
+        self.remember(path, Origin { unpacked: Some((stamp, image)), at_rest, ..self.origin(path, None)? })
     }
 
     fn origins(&self) -> Result<Origins> {

@@ -9,7 +9,7 @@ use blockferry_common::{
 
 use super::{
     Library, Purpose, Stored, Verdict,
-    add::{Reading, read_disk},
+    reading::{Reading, read_disk},
     record::ImageFile,
     sight::{Sight, directory_of},
 };
@@ -109,7 +109,8 @@ impl Library {
         let before = self.look_at(file);
         match before {
             Sight::Gone => return Ok(Verdict::Differs("it has vanished".into())),
-            Sight::Unseen(failure) => return Ok(Verdict::Unknown(failure)),
+            // A file that it read before may be missing because it reads another now.
+            Sight::Unseen(failure) if failure.kind != Kind::NotFound => return Ok(Verdict::Unknown(failure)),
             _ => {}
         }
         let (path, mut read_right) = (self.locate(file), false);

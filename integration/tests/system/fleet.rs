@@ -108,6 +108,13 @@ pub(crate) fn strings(array: &Value) -> BTreeSet<String> {
     list(array).iter().map(|text| text.as_str().unwrap().into()).collect()
 }
 
+/// The warnings of a result, less the one that every made-up disk gets for having no file system.
+#[track_caller]
+pub(crate) fn warnings(result: &Value) -> Vec<&str> {
+    let all = list(&result["warnings"]).iter().map(|warning| warning.as_str().unwrap());
+    all.filter(|warning| !warning.starts_with("found no partition table")).collect()
+}
+
 /// The bytes that a site gives for an image.
 #[track_caller]
 pub(crate) fn streamed(site: &Site, image: &str) -> Vec<u8> {

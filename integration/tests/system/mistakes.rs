@@ -132,3 +132,42 @@ fn a_push_that_fails_somewhere_says_what_became_of_every_destination() {
             .all(|line| text.contains(line))
     );
 }
+
+#[test]
+fn an_empty_file_is_an_image_but_moves_no_tag_unless_its_format_is_declared() {
+    let fleet = Fleet::new();
+    let image = fleet.release("empty", &[]);
+    for subject in ["empty", &image] {
+        agent(&fleet.dev, &format!("push {subject} --tag web")).fails(Kind::Usage).saying("--format raw");
+    }
+    assert!(list(&fleet.dev.tracker(["history"]).json()["history"]).is_empty());
+    assert_eq!(agent(&fleet.dev, "push empty --tag web --format raw").json()["tags"], json!(["web"]));
+    fleet.dev.agent(["push", &image, "--tag", "other"]).succeeds();
+}
+
+#[test]
+fn a_push_says_what_it_found_and_warns_of_a_cut_disk() {
+    let fleet = Fleet::new();
+    let file = fleet.lab.disk("web", &vec![0; 8 << 20]);
+    Program::new("mkfs.ext4").args(["-qF"]).args([&file]).succeeds();
+    assert!(agent(&fleet.dev, "push web").succeeds().text().contains("found     ext4"));
+    for options in ["", " --dry-run"] {
+        let pushed = agent(&fleet.dev, &format!("push web{options}")).json();
+        assert!(
+            pushed["found"].to_string().contains("ext4") && list(&pushed["warnings"]).is_empty(),
+            "{pushed:#}"
+        );
+    }
+    std::fs::File::options().write(true).open(file).unwrap().set_len(4 << 20).unwrap();
+    assert_warned(&agent(&fleet.dev, "push web --json").succeeds().saying("cut short").json(), "cut short");
+}
+
+#[test]
+fn adding_several_files_says_what_became_of_each() {
+    let fleet = Fleet::new();
+    fleet.lab.disk("disk", &disk::blocks([1]));
+    fleet.lab.disk("page", b"<!DOCTYPE html><title>404</title>");
+    let result = agent(&fleet.dev, "add page disk --json").fails(Kind::Usage).json();
+    assert_eq!([&result["images"][0]["path"], &result["failed"]["page"]["kind"]], ["disk", "usage"]);
+    assert_eq!(result["error"]["kind"], "usage");
+}

@@ -11,9 +11,15 @@ mod vhd;
 mod vhdx;
 mod vmdk;
 
-use std::path::{Path, PathBuf};
+use std::{
+    os::unix::fs::symlink,
+    path::{Path, PathBuf},
+};
 
-use blockferry_common::{block::Position, failure::Result};
+use blockferry_common::{
+    block::Position,
+    failure::{OnFile, Result},
+};
 use rangemap::RangeSet;
 pub(crate) use scope::{Scope, tidy};
 use serde_json::{Value, json};
@@ -75,7 +81,7 @@ impl<'a> Chain<'a> {
             );
         }
         self.above.push(input.path.clone());
-        let mut node = json!({"driver": format.driver(), "file": file_node(input)?});
+        let mut node = json!({"driver": format.driver(), "file": self.file_node(input)?});
         match format {
             Format::Raw => {}
             Format::Qcow2 => qcow2::inspect(self, input, &mut node)?,
@@ -113,11 +119,17 @@ impl<'a> Chain<'a> {
         }
         self.node(backing, format.unwrap_or(Format::Raw))
     }
-}
 
-fn file_node(input: &Input) -> Result<Value> {
-    let driver = if input.is_device { "host_device" } else { "file" };
-    Ok(json!({"driver": driver, "filename": utf8(&input.path)?}))
+    /// qemu's options are JSON, so it reaches a path that is not UTF-8 by a link.
+    fn file_node(&self, input: &Input) -> Result<Value> {
+        let driver = if input.is_device { "host_device" } else { "file" };
+        let mut path = input.path.clone();
+        if path.to_str().is_none() {
+            path = self.directory.join(format!("file-{}-{}", self.above.len(), self.parts.len()));
+            symlink(&input.path, &path).on("create", &path)?;
+        }
+        Ok(json!({"driver": driver, "filename": utf8(&path)?}))
+    }
 }
 
 /// Reads a table whose length the file itself gave.

@@ -5,7 +5,7 @@ use std::io::Read;
 use blockferry_common::failure::Result;
 use serde_json::Value;
 
-use super::{BACKING_FILE, Chain, SECTOR, Scrutiny, file_node, table};
+use super::{BACKING_FILE, Chain, SECTOR, Scrutiny, table};
 use crate::disk::{Format, Input, input::big};
 
 const CORRUPT: u64 = 1 << 1;
@@ -37,7 +37,7 @@ pub(super) fn inspect(chain: &mut Chain, input: &Input, node: &mut Value) -> Res
         None => return Err(input.refused("only the metadata of a disk, and does not name its data file")),
     };
     if let Some(data_file) = &data_file {
-        node["data-file"] = file_node(data_file)?;
+        node["data-file"] = chain.file_node(data_file)?;
     }
     if chain.scrutiny == Scrutiny::Full {
         header.ensure_whole(input, data_file.as_ref().unwrap_or(input))?;

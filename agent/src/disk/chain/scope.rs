@@ -95,10 +95,7 @@ impl Scope {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 refuse(Kind::NotFound, format!("which is missing; put it at {}", judged.display()))
             }
-            target => {
-                super::utf8(&named)?;
-                Ok(Input::open(&target.on("read", &named)?)?.at(named))
-            }
+            target => Ok(Input::open(&target.on("read", &named)?)?.at(named)),
         }
     }
 

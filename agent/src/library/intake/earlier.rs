@@ -21,7 +21,8 @@ impl Library {
             Content::Packed(_) => disk::packed_stamp(input.stamp()?),
             _ => input.stamp()?,
         };
-        let Some((_, image)) = origin.unpacked.filter(|unpacked| unpacked.0 == stamp && !input.is_device)
+        let Some((_, image)) =
+            origin.unpacked.filter(|unpacked| unpacked.0 == stamp && origin.at_rest && !input.is_device)
         else {
             return Ok(None);
         };
@@ -49,10 +50,6 @@ impl Library {
         let allowed_before = known.iter().flat_map(|(_, file)| &file.form.allowed);
         let scope =
             Scope::around(Some(input), &Vec::from_iter(allowed.iter().chain(allowed_before).cloned()));
-        if known.is_none() {
-            // Headers that are being written may look damaged.
-            input.ensure_idle()?;
-        }
         let parts: Vec<_> =
             disk::all_parts(input, format, &scope)?.into_iter().map(|part| part.path).collect();
         let targets = |parts: &[PathBuf]| Vec::from_iter(parts.iter().map(|part| part.canonicalize().ok()));
@@ -74,7 +71,7 @@ impl Library {
 pub(super) fn as_named(input: Input, named: &std::path::Path) -> Input {
     let directory = parent(named).canonicalize().ok().filter(|directory| directory != parent(&input.path));
     let link = directory.zip(named.file_name()).map(|(directory, name)| directory.join(name));
-    match link.filter(|link| !input.is_device && link.to_str().is_some()) {
+    match link.filter(|_| !input.is_device) {
         Some(link) => input.at(link),
         None => input,
     }

@@ -63,7 +63,7 @@ fn a_block_that_collides_with_another_images_arrives_as_itself_and_no_holder_is_
         let sites = Colliding::new();
         let [one, two] = [0, 1].map(|index| sites.push(&format!("{index}.img"), &contents[index], options));
         assert!(bytes(&two, "repaired") > 0, "nothing collided: {two:#}");
-        assert_eq!(two["warnings"], serde_json::json!([]));
+        assert_eq!(crate::fleet::warnings(&two), [""; 0]);
         let disks =
             audit::Disks::from_iter([image_of(&one), image_of(&two)].into_iter().zip(contents.clone()));
         assert_eq!(audit::held(&sites.production, "production").len(), 2);

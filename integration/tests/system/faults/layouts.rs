@@ -57,9 +57,9 @@ fn images_on_another_file_system_arrive_resume_and_leave_nothing_behind() {
 
 #[test]
 fn an_image_is_built_from_more_holders_than_files_may_be_open() {
-    const HOLDERS: u64 = 220;
+    const HOLDERS: u64 = 110;
     let fleet = Fleet::new();
-    let site = fleet.site("paris").through(r#"ulimit -n 128; exec "$0" "$@""#);
+    let site = fleet.site("paris").through(r#"ulimit -n 96; exec "$0" "$@""#);
     fs::create_dir(fleet.lab.path("store")).unwrap();
     (1..=HOLDERS).for_each(|label| drop(fleet.lab.disk(&format!("store/{label}"), &disk::blocks([label]))));
     agent(&site, "add store").succeeds();

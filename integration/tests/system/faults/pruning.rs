@@ -6,7 +6,7 @@ use blockferry_common::failure::Kind;
 use blockferry_integration::{disk, wait_until};
 
 use super::{gate::Gate, image_of};
-use crate::fleet::{Fleet, agent, list, strings};
+use crate::fleet::{Fleet, agent, strings, warnings};
 
 #[test]
 fn an_image_is_spared_until_its_tag_has_moved_and_no_longer() {
@@ -60,7 +60,7 @@ fn every_push_ends_with_its_link_while_the_site_prunes_without_pause() {
             let content = disk::blocks([1, 2, 1000 * runner + build]);
             fleet.lab.disk(&format!("{runner}.img"), &content);
             let pushed = agent(&site, &format!("push {runner}.img --tag {tag}")).json();
-            assert!(list(&pushed["warnings"]).is_empty(), "{}: {pushed:#}", image_of(&pushed));
+            assert!(warnings(&pushed).is_empty(), "{}: {pushed:#}", image_of(&pushed));
             disk::assert_holds(&fleet.production.library().join("tags").join(&tag), &content);
         }
     };

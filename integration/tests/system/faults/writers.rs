@@ -73,7 +73,8 @@ fn a_file_that_is_open_for_writing_gets_a_warning_and_a_new_scan_whatever_its_fo
     let make = "gzip -k raw; qemu-img create -f qcow2 -b raw -F raw over";
     Program::new("sh").args(["-ec", make]).in_directory(fleet.lab.path("")).succeeds();
     for (added, written) in [("raw", "raw"), ("raw.gz", "raw.gz"), ("over", "raw")] {
-        let (site, process) = (fleet.site(added), format!("process {}", std::process::id()));
+        let (site, process) =
+            (fleet.site(&format!("with-{added}")), format!("process {}", std::process::id()));
         let (add, writer) =
             (site.agent(["add", added]), fs::File::options().append(true).open(fleet.lab.path(written)));
         let warnings = add.json()["warnings"].to_string();

@@ -47,7 +47,7 @@ fn a_pipeline_overwrites_its_disk_with_each_build() {
         fleet.lab.disk("disk.img", build);
         let pushed = agent(&fleet.dev, "push disk.img --tag web:latest").json();
         assert_eq!(bytes(&pushed, "missing"), missing * BLOCK);
-        assert_eq!(pushed["warnings"], serde_json::json!([]));
+        assert_eq!(crate::fleet::warnings(&pushed), [""; 0]);
         disk::assert_holds(&fleet.production.library().join("tags/web:latest"), build);
         // The name fits every build so far, and here it means the last.
         assert_eq!(image_of(&agent(&fleet.dev, "status disk.img").json()), image_of(&pushed));

@@ -1,0 +1,226 @@
+//! `agent push`.
+
+use std::{collections::BTreeSet, path::Path, time::Instant};
+
+use blockferry_common::{
+    capacity::{Capacity, Needs},
+    cli::Notice,
+    delivery::Destination,
+    failure::{Kind, OnFile, Result},
+    holding::Holding,
+    ids::{ImageId, texts},
+    image::Description,
+    names::{SiteName, TagName},
+    net::Pacer,
+};
+use futures::future::{join_all, try_join_all};
+
+use super::{
+    Session,
+    add::{AddOptions, is_standard_input},
+    input::Accepted,
+    summary::{Examined, Summary},
+    transfer::{TransferOptions, preview},
+};
+use crate::{agent::Agent, client::Move};
+
+/// Make an image available at other sites, sending only what they lack
+///
+/// On a machine that does not hold the image, the sites that do are told to send it.
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  agent push web-2.img\n  agent push web:staging --to paris --to tokyo --tag web:stable"
+)]
+pub(super) struct Push {
+    /// An image, or a disk to add first: a file, a block device, or - for standard input
+    #[arg(value_name = "IMAGE|FILE")]
+    image: std::ffi::OsString,
+
+    /// Where to; may be repeated. `best` is the site that `tracker place` ranks first, and makes --label a
+    /// label that the site must have [default: the tracker's own site]
+    #[arg(long, value_name = "SITE")]
+    to: Vec<SiteName>,
+
+    /// Move this tag to the image once it is in place everywhere; may be repeated
+    #[arg(long = "tag", value_name = "TAG")]
+    tags: Vec<TagName>,
+
+    #[command(flatten)]
+    transfer: TransferOptions,
+    #[command(flatten)]
+    add: AddOptions,
+    #[command(flatten)]
+    needs: Needs,
+}
+
+impl Push {
+    pub(super) async fn run(mut self, session: &Session) -> Result<()> {
+        let needs = self.take_needs()?;
+        self.check_site(session).await?;
+        let (began, pacer) = (Instant::now(), Pacer::new(self.transfer.limit));
+        // Credentials that may not move a tag should not find that out after the transfer.
+        for tag in self.tags.iter().filter(|_| session.dialer.credentials().is_some()) {
+            session.tracker.check_may_move(tag).await?;
+        }
+        let (agent, image, examined) = self.subject(session, &pacer).await?;
+        session.patience.made_contact();
+        let held = match &agent {
+            Some(agent) => {
+                agent
+                    .with_library(move |library| Ok(library.lease(image).ok().zip(library.holding(image)?)))
+                    .await?
+            }
+            None => None,
+        };
+
+        if let Some(needs) = needs {
+            self.to.push(session.patience.persist(|| session.tracker.best_site(image, needs.clone())).await?);
+        }
+        let mut destinations: Vec<_> =
+            BTreeSet::from_iter(self.to).into_iter().map(Destination::Site).collect();
+        if destinations.is_empty() {
+            destinations.push(Destination::Default);
+        }
+        if self.transfer.dry_run {
+            return preview(session, agent.as_ref(), image, destinations, examined).await;
+        }
+        let prepare = |tag| session.tracker.prepare_move(tag, Some(image), None, session.author());
+        let moves: Vec<_> = self.tags.iter().map(prepare).collect();
+        session.patience.persist(|| try_join_all(moves.iter().map(Move::announce))).await?;
+        let mut summary = tokio::select! {
+            summary = self.transfer.deliver(session, agent.as_ref(), image, destinations, &pacer) => summary,
+            never = Move::keep_announcing(&moves) => match never {},
+        };
+        summary.examined = examined;
+        for (_, failure) in &mut summary.failures {
+            if let (Some(agent), Kind::Verification) = (&agent, failure.kind) {
+                // Our own file may have lost its status.
+                let _ = agent.sync().await;
+            }
+            if let (Some((_, Holding::Suspect)), Kind::Unreachable) = (&held, failure.kind) {
+                *failure = Kind::Verification.because(format!(
+                    "the file of {image} has changed or vanished since it was added; push the file itself"
+                ));
+            }
+        }
+        let outcome = match summary.outcome() {
+            Ok(()) => move_tags(session, agent.as_ref(), &moves, &mut summary).await,
+            failed => failed,
+        };
+        join_all(moves[summary.tags.len()..].iter().map(Move::abandon)).await;
+        summary.print(session, began, outcome)
+    }
+
+    /// The image to push, which is added first if a file was named.
+    async fn subject(&self, session: &Session, pacer: &Pacer) -> Result<(Option<Agent>, ImageId, Examined)> {
+        let path = Path::new(&self.image);
+        let (agent, image, examined, may_move_tag) = if self.names_a_file(session).await {
+            if !is_standard_input(path) {
+                path.metadata().on("read", path)?;
+            }
+            let agent = session.agent()?;
+            let Accepted { image, found, warnings, may_move_tag, .. } =
+                self.add.add(session, &agent, path, pacer).await?;
+            // Now, while the push can still be stopped.
+            warnings.iter().for_each(|warning| Notice::Warning.tell(warning));
+            (Some(agent), image, Examined { found, warnings }, may_move_tag)
+        } else {
+            let agent = session.synced_agent().await?;
+            let image = session.resolve(agent.as_ref(), &self.image.to_string_lossy()).await?;
+            self.refresh(agent.as_ref(), image, pacer).await?;
+            let is_empty = match agent.as_ref().filter(|_| !self.tags.is_empty()) {
+                Some(agent) => {
+                    agent.with_library(move |library| library.is_undeclared_empty_file(image)).await?
+                }
+                None => false,
+            };
+            (agent, image, Examined::default(), !is_empty)
+        };
+        if !may_move_tag && !self.tags.is_empty() {
+            return Err(Kind::Usage.because(format!(
+                "the file is empty, as a failed build leaves it, so {} was not moved; if that is meant, give `--format raw`",
+                texts(&self.tags).join(", ")
+            )));
+        }
+        Ok((agent, image, examined))
+    }
+
+    /// `--site paris` reads as if it said where to push.
+    async fn check_site(&self, session: &Session) -> Result<()> {
+        let mistaken = if self.to.is_empty() { session.mistaken_site().await? } else { None };
+        let Some(site) = mistaken.filter(|site| !site.is_default).map(|site| site.name) else {
+            return session.warn_of_mistaken_site("--to says where to push").await;
+        };
+        Err(Kind::Usage.because(format!(
+            "--site names this machine's library, which is not the one that {site} serves; to push there, give --to {site}"
+        )))
+    }
+
+    /// A file comes before an image of the same name, and an image before a directory.
+    async fn names_a_file(&self, session: &Session) -> bool {
+        let path = Path::new(&self.image);
+        if is_standard_input(path)
+            || self.image.as_encoded_bytes().contains(&b'/')
+            || self.add.input.are_given()
+        {
+            return true;
+        }
+        if path.is_dir() {
+            let image = session.tracker.image(&self.image.to_string_lossy()).await;
+            return image.is_err_and(|failure| failure.kind == Kind::NotFound);
+        }
+        path.exists()
+    }
+
+    /// With `--to best`, takes that and the filters out of the other options.
+    fn take_needs(&mut self) -> Result<Option<Capacity>> {
+        if self.to.extract_if(.., |site| site.as_str() == "best").count() > 0 {
+            return self.needs.with_labels(&std::mem::take(&mut self.add.labels)).map(Some);
+        }
+        if self.needs.any() {
+            return Err(
+                Kind::Usage.because("--cpus, --memory and --disk choose a site, so they need --to best")
+            );
+        }
+        Ok(None)
+    }
+
+    /// For an image that was added earlier: reads its file again if that was touched, and adds names and labels.
+    async fn refresh(&self, agent: Option<&Agent>, image: ImageId, pacer: &Pacer) -> Result<()> {
+        let description = self.add.description();
+        let described = description != Description::default();
+        let holding = match agent {
+            Some(agent) => agent.with_library(move |library| library.holding(image)).await?,
+            None => None,
+        };
+        match (agent, holding) {
+            (Some(agent), Some(holding)) if described || !holding.is_sound() => {
+                let refresh = move |library: &crate::Library| {
+                    library.clear_suspicion(image)?;
+                    library.update(image, |record| record.description.merge(description))
+                };
+                agent.with_library(refresh).await?;
+                agent.tracker.announce(&agent.library, image, pacer).await
+            }
+            (_, None) if described => {
+                Err(Kind::Usage.because("--name and --label need an image that this site holds"))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+async fn move_tags(
+    session: &Session,
+    agent: Option<&Agent>,
+    moves: &[Move],
+    summary: &mut Summary,
+) -> Result<()> {
+    for step in moves {
+        summary.tags.push(session.patience.persist(|| step.make()).await?);
+    }
+    match agent.filter(|_| !moves.is_empty()) {
+        Some(agent) => session.patience.persist(|| agent.sync()).await.map(drop),
+        None => Ok(()),
+    }
+}
