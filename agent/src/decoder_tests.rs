@@ -47,6 +47,7 @@ impl Site {
         let addition = Addition {
             path,
             declared: None,
+            download: None,
             member: None,
             allowed: Vec::new(),
             description: Default::default(),

@@ -12,6 +12,7 @@ mod decoder_tests;
 mod deliver;
 mod delta;
 mod disk;
+mod download;
 mod export;
 mod file;
 mod hook;

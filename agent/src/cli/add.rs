@@ -20,6 +20,7 @@ use super::{
     Session,
     input::{Accepted, InputOptions},
     progress::Display,
+    source::{self, Source},
 };
 use crate::{agent::Agent, client::Ahead, scan::Scanned};
 
@@ -31,7 +32,7 @@ use crate::{agent::Agent, client::Ahead, scan::Scanned};
     after_help = "Examples:\n  agent add web-1.img --label commit=abc123\n  agent add /var/lib/libvirt/images"
 )]
 pub(super) struct Add {
-    /// Disk files or block devices, directories to take all files from, or - for standard input
+    /// Disk files or block devices, directories to take all files from, http(s) URLs, or - for standard input
     #[arg(required = true, value_name = "FILE")]
     paths: Vec<PathBuf>,
     #[command(flatten)]
@@ -69,16 +70,16 @@ impl AddOptions {
         path: &Path,
         pacer: &Pacer,
     ) -> Result<Accepted> {
-        let file_name = printable(&path.file_name().unwrap_or_default().to_string_lossy());
-        let source = (path.into(), file_name.parse().ok().filter(|_| !is_standard_input(path)));
+        let source = Source::prepare(session, agent, path, self.input.checksum.clone()).await?;
         let (scanned, batches) = Scanned::with_listener();
-        let scan = Display::scanning(&file_name, scanned, |scanned| {
-            self.input.take(session, agent, source, self.description(), scanned)
+        let scan = Display::scanning(&source.file_name, scanned, |scanned| {
+            self.input.take(session, agent, &source, self.description(), scanned)
         });
         // The connection is made while the scan runs, and a wrong address does not wait for it.
         let (sync, ahead) =
             (session.patience.persist(|| agent.sync()), agent.tracker.announce_ahead(batches, pacer));
         let (accepted, _, mut ahead) = tokio::try_join!(biased; scan, sync, ahead.map(Ok))?;
+        source.finish()?;
         tracing::debug!(image = %accepted.image, "scanned");
         let announce = || {
             ahead
@@ -97,7 +98,7 @@ impl AddOptions {
 
 impl Add {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
-        for path in self.paths.iter().filter(|path| !is_standard_input(path)) {
+        for path in self.paths.iter().filter(|path| source::is_local(path)) {
             path.metadata().on("read", path)?;
         }
         session.warn_of_mistaken_site("to bring an image there, use `agent push --to`").await?;
@@ -122,12 +123,15 @@ impl Add {
         if files.len() > 1 && self.options.name.is_some() {
             return Err(Kind::Usage.because("--name names one image; add the files one at a time"));
         }
+        if files.len() > 1 && self.options.input.checksum.is_some() {
+            return Err(Kind::Usage.because("--checksum is that of one file; add the files one at a time"));
+        }
 
         let (mut rows, mut text, mut failures) = (Vec::new(), String::new(), Vec::new());
         for path in &files {
             match self.options.add(session, &agent, path, &Pacer::default()).await {
                 Ok(Accepted { image, added, found, warnings, .. }) => {
-                    let path = path.display().to_string();
+                    let path = source::shown(path);
                     // Standard output has only the uuids, for scripts. Where nothing was found, a warning says so.
                     if let Some(found) =
                         found.as_ref().filter(|found| !found.is_blank() && !session.output.is_json())
@@ -147,7 +151,7 @@ impl Add {
                 // One running machine's disk must not keep the rest of a store out.
                 Err(failure) => {
                     tracing::warn!("{}", printable(&failure.message));
-                    failures.push((path.display().to_string(), failure));
+                    failures.push((source::shown(path), failure));
                 }
             }
         }

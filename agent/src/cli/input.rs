@@ -6,13 +6,14 @@ use blockferry_common::{
     failure::{Kind, Result},
     ids::ImageId,
     image::Description,
-    names::{ImageName, printable},
+    names::ImageName,
 };
 
-use super::{Session, add::is_standard_input};
+use super::{Session, source::Source};
 use crate::{
     agent::Agent,
     disk::{Contents, Declared},
+    download::Checksum,
     export::{CheckedImage, Cursor},
     layer,
     library::{Added, Addition, Layer, Library, Taken},
@@ -40,6 +41,10 @@ pub(super) struct InputOptions {
     /// Give the library its own copy, by reflink where it can
     #[arg(long)]
     copy: bool,
+
+    /// Refuse the file unless this is its sha256 or sha512, before any unpacking
+    #[arg(long, value_name = "sha256:HEX")]
+    pub(super) checksum: Option<Checksum>,
 }
 
 /// A file that is now in the library, and what its user should know of it.
@@ -84,29 +89,27 @@ impl InputOptions {
             || !self.allow_backing.is_empty()
             || self.parent.is_some()
             || self.copy
+            || self.checksum.is_some()
     }
 
-    /// Takes a file into the library. It gets `default_name` if neither the user nor a layer gives one.
+    /// Takes a file into the library. It gets the file's name if neither the user nor a layer gives one.
     pub(super) async fn take(
         &self,
         session: &Session,
         agent: &Agent,
-        (path, default_name): (PathBuf, Option<ImageName>),
+        source: &Source,
         description: Description,
         scanned: Arc<Scanned>,
     ) -> Result<Accepted> {
-        let name = if is_standard_input(&path) {
-            "standard input".into()
-        } else {
-            printable(&path.to_string_lossy())
-        };
+        let (name, default_name) = (source.name(), source.image_name());
         let named = |name: Option<ImageName>| {
             let mut named = description.clone();
             named.names.extend(name.filter(|_| description.names.is_empty()));
             named
         };
         let addition = Addition {
-            path,
+            path: source.given.clone(),
+            download: source.download(),
             declared: self.format,
             member: self.member.clone(),
             allowed: self.allow_backing.clone(),

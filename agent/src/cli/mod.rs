@@ -11,6 +11,7 @@ mod reconstitute;
 mod remove;
 mod serve;
 mod session;
+mod source;
 mod summary;
 mod tag;
 mod transfer;

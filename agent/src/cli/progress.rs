@@ -57,6 +57,11 @@ impl Display {
         self.show("writing", Some(done as f64 / all as f64), text);
     }
 
+    pub(super) fn downloading(&self, done: u64, all: Option<u64>) {
+        let text = size(done) + &all.map_or(String::new(), |all| format!(" of {}", size(all)));
+        self.show("downloading", all.map(|all| done as f64 / all.max(1) as f64), text);
+    }
+
     /// Runs a scan, and shows how much it has read.
     pub(super) async fn scanning<T, F: Future<Output = T>>(
         what: &str,

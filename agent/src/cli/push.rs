@@ -19,6 +19,7 @@ use super::{
     Session,
     add::{AddOptions, is_standard_input},
     input::Accepted,
+    source,
     summary::{Examined, Summary},
     transfer::{TransferOptions, preview},
 };
@@ -32,7 +33,7 @@ use crate::{agent::Agent, client::Move};
     after_help = "Examples:\n  agent push web-2.img\n  agent push web:staging --to paris --to tokyo --tag web:stable"
 )]
 pub(super) struct Push {
-    /// An image, or a disk to add first: a file, a block device, or - for standard input
+    /// An image, or a disk to add first: a file, a block device, an http(s) URL, or - for standard input
     #[arg(value_name = "IMAGE|FILE")]
     image: std::ffi::OsString,
 
@@ -115,7 +116,7 @@ impl Push {
     async fn subject(&self, session: &Session, pacer: &Pacer) -> Result<(Option<Agent>, ImageId, Examined)> {
         let path = Path::new(&self.image);
         let (agent, image, examined, may_move_tag) = if self.names_a_file(session).await {
-            if !is_standard_input(path) {
+            if source::is_local(path) {
                 path.metadata().on("read", path)?;
             }
             let agent = session.agent()?;

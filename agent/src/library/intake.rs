@@ -34,6 +34,8 @@ const STANDARD_INPUT: &str = "standard input";
 pub(crate) struct Addition {
     /// `-` is standard input.
     pub(crate) path: PathBuf,
+    /// A file to read in place of the path, as standard input is read, and what to call it.
+    pub(crate) download: Option<(PathBuf, String)>,
     /// If not given, whatever the path was last declared to be.
     pub(crate) declared: Option<Declared>,
     /// Which of an archive's files is the disk.
@@ -65,13 +67,13 @@ impl Library {
         for directory in &mut addition.allowed {
             *directory = directory.canonicalize().on("read", directory)?;
         }
+        if let Some((file, name)) = addition.download.take() {
+            return self.add_stream(Stream::of(&Input::open(&file)?.at(name)), addition, scanned);
+        }
         if addition.path == Path::new("-") {
             if io::stdin().is_terminal() {
                 return Err(Kind::Usage.because("- reads a disk from standard input; pipe one in"));
             }
-            // The shell may have opened a file for it.
-            Input::open(Path::new("/dev/stdin"))
-                .map_or(Ok(()), |file| file.at(STANDARD_INPUT).ensure_idle())?;
             return self.add_stream(Stream::new(io::stdin().lock(), STANDARD_INPUT), addition, scanned);
         }
         let input = Input::named(&addition.path)?;
@@ -100,6 +102,11 @@ impl Library {
                 Ok(Taken::Image { added, declared: origin.declared, warnings: Vec::new() })
             }
         }
+    }
+
+    /// Where downloads lie until they are added, among the transfers that have not ended.
+    pub(crate) fn downloads(&self) -> PathBuf {
+        self.folder(Folder::Incoming)
     }
 
     /// Takes in bytes that have no path. `addition` has its directories canonical.

@@ -80,6 +80,9 @@ impl Library {
         if let Err(failure) = self.sweep_origins(held, &records) {
             tracing::debug!("cannot forget where removed images came from: {failure}");
         }
+        if let Err(failure) = crate::download::sweep(&self.downloads(), keep_partial) {
+            self.warn_once(failure.message);
+        }
         let folders = [Folder::Records, Folder::Manifests, Folder::Images, Folder::Recipes];
         let folders = folders.map(|folder| self.folder(folder));
         for directory in folders.iter().chain([&self.root]) {

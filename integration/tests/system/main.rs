@@ -5,6 +5,7 @@
 
 mod access;
 mod analysis;
+mod downloads;
 mod errors;
 mod faults;
 mod fleet;

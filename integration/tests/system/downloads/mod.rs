@@ -1,0 +1,67 @@
+//! A URL as FILE, from real servers and through real proxies, and from servers that misbehave.
+
+mod checksums;
+mod cuts;
+mod mock;
+mod nginx;
+mod routes;
+mod serving;
+
+use std::path::PathBuf;
+
+use blockferry_integration::{MIB, Program, disk};
+
+use crate::fleet::{Fleet, agent, files_in};
+
+/// Without those of the developer's own.
+fn without_proxies(program: Program) -> Program {
+    let clear = |program: Program, name: &str| program.env(name, "").env(&name.to_uppercase(), "");
+    ["http_proxy", "https_proxy", "all_proxy", "no_proxy"].into_iter().fold(program, clear)
+}
+
+/// A fleet, and a disk with a hole that is the file `www/web.img`.
+struct Scene {
+    fleet: Fleet,
+    bytes: Vec<u8>,
+}
+
+impl Scene {
+    fn new() -> Self {
+        let (fleet, bytes) =
+            (Fleet::new(), [disk::noise(1, MIB), vec![0; 2 * MIB], disk::noise(2, MIB)].concat());
+        std::fs::create_dir(fleet.lab.path("www")).unwrap();
+        fleet.lab.disk("www/web.img", &bytes);
+        Self { fleet, bytes }
+    }
+
+    fn agent(&self, line: &str) -> Program {
+        without_proxies(agent(&self.fleet.dev, line))
+    }
+
+    #[track_caller]
+    fn sh(&self, line: &str) -> String {
+        let shell = Program::new("bash").args(["-euo", "pipefail", "-c", line]);
+        shell.in_directory(self.fleet.lab.path("")).succeeds().text()
+    }
+
+    /// `algorithm` is sha256 or sha512.
+    fn checksum(&self, algorithm: &str, file: &str) -> String {
+        format!("{algorithm}:{}", self.sh(&format!("{algorithm}sum {file} | cut -d' ' -f1")))
+    }
+
+    /// Runs an `add` or a `push`, and holds its image against these bytes.
+    #[track_caller]
+    fn assert_takes(&self, command: &Program, bytes: &[u8]) {
+        let image = crate::fleet::image_of(&command.json());
+        assert!(crate::fleet::streamed(&self.fleet.dev, &image) == bytes, "`{command}` gave another disk");
+    }
+
+    fn unfinished(&self) -> Vec<PathBuf> {
+        files_in(&self.fleet.dev, "incoming")
+    }
+
+    #[track_caller]
+    fn assert_nothing_is_kept(&self) {
+        assert_eq!(crate::fleet::contents(&self.fleet.dev), [] as [PathBuf; 0]);
+    }
+}
