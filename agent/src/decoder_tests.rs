@@ -180,7 +180,7 @@ fn a_damaged_record_is_named_in_the_error() {
     let good = fs::read(&path).unwrap();
     let failures = damage::bytes(&good, COPIES).filter_map(|bytes| {
         fs::write(&path, bytes).unwrap();
-        site.library.inventory().err()
+        site.library.inventory().map_or_else(Some, |inventory| inventory.unreadable.into_values().next())
     });
     let named = failures.inspect(|failure| assert!(failure.message.contains(path.to_str().unwrap())));
     assert!(named.count() > COPIES / 2);

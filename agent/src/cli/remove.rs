@@ -82,7 +82,11 @@ impl Remove {
 
 impl Prune {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
-        let Some(agent) = session.agent_if_any()? else {
+        let Some(agent) = session.existing_agent()? else {
+            if session.expects_a_library() {
+                return Err(session.no_library());
+            }
+            session.output.warn(session.no_library().message);
             return print(session, &BTreeMap::new(), &BTreeSet::new(), &Spared::new(), "removed");
         };
         let records = agent.with_library(|library| library.inventory()).await?.records;

@@ -77,20 +77,12 @@ impl Session {
         self.existing_agent()?.ok_or_else(|| self.no_library())
     }
 
-    /// The same for a command that a script may run before a machine's first push. A name that was typed is still
-    /// taken for a mistake.
-    pub(super) fn agent_if_any(&self) -> Result<Option<Agent>> {
-        let agent = self.existing_agent()?;
-        if agent.is_none() {
-            if self.typed.has("library") || self.typed.has("site") {
-                return Err(self.no_library());
-            }
-            self.output.warn(self.no_library().message);
-        }
-        Ok(agent)
+    /// A script may tidy up before a machine's first push, but a name that was typed is more likely a mistake.
+    pub(super) fn expects_a_library(&self) -> bool {
+        self.typed.has("library") || self.typed.has("site")
     }
 
-    fn no_library(&self) -> Failure {
+    pub(super) fn no_library(&self) -> Failure {
         let root = self.library.as_ref().map_or("this user's home".into(), |root| root.display().to_string());
         Kind::NotFound.because(format!(
             "there is no library in {root}; run this at the site, with --library its directory (a tracker's is DATA/library)"

@@ -29,14 +29,17 @@ pub(super) struct Verify {
 
 impl Verify {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
-        let agent = match self.image {
-            Some(_) => session.holding_agent()?,
-            None => match session.agent_if_any()? {
-                Some(agent) => agent,
-                None => return print(session, &[]),
-            },
+        let agent = if self.image.is_some() || session.expects_a_library() {
+            session.holding_agent()?
+        } else {
+            session.agent()?
         };
         let held = agent.with_library(|library| library.inventory()).await?.holdings;
+        if held.is_empty() && self.image.is_none() {
+            session
+                .output
+                .warn(format!("the library {} holds nothing to verify", agent.library.root().display()));
+        }
         let images: Vec<ImageId> = match &self.image {
             None => held.into_keys().collect(),
             Some(reference) => match session.resolve(Some(&agent), reference).await? {

@@ -12,7 +12,7 @@ use blockferry_common::{
     block::{Extent, Position, bytes_in},
     cli::size,
     delivery::{Order, Progress},
-    failure::{Kind, OnFile, Result},
+    failure::{Failure, Kind, OnFile, Result},
     fault,
     ids::{LibraryId, TransferId},
     image::Status,
@@ -242,16 +242,21 @@ impl Attempt<'_> {
         let unreachable = || Kind::Unreachable.because("neither end can reach the other");
         let (transfer, destination) = (self.transfer.ok_or_else(unreachable)?, self.agent.library.name().id);
         let name = LinkName { transfer, attempt: self.plan.attempt, source: source.library, destination };
+        let mut refusal = None;
         let dialled = async {
             let dialled = link::dial_source(self.agent, name, source.address.as_ref()?).await;
-            dialled.inspect_err(|failure| tracing::info!("cannot dial {}: {failure}", source.site)).ok()
+            let not_dialled = |failure: Failure| {
+                tracing::info!("cannot dial {}: {failure}", source.site);
+                refusal = Some(failure).filter(|failure| failure.kind == Kind::Denied);
+            };
+            dialled.map_err(not_dialled).ok()
         };
         let accepted =
             async { tokio::time::timeout(LINK_TIMEOUT, self.agent.inbox.as_ref()?.take(name)).await.ok() };
         let link = tokio::select! {
             Some(link) = dialled => link,
             Some(link) = accepted => link,
-            else => return Err(unreachable().into()),
+            else => return Err(refusal.unwrap_or_else(unreachable).into()),
         };
         self.ledger.meters.lock().extend(link.meter.clone());
         Ok(Fetcher::new(link))

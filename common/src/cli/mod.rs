@@ -27,7 +27,7 @@ pub struct CommonOptions {
     #[arg(long, global = true, env = "FERRY_TRACKER", value_name = "URL", value_delimiter = ',')]
     pub tracker: Vec<Url>,
 
-    /// The file that `tracker enroll` wrote, or its text
+    /// The file that `tracker enroll` wrote, or its text; either may be in base64
     #[arg(
         long,
         global = true,

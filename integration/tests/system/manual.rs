@@ -45,7 +45,7 @@ fn shell(lab: &Lab) -> Program {
     install(lab, "agent", &format!("exec '{}' \"$@\"", env!("CARGO_BIN_EXE_agent-under-test")));
     install(lab, "tracker", &format!("exec '{}' \"$@\"", env!("CARGO_BIN_EXE_tracker-under-test")));
     let path = format!("{}:{}", lab.path("bin").display(), std::env::var("PATH").unwrap());
-    let shell = Program::new("bash").args(["-euo", "pipefail", "-c"]).in_directory(lab.path(""));
+    let shell = Program::new("bash").args(["--norc", "-euo", "pipefail", "-c"]).in_directory(lab.path(""));
     shell.env("PATH", path).env("HOME", lab.path("")).env("XDG_DATA_HOME", lab.path("data"))
 }
 

@@ -68,10 +68,9 @@ fn a_library_that_is_not_there_is_not_made_by_a_command_that_has_nothing_to_put_
 
     // A runner's script may tidy up before its first push.
     let fresh = fleet.site("fresh");
-    ["prune --keep 1", "verify"]
-        .iter()
-        .for_each(|line| assert_warned(&agent(&fresh, line).json(), "no library"));
+    assert_warned(&agent(&fresh, "prune --keep 1").json(), "no library");
     assert!(!fresh.library().exists());
+    assert_warned(&agent(&fresh, "verify").json(), "nothing to verify");
 }
 
 #[test]

@@ -24,6 +24,8 @@ use crate::catalog::Access;
 const NODES_PER_MESSAGE: usize = 1024;
 const MOST_WAITING: usize = NODES_PER_MESSAGE * MAX_HEIGHT as usize;
 const RENEW_EVERY: Duration = Duration::from_secs(10);
+/// Enough for the largest step that an agent sends, at 64 kbit/s.
+const LONGEST_STEP: Duration = Duration::from_secs(6 * 60);
 
 struct Opening {
     access: Access,
@@ -89,7 +91,7 @@ impl Intake<'_> {
     /// Ends once the catalog has the image.
     async fn run(&mut self, mut steps: Streaming<Announcement>) -> Result<()> {
         loop {
-            let step = next(&mut steps).await?;
+            let step = self.next(&mut steps).await?;
             self.service.check_standing(&self.access).await?;
             if !matches!(step, Step::Opening(_)) {
                 self.renew_lease().await?;
@@ -134,6 +136,20 @@ impl Intake<'_> {
         }
     }
 
+    /// Keeps the lease meanwhile, since a large step takes minutes on a slow link.
+    async fn next(&mut self, steps: &mut Streaming<Announcement>) -> Result<Step> {
+        let began = Instant::now();
+        loop {
+            match tokio::time::timeout(RENEW_EVERY, steps.message()).await {
+                Ok(message) => return Ok(required(message?.ok_or_else(gone)?.step)?),
+                Err(_) if self.renewed.is_some() && began.elapsed() < LONGEST_STEP => {
+                    self.renew_lease().await?
+                }
+                Err(_) => {}
+            }
+        }
+    }
+
     async fn renew_lease(&mut self) -> Result<()> {
         if self.renewed.is_none_or(|renewed| renewed.elapsed() > RENEW_EVERY) {
             let lease = self.lease;
@@ -174,10 +190,6 @@ fn left_after(waiting: &[Branch], stored: u32) -> Result<usize, Malformed> {
         .len()
         .checked_sub(stored as usize)
         .ok_or(Malformed("more branches are to be stored than were sent"))
-}
-
-async fn next(steps: &mut Streaming<Announcement>) -> Result<Step> {
-    Ok(required(steps.message().await?.ok_or_else(gone)?.step)?)
 }
 
 fn checked<T>(nodes: impl ExactSizeIterator<Item = Result<T, Malformed>>) -> Result<Vec<T>, Malformed> {

@@ -7,8 +7,33 @@ use crate::disk::{Input, SECTOR};
 
 /// No disk begins with this much text, so the rest is not looked at.
 const SAMPLE: u64 = 1 << 20;
-/// Fewer bytes of noise could be text by chance.
-const FEWEST_BYTES: u64 = 8;
+const LONGEST_COMPLAINT: u64 = 64 << 10;
+const COMPLAINTS: [&str; 24] = [
+    "bad gateway",
+    "bad request",
+    "denied",
+    "does not exist",
+    "error",
+    "exceeded",
+    "exception",
+    "expired",
+    "failed",
+    "forbidden",
+    "invalid",
+    "moved permanently",
+    "no such",
+    "not allowed",
+    "not found",
+    "redirecting",
+    "required",
+    "timed out",
+    "timeout",
+    "too many",
+    "traceback",
+    "unauthorized",
+    "unavailable",
+    "upstream",
+];
 const QUOTED_CHARACTERS: usize = 80;
 const CHECK_THE_SOURCE: &str = "not a disk; if it was downloaded, check the address and the credentials";
 const HTML_TAGS: [&str; 9] =
@@ -48,7 +73,7 @@ pub(super) fn describe(input: &Input) -> Result<Option<String>> {
         _ if text.lines().any(is_checksum) => {
             "a checksum list, not a disk; give the file that it is for".into()
         }
-        _ if is_message(&whole, input.length) => format!("plain text{}, {CHECK_THE_SOURCE}", quoted(text)),
+        _ if is_complaint(&whole, input.length) => format!("plain text{}, {CHECK_THE_SOURCE}", quoted(text)),
         _ => return Ok(None),
     }))
 }
@@ -83,19 +108,17 @@ fn is_checksum(line: &str) -> bool {
             .is_some_and(|(name, hash)| name.trim_end().ends_with(')') && is_hash(hash.trim()))
 }
 
-/// Text of no known kind. A disk that was filled with a pattern is text too, but it has whole sectors.
-fn is_message(text: &str, length: u64) -> bool {
-    let (word, replaced) = (text.trim(), text.matches(char::REPLACEMENT_CHARACTER).count());
-    if length < FEWEST_BYTES {
-        let is_status = word.parse().is_ok_and(|status: u16| (100..600).contains(&status));
-        return word.is_empty()
-            || is_status
-            || (word.len() >= 4 && word.bytes().all(|byte| byte.is_ascii_alphabetic()));
-    }
+/// What a server or a tool says when it fails. Other text is no strong evidence, and a disk that was filled with
+/// a pattern is text too.
+fn is_complaint(text: &str, length: u64) -> bool {
+    let lower = text.trim().to_ascii_lowercase();
+    let words = lower.split(|character: char| !character.is_ascii_alphanumeric());
+    let is_status = |word: &str| word.parse().is_ok_and(|status: u16| (300..600).contains(&status));
     !length.is_multiple_of(SECTOR)
-        && length <= SAMPLE
-        && replaced * 16 < text.len()
-        && (length < SECTOR || text.contains('\n'))
+        && length <= LONGEST_COMPLAINT
+        && (lower.is_empty()
+            || words.take(3).any(is_status)
+            || COMPLAINTS.iter().any(|complaint| lower.contains(complaint)))
 }
 
 fn quoted(text: &str) -> String {

@@ -14,7 +14,7 @@ fn hanging(fleet: &Fleet, program: Program, point: &str) -> Program {
 }
 
 fn runner(fleet: &Fleet, name: &str, content: &[u8]) -> (Site, String) {
-    let site = fleet.site(name);
+    let site = fleet.site(&format!("{name}-runner"));
     let image = site.add(&fleet.lab.disk(name, content));
     (site, image)
 }
