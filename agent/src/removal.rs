@@ -32,6 +32,11 @@ pub(crate) type Spared = BTreeMap<ImageId, String>;
 pub(crate) fn spared(library: &Library, images: &BTreeSet<ImageId>) -> Result<Spared> {
     let (open, inventory, mut spared) = (OpenFiles::now(), library.inventory()?, Spared::new());
     let (records, unknown_needs) = (&inventory.records, library.needs_of_unreadable(&inventory)?);
+    let in_use = |file| match open.user_of(&library.locate(file)) {
+        Ok(user) => user.map(|user| format!("{user} has its file open")),
+        // Any other file is only forgotten.
+        Err(failure) => file.is_owned().then(|| format!("its file may be in use: {failure}")),
+    };
     for &image in images {
         if let Some(failure) = inventory.unreadable.get(&image) {
             spared.insert(image, failure.to_string());
@@ -39,10 +44,10 @@ pub(crate) fn spared(library: &Library, images: &BTreeSet<ImageId>) -> Result<Sp
         let Some(record) = records.get(&image) else { continue };
         if record.pinned {
             spared.insert(image, format!("it is pinned; `agent unpin {}` releases it", image.short()));
-        } else if let Some(user) = record.files.iter().find_map(|file| open.user_of(&library.locate(file))) {
-            spared.insert(image, format!("{user} has its file open"));
+        } else if let Some(why) = record.files.iter().find_map(in_use) {
+            spared.insert(image, why);
         } else if unknown_needs.contains(&Stored::Image(image)) {
-            spared.insert(image, "an image whose record cannot be read may be staged on it".into());
+            spared.insert(image, "an image whose record cannot be read may need it".into());
         }
     }
     let mut leaving: BTreeSet<_> =

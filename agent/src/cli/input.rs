@@ -54,8 +54,6 @@ pub(super) struct Accepted {
     /// None if the disk could not be looked into, of which a warning tells.
     pub(super) found: Option<Contents>,
     pub(super) warnings: Vec<String>,
-    /// False for an empty file whose format was not declared, which is what a failed build or download leaves.
-    pub(super) may_move_tag: bool,
 }
 
 impl Accepted {
@@ -68,9 +66,13 @@ impl Accepted {
     ) -> Result<Self> {
         warnings.append(&mut added.warnings);
         let (image, found) = (added.image, library.contents(added.image));
-        let may_move_tag = declared != Declared::Auto || library.manifest(image)?.size_and_data()?.0 > 0;
+        let unmeant = declared == Declared::Auto && library.manifest(image)?.root().size == 0;
+        library.update(image, |record| {
+            record.unmeant = unmeant;
+            Ok(())
+        })?;
         warnings.extend(match &found {
-            _ if !may_move_tag => {
+            _ if unmeant => {
                 Some(format!("{name} is empty, so it moves no tag; give `--format raw` if that is meant"))
             }
             Ok(found) => found.warning(name),
@@ -78,7 +80,7 @@ impl Accepted {
                 Some(format!("could not look for partitions and file systems in {name}: {failure}"))
             }
         });
-        Ok(Self { image, added, found: found.ok(), warnings, may_move_tag })
+        Ok(Self { image, added, found: found.ok(), warnings })
     }
 }
 

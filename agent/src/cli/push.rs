@@ -8,7 +8,7 @@ use blockferry_common::{
     delivery::Destination,
     failure::{Kind, OnFile, Result},
     holding::Holding,
-    ids::{ImageId, texts},
+    ids::ImageId,
     image::Description,
     names::{SiteName, TagName},
     net::Pacer,
@@ -21,6 +21,7 @@ use super::{
     input::Accepted,
     source,
     summary::{Examined, Summary},
+    tag,
     transfer::{TransferOptions, preview},
 };
 use crate::{agent::Agent, client::Move};
@@ -65,6 +66,9 @@ impl Push {
         }
         let (agent, image, examined) = self.subject(session, &pacer).await?;
         session.patience.made_contact();
+        if !self.tags.is_empty() {
+            tag::ensure_meant(agent.as_ref(), image).await?;
+        }
         let held = match &agent {
             Some(agent) => {
                 agent
@@ -115,35 +119,20 @@ impl Push {
     /// The image to push, which is added first if a file was named.
     async fn subject(&self, session: &Session, pacer: &Pacer) -> Result<(Option<Agent>, ImageId, Examined)> {
         let path = Path::new(&self.image);
-        let (agent, image, examined, may_move_tag) = if self.names_a_file(session).await {
-            if source::is_local(path) {
-                path.metadata().on("read", path)?;
-            }
-            let agent = session.agent()?;
-            let Accepted { image, found, warnings, may_move_tag, .. } =
-                self.add.add(session, &agent, path, pacer).await?;
-            // Now, while the push can still be stopped.
-            warnings.iter().for_each(|warning| Notice::Warning.tell(warning));
-            (Some(agent), image, Examined { found, warnings }, may_move_tag)
-        } else {
+        if !self.names_a_file(session).await {
             let agent = session.synced_agent().await?;
             let image = session.resolve(agent.as_ref(), &self.image.to_string_lossy()).await?;
             self.refresh(agent.as_ref(), image, pacer).await?;
-            let is_empty = match agent.as_ref().filter(|_| !self.tags.is_empty()) {
-                Some(agent) => {
-                    agent.with_library(move |library| library.is_undeclared_empty_file(image)).await?
-                }
-                None => false,
-            };
-            (agent, image, Examined::default(), !is_empty)
-        };
-        if !may_move_tag && !self.tags.is_empty() {
-            return Err(Kind::Usage.because(format!(
-                "the file is empty, as a failed build leaves it, so {} was not moved; if that is meant, give `--format raw`",
-                texts(&self.tags).join(", ")
-            )));
+            return Ok((agent, image, Examined::default()));
         }
-        Ok((agent, image, examined))
+        if source::is_local(path) {
+            path.metadata().on("read", path)?;
+        }
+        let agent = session.agent()?;
+        let Accepted { image, found, warnings, .. } = self.add.add(session, &agent, path, pacer).await?;
+        // Now, while the push can still be stopped.
+        warnings.iter().for_each(|warning| Notice::Warning.tell(warning));
+        Ok((Some(agent), image, Examined { found, warnings }))
     }
 
     /// `--site paris` reads as if it said where to push.

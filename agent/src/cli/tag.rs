@@ -2,12 +2,14 @@
 
 use blockferry_common::{
     failure::{Kind, Result},
+    ids::ImageId,
     names::TagName,
     tag::TagMove,
 };
 use serde_json::json;
 
 use super::Session;
+use crate::agent::Agent;
 
 /// Point a tag at an image, or back at the one before
 #[derive(clap::Args)]
@@ -39,6 +41,9 @@ impl MoveTag {
             Some(reference) => Some(session.resolve(agent.as_ref(), reference).await?),
             None => None,
         };
+        if let Some(image) = image {
+            ensure_meant(agent.as_ref(), image).await?;
+        }
         let expect = match self.expect.as_deref() {
             None => None,
             Some("none") => Some(String::new()),
@@ -74,4 +79,17 @@ impl MoveTag {
         }
         Ok(())
     }
+}
+
+/// Fails for an empty file that was added here with no declared format.
+pub(super) async fn ensure_meant(agent: Option<&Agent>, image: ImageId) -> Result<()> {
+    let Some(agent) = agent else { return Ok(()) };
+    // A record that cannot be read must not stand in the way of a rollback to its image.
+    let record = agent.with_library(move |library| Ok(library.record(image).ok().flatten())).await?;
+    if record.is_some_and(|record| record.unmeant) {
+        return Err(Kind::Usage.because(
+            "the disk is empty, as a failed build leaves it, so no tag was moved; if that is meant, add it with `--format raw`",
+        ));
+    }
+    Ok(())
 }

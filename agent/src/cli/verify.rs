@@ -48,8 +48,9 @@ impl Verify {
             },
         };
         let findings = check(&agent, &images).await;
-        let tidied = tidy(&agent, images).await;
-        print(session, &findings)?;
+        let writable = agent.with_library(|library| Ok(library.is_writable())).await?;
+        let tidied = if writable { tidy(&agent, images).await } else { Ok(()) };
+        print(session, &findings, if writable { "withdrawn" } else { "differs" })?;
         outcome(&findings).and(tidied)
     }
 }
@@ -91,25 +92,21 @@ async fn restore_manifest(agent: &Agent, image: ImageId) -> Result<()> {
 
 async fn tidy(agent: &Agent, images: Vec<ImageId>) -> Result<()> {
     let withdraw = move |library: &Library| {
-        if library.is_writable() {
-            let readable = images.into_iter().filter(|&image| library.record(image).is_ok());
-            readable.into_iter().try_for_each(|image| library.withdraw_spoiled(image))?;
-            library.sweep(None)?;
-        }
-        Ok(library.is_writable())
+        let mut readable = images.into_iter().filter(|&image| library.record(image).is_ok());
+        readable.try_for_each(|image| library.withdraw_spoiled(image))?;
+        library.sweep(None)
     };
-    if agent.with_library(withdraw).await? {
-        agent.tell_tracker().await?;
-    }
-    Ok(())
+    agent.with_library(withdraw).await?;
+    agent.tell_tracker().await.map(drop)
 }
 
-fn print(session: &Session, findings: &[Finding]) -> Result<()> {
+/// `differs` is the word for what became of a holder that does.
+fn print(session: &Session, findings: &[Finding], differs: &str) -> Result<()> {
     let (mut rows, mut text) = (Vec::<Value>::new(), String::new());
     for Finding { image, path, verdict } in findings {
         let (name, problem, shown) = match verdict {
             Verdict::Matches => ("matches", None, "ok".into()),
-            Verdict::Differs(how) => ("differs", Some(how), format!("withdrawn: {how}")),
+            Verdict::Differs(how) => ("differs", Some(how), format!("{differs}: {how}")),
             Verdict::Unknown(Failure { message, .. }) => {
                 ("unknown", Some(message), format!("could not be checked: {message}"))
             }
@@ -128,7 +125,7 @@ fn outcome(findings: &[Finding]) -> Result<()> {
     if differing > 0 {
         let holders = count(differing as u64, "holder");
         return Err(Kind::Verification
-            .because(format!("withdrew {holders}; push or pull again what is still needed")));
+            .because(format!("{holders} did not match; push or pull again what is still needed")));
     }
     let mut unknown = findings.iter().filter_map(|finding| match &finding.verdict {
         Verdict::Unknown(failure) => Some(failure),

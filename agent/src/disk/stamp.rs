@@ -3,7 +3,7 @@
 use std::{
     fs::Metadata,
     os::unix::fs::{FileTypeExt, MetadataExt},
-    path::PathBuf,
+    path::{Path, PathBuf},
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
@@ -49,6 +49,18 @@ impl Stamp {
             beneath: Some(xxh3_64(serde_json::json!([self.beneath, parts]).to_string().as_bytes())),
             ..self
         }
+    }
+
+    /// A hash that a write to a file or to its parts changes, and a new owner does not. None if it has no parts, or
+    /// one cannot be seen. Like [`Self::shows_no_write_since`], it is no proof.
+    pub(crate) fn writes_to(path: &Path, parts: &[PathBuf]) -> Option<u64> {
+        let written = |path: &Path| Some(Self { changed: (0, 0), ..Self::from(&file::metadata(path).ok()?) });
+        let parts = parts
+            .iter()
+            .map(|part| written(part))
+            .collect::<Option<Vec<_>>>()
+            .filter(|parts| !parts.is_empty())?;
+        Some(xxh3_64(serde_json::json!([written(path)?, parts]).to_string().as_bytes()))
     }
 
     /// A hint, and no proof: a writer can set the modification time back.

@@ -86,7 +86,7 @@ impl OutputFile {
         draft.sync_data().on("sync", &self.path)?;
         let Some(old) = self.replaced()? else { return Ok(Vec::new()) };
         let (path, was) = (self.path.display(), old.file.metadata().on("read", &self.path)?);
-        let mut warnings = Vec::from_iter(OpenFiles::now().user_of(&self.path).map(|user| {
+        let mut warnings = Vec::from_iter(OpenFiles::now().user_of(&self.path)?.map(|user| {
             format!("{user} has {path} open, and goes on with the old file until it opens it again")
         }));
         for name in [ACL, SELINUX_LABEL] {

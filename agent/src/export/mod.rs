@@ -65,7 +65,7 @@ impl Export {
         if kind.is_file() {
             return OutputFile::new(real, force).map(Self::File);
         }
-        if let Some(user) = OpenFiles::now().user_of(&real) {
+        if let Some(user) = OpenFiles::now().user_of(&real)? {
             return Err(Kind::Conflict.because(format!("{shown} is in use: {user} has it open")));
         }
         Ok(Self::Device(real))

@@ -9,22 +9,23 @@ const QEMU_WRITER_BYTE: libc::off_t = 101;
 /// The `libc` crate lacks it. It is the same on every architecture that Rust supports.
 const F_SETSIG: libc::c_int = 10;
 
+/// Where a file system has no locks, qemu takes none.
 pub(crate) fn is_written_by_qemu(file: &File) -> bool {
-    is_locked_at(file, QEMU_WRITER_BYTE, 1)
+    is_locked_at(file, QEMU_WRITER_BYTE, 1).unwrap_or(false)
 }
 
 /// Whether any byte is locked. qemu locks every file of a chain. Our own locks are `flock`s, and do not count.
-pub(super) fn is_locked(file: &File) -> bool {
+pub(super) fn is_locked(file: &File) -> io::Result<bool> {
     is_locked_at(file, 0, 0)
 }
 
 /// A length of 0 means all the rest.
-fn is_locked_at(file: &File, l_start: libc::off_t, l_len: libc::off_t) -> bool {
+fn is_locked_at(file: &File, l_start: libc::off_t, l_len: libc::off_t) -> io::Result<bool> {
     let (l_type, l_whence) = (libc::F_WRLCK as _, libc::SEEK_SET as _);
     let mut lock = libc::flock { l_type, l_whence, l_start, l_len, l_pid: 0 };
     // SAFETY: the descriptor is open, and the call writes only to `lock`, which outlives it.
     let asked = unsafe { libc::fcntl(file.as_raw_fd(), libc::F_OFD_GETLK, &raw mut lock) };
-    asked == 0 && i32::from(lock.l_type) != libc::F_UNLCK
+    if asked == 0 { Ok(i32::from(lock.l_type) != libc::F_UNLCK) } else { Err(io::Error::last_os_error()) }
 }
 
 /// Whether anything has the file open or mapped for writing: only then is a read lease refused. None if the

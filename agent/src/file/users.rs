@@ -7,6 +7,11 @@ use std::{
     path::Path,
 };
 
+use blockferry_common::{
+    durable::absent_is_none,
+    failure::{OnFile, Result},
+};
+
 use super::{Identity, locks, loops, processes};
 
 /// The files that other processes and loop devices have open, as far as this user can see.
@@ -24,17 +29,18 @@ impl OpenFiles {
     }
 
     /// Another user's descriptors are hidden, but its locks are not.
-    pub(crate) fn user_of(&self, path: &Path) -> Option<String> {
-        let file = Identity::at(path)?;
-        let locked = || match File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path) {
-            Ok(opened) => locks::is_locked(&opened),
-            Err(_) => may_be_locked(file),
+    pub(crate) fn user_of(&self, path: &Path) -> Result<Option<String>> {
+        let Some(file) = absent_is_none(super::metadata(path)).on("read", path)? else { return Ok(None) };
+        let file = Identity::from(&file);
+        let locked = || {
+            let opened = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path);
+            opened.and_then(|opened| locks::is_locked(&opened)).unwrap_or_else(|_| may_be_locked(file))
         };
-        self.0.get(&file).cloned().or_else(|| locked().then(|| "another user's process".into()))
+        Ok(self.0.get(&file).cloned().or_else(|| locked().then(|| "another user's process".into())))
     }
 }
 
-/// For a file that we may not open, reads lines such as `3: OFDLCK ADVISORY READ -1 fe:00:4711 100 101`. On btrfs
+/// For a file that cannot be asked, reads lines such as `3: OFDLCK ADVISORY READ -1 fe:00:4711 100 101`. On btrfs
 /// the device is not the one that `stat` gives, so any lock on an inode of that number counts.
 fn may_be_locked(file: Identity) -> bool {
     let (locks, inode) = (fs::read_to_string("/proc/locks").unwrap_or_default(), format!(":{}", file.inode));
@@ -56,6 +62,6 @@ mod tests {
         let file = tempfile::NamedTempFile::new().unwrap();
         fcntl_lock(file.as_file(), FlockOperation::LockShared).unwrap();
         assert!(may_be_locked(Identity::at(file.path()).unwrap()));
-        assert!(OpenFiles::now().user_of(file.path()).is_some());
+        assert!(OpenFiles::now().user_of(file.path()).unwrap().is_some());
     }
 }

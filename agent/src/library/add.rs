@@ -22,7 +22,6 @@ use super::{
     Library, Stored,
     reading::{Reading, read_disk},
     record::ImageFile,
-    sight::directory_of,
 };
 use crate::{
     buffer::Buffer,
@@ -99,9 +98,7 @@ impl Library {
         records.keep_manifest(manifest)?;
         record.description.merge(description)?;
         record.added = Timestamp::now();
-        let (directory, at_rest) = (directory_of(&path), writers.are_ruled_out());
-        let proved =
-            ImageFile { path: path.clone(), form, stamp: Some(stamp), spoiled: false, directory, at_rest };
+        let proved = ImageFile::proved(path.clone(), &path, form, stamp, &writers);
         match record.files.iter_mut().find(|file| is_this_file(file)) {
             Some(file) => *file = proved,
             None => record.files.push(proved),

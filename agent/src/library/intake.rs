@@ -198,16 +198,6 @@ impl Library {
         self.add_own(file, description, sealed, scanned)
     }
 
-    /// Whether the image is here only as empty files whose format nobody has declared.
-    pub(crate) fn is_undeclared_empty_file(&self, image: ImageId) -> Result<bool> {
-        let files = self.record(image)?.map_or(Vec::new(), |record| record.files);
-        if files.is_empty() || !self.manifest(image).is_ok_and(|manifest| manifest.root().size == 0) {
-            return Ok(false);
-        }
-        let declared = files.iter().map(|file| Ok(self.origin(&self.locate(file), None)?.declared));
-        Ok(declared.collect::<Result<Vec<_>>>()?.iter().all(|&declared| declared == Declared::Auto))
-    }
-
     /// The partitions and file systems of an image that has a file here.
     pub(crate) fn contents(&self, image: ImageId) -> Result<Contents> {
         let record = self.record(image)?.ok_or_else(|| self.not_held(image))?;

@@ -52,7 +52,10 @@ use ownership::Ownership;
 use parking_lot::Mutex;
 pub(crate) use reads::Reads;
 pub(crate) use record::{Inventory, Record, Stored};
-use rustix::fs::{Access, access};
+use rustix::{
+    fs::{Access, AtFlags, CWD, accessat},
+    io::Errno,
+};
 pub(crate) use sweep::KEEP_PARTIAL;
 pub(crate) use target::Target;
 use uuid::Uuid;
@@ -143,7 +146,8 @@ impl Library {
 
     /// Reading images needs no more than the right to read.
     pub(crate) fn is_writable(&self) -> bool {
-        access(self.folder(Folder::Records), Access::WRITE_OK).is_ok()
+        let answer = accessat(CWD, self.folder(Folder::Records), Access::WRITE_OK, AtFlags::EACCESS);
+        !matches!(answer, Err(Errno::ACCESS | Errno::ROFS | Errno::PERM))
     }
 
     /// Where manifests are written before they have a name.

@@ -5,15 +5,17 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use blockferry_common::{failure::Result, ids::ImageId};
+use blockferry_common::{durable::parent, failure::Result, ids::ImageId};
 use uuid::Uuid;
 
 use super::{Folder, Inventory, Library, Recipe, Record, Stored, record::ImageFile, sight::Sight, stored};
+use crate::file;
 
 impl Library {
     /// Whether `file`, or a file under it, is at this canonical path.
     pub(crate) fn reads(&self, file: &ImageFile, path: &Path) -> bool {
-        let is_path = |read: &PathBuf| read == path || read.canonicalize().is_ok_and(|read| read == path);
+        let target = |read: PathBuf| file::in_time(parent(&read.clone()), move || read.canonicalize());
+        let is_path = |read: &PathBuf| read == path || target(read.clone()).is_ok_and(|read| read == path);
         is_path(&self.locate(file)) || file.form.parts.iter().any(is_path)
     }
 
@@ -53,15 +55,24 @@ impl Library {
         !lacking.is_empty() && !lacking.contains(&false)
     }
 
-    /// What the images whose records cannot be read may be staged on: all that the recipes of no other record read.
+    /// What the images whose records cannot be read may need. One that is staged needs what a recipe of no other
+    /// record reads. One that was added in place may be an overlay on any of the library's own files.
     pub(crate) fn needs_of_unreadable(&self, inventory: &Inventory) -> Result<BTreeSet<Stored>> {
         if inventory.unreadable.is_empty() {
             return Ok(BTreeSet::new());
         }
-        let (named, mut needs) = (inventory.recipes(), BTreeSet::new());
-        for id in self.list::<Uuid>(Folder::Recipes, "")?.into_iter().filter(|id| !named.contains(id)) {
+        let (named, mut unnamed) = (inventory.recipes(), self.list::<Uuid>(Folder::Recipes, "")?);
+        unnamed.retain(|id| !named.contains(id));
+        let mut needs = BTreeSet::new();
+        for id in &unnamed {
             needs
                 .extend(stored::read_packed(&self.path(Folder::Recipes, id))?.iter().flat_map(Recipe::files));
+        }
+        let undelivered = inventory.unreadable.keys().filter(|&&image| !self.image_path(image).exists());
+        if undelivered.count() > unnamed.len() {
+            let made =
+                inventory.records.iter().filter(|(_, record)| record.files.iter().any(ImageFile::is_owned));
+            needs.extend(made.map(|(&image, _)| Stored::Image(image)));
         }
         Ok(needs)
     }

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::{Library, Purpose, Record, records::Records, stored};
 use crate::{
     disk::{Declared, Stamp},
-    file::stored_path::StoredPath,
+    file::{self, stored_path::StoredPath},
 };
 
 const FILE: &str = "origins.json";
@@ -62,7 +62,7 @@ impl Library {
 
     fn write_origins(&self, step: &str, mut origins: Origins) -> Result<()> {
         origins.paths.retain(|path, origin| {
-            origin.declared != Declared::Auto || (origin.unpacked.is_some() && path.0.exists())
+            origin.declared != Declared::Auto || (origin.unpacked.is_some() && !is_gone(&path.0))
         });
         let file = self.root.join(FILE);
         if origins.paths.is_empty() {
@@ -85,4 +85,8 @@ impl Library {
     fn origins(&self) -> Result<Origins> {
         Ok(stored::read_json(&self.root.join(FILE))?.unwrap_or_default())
     }
+}
+
+fn is_gone(path: &Path) -> bool {
+    file::metadata(path).is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound)
 }

@@ -62,6 +62,7 @@ impl Library {
             spoiled: false,
             directory: directory_of(&path),
             at_rest: true,
+            writes: None,
         };
         record.files.insert(0, own);
         records.put("publish.intent", image, &record)?;

@@ -2,7 +2,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    path::PathBuf,
+    path::{Path, PathBuf},
 };
 
 use blockferry_common::{
@@ -17,11 +17,12 @@ use uuid::Uuid;
 
 use super::{
     Folder, Library, Purpose,
+    sight::directory_of,
     stored::{self, Unread},
 };
 use crate::{
     disk::{Form, Format, Stamp},
-    file::stored_path,
+    file::{Writers, stored_path},
 };
 
 /// Ends the name of a record whose image is removed, though its files may not all be gone yet.
@@ -38,6 +39,9 @@ pub(crate) struct Record {
     pub(crate) pinned: bool,
     /// The site's `--on-available` command has accepted it.
     pub(crate) handed_over: bool,
+    /// It is empty, and was last added with no declared format, as a failed build would have it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) unmeant: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -57,6 +61,9 @@ pub(crate) struct ImageFile {
     /// Nothing could write to it while its content was last proved, so its stamp shows any write since.
     #[serde(default)]
     pub(super) at_rest: bool,
+    /// As [`Stamp::writes_to`] gave it for the file and its parts, if it has any.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) writes: Option<u64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -76,7 +83,21 @@ pub(crate) enum Stored {
 }
 
 impl ImageFile {
-    pub(super) fn is_owned(&self) -> bool {
+    /// For a file that has just been read at `place`.
+    pub(super) fn proved(path: PathBuf, place: &Path, form: Form, stamp: Stamp, writers: &Writers) -> Self {
+        let (directory, writes) = (directory_of(place), Stamp::writes_to(place, &form.parts));
+        Self {
+            path,
+            form,
+            stamp: Some(stamp),
+            spoiled: false,
+            directory,
+            at_rest: writers.are_ruled_out(),
+            writes,
+        }
+    }
+
+    pub(crate) fn is_owned(&self) -> bool {
         self.path.is_relative()
     }
 }

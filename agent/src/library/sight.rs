@@ -41,6 +41,9 @@ impl Library {
             (_, Err(failure)) => Sight::Unseen(failure),
             (Some(then), Ok(now)) if now == then => Sight::Unchanged,
             (Some(then), Ok(now)) if now.shows_no_write_since(then) => Sight::Touched,
+            _ if file.writes.is_some() && file.writes == Stamp::writes_to(&path, &file.form.parts) => {
+                Sight::Touched
+            }
             _ => Sight::Changed,
         }
     }

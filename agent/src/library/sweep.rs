@@ -55,8 +55,8 @@ impl Library {
         let filling = self.sweep_incoming(held, keep_partial)?;
         for id in cluster_images.into_iter().filter(|_| all_known) {
             let path = self.path(Folder::Clusters, id);
-            let needed =
-                filling.contains(&id) || held.values().any(|record| record.needs(Stored::ClusterImage(id)));
+            let needed = filling.as_ref().is_none_or(|filling| filling.contains(&id))
+                || held.values().any(|record| record.needs(Stored::ClusterImage(id)));
             if !needed && !self.is_read(&path)? {
                 durable::remove("sweep.cluster-image", &path)?;
             }
@@ -111,16 +111,24 @@ impl Library {
         self.inventory()
     }
 
-    /// Discards transfers that are finished or abandoned. Returns the cluster images that the others fill.
+    /// Discards transfers that are finished or abandoned. Returns the cluster images that the others fill, if all
+    /// are known.
     fn sweep_incoming(
         &self,
         held: &BTreeMap<ImageId, Record>,
         keep_partial: Duration,
-    ) -> Result<HashSet<Uuid>> {
-        let mut filling = HashSet::new();
+    ) -> Result<Option<HashSet<Uuid>>> {
+        let (mut filling, mut all_known) = (HashSet::new(), true);
         for image in self.list(Folder::Incoming, "")? {
             let directory = self.path(Folder::Incoming, image);
-            let cluster_image = Slots::read(&directory.join(SLOTS))?.map(|slots| slots.cluster_image);
+            let cluster_image = match Slots::read(&directory.join(SLOTS)) {
+                Ok(slots) => slots.map(|slots| slots.cluster_image),
+                Err(failure) => {
+                    self.warn_once(format!("cannot tidy a transfer: {failure}"));
+                    all_known = false;
+                    continue;
+                }
+            };
             let record = held.get(&image);
             let published = |id: &Uuid| record.is_some_and(|record| record.needs(Stored::ClusterImage(*id)));
             let unpublished =
@@ -137,7 +145,7 @@ impl Library {
                 None => filling.extend(cluster_image),
             }
         }
-        Ok(filling)
+        Ok(all_known.then_some(filling))
     }
 
     /// Frees the blocks of a cluster image that no recipe reads, unless something is reading it now.

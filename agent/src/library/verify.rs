@@ -11,10 +11,10 @@ use super::{
     Library, Purpose, Stored, Verdict,
     reading::{Reading, read_disk},
     record::ImageFile,
-    sight::{Sight, directory_of},
+    sight::Sight,
 };
 use crate::{
-    disk,
+    disk::{self, Form},
     manifest::NewManifest,
     scan::{Scanned, scan},
 };
@@ -118,10 +118,8 @@ impl Library {
             let read =
                 || scan(&*disk, &self.scratch(), scanned).inspect(|read| read_right = read.image == image);
             let Reading { result: manifest, stamp, writers } = read_disk(&*disk, &path, read)?;
-            let mut proved = ImageFile { stamp: Some(stamp), spoiled: false, ..file.clone() };
-            (proved.form.parts, proved.directory) = (disk.parts().into(), directory_of(&path));
-            proved.at_rest = writers.are_ruled_out();
-            Ok((manifest, proved))
+            let form = Form { parts: disk.parts().into(), ..file.form.clone() };
+            Ok((manifest, ImageFile::proved(file.path.clone(), &path, form, stamp, &writers)))
         });
         Ok(match read {
             Ok((manifest, _)) if manifest.image != image => {

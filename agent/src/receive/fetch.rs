@@ -125,7 +125,12 @@ impl Fetcher {
             self.send(Message::Wanted(runs)).await?;
         }
         let compression = inflow.compression.map(|level| level.0);
-        self.send(Message::Request(proto::Request { mode: mode.into(), compression })).await?;
+        self.send(Message::Request(proto::Request {
+            mode: mode.into(),
+            compression,
+            takes_empty_chunks: true,
+        }))
+        .await?;
         let grant = self.link.grant.clone();
         let mut withdrawn = std::pin::pin!(grant.withdrawn());
         if let Some(dropped) = dropped {
@@ -175,9 +180,14 @@ impl Fetcher {
     }
 
     async fn answer_sample(&mut self, dropped: Gathered, wanted: u64) -> Result<Offer> {
-        let message = tokio::select! {
-            message = self.link.incoming.message() => opened(message)?,
-            failure = self.silence.too_long() => return Err(failure),
+        let message = loop {
+            tokio::select! {
+                message = self.link.incoming.message() => match opened(message)? {
+                    from_source::Message::Chunk(chunk) if says_to_wait(&chunk) => {}
+                    other => break other,
+                },
+                failure = self.silence.too_long() => return Err(failure),
+            }
         };
         let from_source::Message::Sample(sample) = message else {
             return Err(Malformed("a sample was due").into());
@@ -194,6 +204,9 @@ impl Fetcher {
         let from_source::Message::Chunk(chunk) = opened(message)? else {
             return Err(Malformed("a chunk was due").into());
         };
+        if says_to_wait(&chunk) {
+            return Ok(None);
+        }
         self.silence.broken();
         if let Some(ack) = self.arrivals.add(&chunk)? {
             self.send(Message::Ack(ack)).await?;
@@ -216,6 +229,11 @@ impl Fetcher {
             failure = self.silence.too_long() => Err(failure),
         }
     }
+}
+
+/// The request is in the source's queue.
+fn says_to_wait(chunk: &proto::Chunk) -> bool {
+    chunk.data.is_empty() && !chunk.last
 }
 
 type Received = Result<Option<proto::FromSource>, tonic::Status>;

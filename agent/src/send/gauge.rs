@@ -1,5 +1,7 @@
 //! Watches a link, to keep it full and to compress as hard as there is time for.
 
+use std::time::Duration;
+
 use blockferry_common::{
     delivery::{Level, Rate},
     net::{Pacer, WINDOW},
@@ -66,6 +68,17 @@ impl Gauge {
         let pacer = self.0.borrow().pacer.clone();
         pacer.admit(bytes).await;
         self.0.send_modify(|readings| readings.sent += bytes as u64);
+    }
+
+    /// Resolves once nothing has been sent for a whole `period`.
+    pub(super) async fn stands_still_for(&self, period: Duration) {
+        loop {
+            let before = self.0.borrow().sent;
+            tokio::time::sleep(period).await;
+            if self.0.borrow().sent == before {
+                return;
+            }
+        }
     }
 
     async fn wait(&self, ready: impl FnMut(&Readings) -> bool) {

@@ -25,17 +25,22 @@ use crate::{
     file,
     library::{Library, Reads},
     link,
+    queue::Turn,
 };
 
 const CHUNK_BYTES: usize = 32 << 10;
 /// The first batches are short, so that the link starts early and its rate is soon known.
 const FIRST_BATCH_BLOCKS: u64 = 256;
+const SAY_TO_WAIT_EVERY: Duration = Duration::from_secs(2);
+/// Before the first frame, either end may have a large disk to read.
+const LONGEST_STANDSTILL: Duration = Duration::from_secs(60 * 60);
 
 pub(super) struct Request {
     wanted: Runs,
     references: Runs,
     mode: Mode,
     compression: Option<Level>,
+    takes_empty_chunks: bool,
 }
 
 impl Request {
@@ -50,6 +55,7 @@ impl Request {
             references,
             mode,
             compression: message.compression.map(Level::try_from).transpose()?,
+            takes_empty_chunks: message.takes_empty_chunks,
         })
     }
 
@@ -88,16 +94,31 @@ impl Sender<'_> {
             {
                 return Err(Kind::Denied.because("blocks were asked for that the tracker did not grant"));
             }
-            let (_turn, request) = (self.agent.sending.enter().await?, Arc::new(request));
+            let (_turn, request) = (self.take_turn(&request).await?, Arc::new(request));
             let asked = request.clone();
             let (wanted, references) = self.agent.with_library(move |library| asked.open(library)).await?;
             let reads = [&wanted, &references].map(|gathered| gathered.holders.reads.clone());
             tokio::select! {
                 answered = self.answer(request, wanted.into(), references, &mut offers) => answered?,
                 failure = hang_of(&reads) => return Err(failure),
+                () = self.gauge.stands_still_for(LONGEST_STANDSTILL) => {
+                    return Err(Kind::Interrupted.because("the destination has stopped taking blocks"));
+                }
             }
         }
         Ok(())
+    }
+
+    /// A destination gives up a source that is silent, so it is told to wait.
+    async fn take_turn(&self, request: &Request) -> Result<Turn<'_>> {
+        let mut turn = std::pin::pin!(self.agent.sending.enter());
+        loop {
+            match tokio::time::timeout(SAY_TO_WAIT_EVERY, &mut turn).await {
+                Ok(turn) => return turn,
+                Err(_) if request.takes_empty_chunks => self.send(Message::Chunk(Chunk::default())).await?,
+                Err(_) => {}
+            }
+        }
     }
 
     async fn answer(

@@ -136,9 +136,13 @@ fn a_push_that_fails_somewhere_says_what_became_of_every_destination() {
 fn an_empty_file_is_an_image_but_moves_no_tag_unless_its_format_is_declared() {
     let fleet = Fleet::new();
     let image = fleet.release("empty", &[]);
-    for subject in ["empty", &image] {
-        agent(&fleet.dev, &format!("push {subject} --tag web")).fails(Kind::Usage).saying("--format raw");
-    }
+    let lines = [
+        "push empty --tag web",
+        "push empty --copy --tag web",
+        &format!("push {image} --tag web"),
+        "tag web empty",
+    ];
+    lines.iter().for_each(|line| drop(agent(&fleet.dev, line).fails(Kind::Usage).saying("--format raw")));
     assert!(list(&fleet.dev.tracker(["history"]).json()["history"]).is_empty());
     assert_eq!(agent(&fleet.dev, "push empty --tag web --format raw").json()["tags"], json!(["web"]));
     fleet.dev.agent(["push", &image, "--tag", "other"]).succeeds();

@@ -133,6 +133,12 @@ impl Enroll {
             session.output.warn(format!("{place} now has a new authority, which no other tracker trusts"));
         }
         if let Some((path, _)) = signed.filter(|(_, certificate)| !authority.has_certificate(certificate)) {
+            if shared.is_none() && session.given_data.is_none() {
+                return Err(Kind::Usage.because(format!(
+                    "{path} holds credentials of another authority than the one in {place}; \
+                     give the --data of the tracker that they are for"
+                )));
+            }
             session
                 .output
                 .warn(format!("{path} held credentials of another authority than the one in {place}"));

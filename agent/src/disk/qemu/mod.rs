@@ -16,7 +16,7 @@ use std::{
         OnceLock,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use blockferry_common::{
@@ -24,7 +24,7 @@ use blockferry_common::{
     failure::{Failure, Kind, OnFile, Result},
     task::cores,
 };
-use nbd::{Connection, MAX_PAYLOAD};
+use nbd::{Connection, MAX_PAYLOAD, OPENING};
 use parking_lot::{Mutex, MutexGuard};
 use rangemap::RangeSet;
 use serde_json::Value;
@@ -34,6 +34,7 @@ use super::{
     Disk, Format, Input, Stamp,
     chain::{Chain, Scope, Scrutiny},
 };
+use crate::file::PATIENCE;
 
 /// qemu decompresses on four threads.
 const MAX_CONNECTIONS: usize = 4;
@@ -98,6 +99,7 @@ impl QemuDisk {
 
     fn failure(&self, offset: u64, error: &io::Error) -> Failure {
         match error.kind() {
+            _ if is_late(error) => hung(&self.input, PATIENCE),
             io::ErrorKind::InvalidData => {
                 self.input.damaged(format!("qemu cannot read the disk near byte {offset}"))
             }
@@ -127,9 +129,13 @@ fn serve(input: &Input, format: Format, mut graph: Value, private: &Path) -> Res
     let socket = format!("/proc/self/fd/{}/socket", directory.as_raw_fd());
     let mut server = Tool::start(command, &format!("read {}, which is {format}", input.name()))?;
     let mut connections = Vec::new();
+    let began = Instant::now();
     while connections.len() < count {
         match UnixStream::connect(&socket).map(Connection::negotiate) {
             Ok(Ok(connection)) => connections.push(connection),
+            Ok(Err(error)) | Err(error) if is_late(&error) || began.elapsed() > OPENING => {
+                return Err(hung(input, OPENING));
+            }
             Err(error) if is_early(&error) && !server.has_ended() => {
                 std::thread::sleep(Duration::from_millis(2))
             }
@@ -148,6 +154,16 @@ fn serve(input: &Input, format: Format, mut graph: Value, private: &Path) -> Res
         }
     }
     Ok((server, connections))
+}
+
+fn hung(input: &Input, waited: Duration) -> Failure {
+    let (name, seconds) = (input.name(), waited.as_secs());
+    Kind::Interrupted.because(format!("cannot read {name}: qemu-nbd has not answered for {seconds} s"))
+}
+
+/// A socket's time limit gives `WouldBlock`.
+fn is_late(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut)
 }
 
 fn is_early(error: &io::Error) -> bool {

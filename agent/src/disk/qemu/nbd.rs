@@ -4,9 +4,11 @@ use std::{
     io::{self, BufReader, Read, Write},
     net::Shutdown,
     os::unix::net::UnixStream,
+    time::Duration,
 };
 
 use crate::disk::input::big;
+use crate::file::PATIENCE;
 
 const FIXED_NEWSTYLE_WITHOUT_PADDING: u32 = 3;
 const OPTION_GO: u32 = 7;
@@ -32,6 +34,9 @@ const READS_AS_ZEROS: u64 = 1 << 1;
 /// The most that every server reads at once, and more than any other message needs.
 pub(super) const MAX_PAYLOAD: usize = 32 << 20;
 
+/// qemu answers only once it has read the tables of a whole chain.
+pub(super) const OPENING: Duration = Duration::from_secs(120);
+
 pub(super) struct Connection {
     stream: BufReader<UnixStream>,
     pub(super) size: u64,
@@ -39,6 +44,7 @@ pub(super) struct Connection {
 
 impl Connection {
     pub(super) fn negotiate(stream: UnixStream) -> io::Result<Self> {
+        stream.set_read_timeout(Some(OPENING))?;
         let mut connection = Self { stream: BufReader::with_capacity(64, stream), size: 0 };
         expect(connection.take(18)?.starts_with(b"NBDMAGICIHAVEOPT"))?;
         connection.stream.get_mut().write_all(&FIXED_NEWSTYLE_WITHOUT_PADDING.to_be_bytes())?;
@@ -49,6 +55,7 @@ impl Connection {
         let facts = connection.option(OPTION_GO, &[0; 6])?;
         let export = facts.iter().find(|fact| fact.len() == 12 && big(fact, 0, 2) == 0);
         connection.size = big(export.ok_or_else(unexpected)?, 2, 8);
+        connection.stream.get_ref().set_read_timeout(Some(PATIENCE))?;
         Ok(connection)
     }
 

@@ -6,6 +6,7 @@ use std::{
     process::{Child, Command, Stdio},
     sync::mpsc,
     thread::{self, JoinHandle},
+    time::{Duration, Instant},
 };
 
 use blockferry_common::{
@@ -15,6 +16,7 @@ use blockferry_common::{
 use rustix::process::{Signal, getpid, getppid, set_parent_process_death_signal};
 
 const MAX_COMPLAINT: u64 = 2000;
+const DYING: Duration = Duration::from_secs(2);
 
 pub(crate) struct Tool {
     child: Child,
@@ -72,7 +74,12 @@ impl Tool {
 
 impl Drop for Tool {
     fn drop(&mut self) {
-        self.child.kill().and_then(|()| self.child.wait()).ok();
+        self.child.kill().ok();
+        // One that is stuck in the kernel dies only when its storage answers.
+        let killed = Instant::now();
+        while !self.has_ended() && killed.elapsed() < DYING {
+            thread::sleep(Duration::from_micros(200));
+        }
     }
 }
 

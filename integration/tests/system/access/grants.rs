@@ -46,7 +46,8 @@ impl Scene {
     fn fetch(&self, name: &str, transfer: &str, image: &str) -> Result<Replies<FromSource>, Status> {
         let (images, gaps, lengths) = (vec![image.into()], vec![0], vec![1]);
         let wanted = Runs { images, gaps, lengths, holders: vec![0], shifts: vec![0], repeats: vec![false] };
-        let request = Request { mode: request::Mode::Plain.into(), compression: Some(0) };
+        let request =
+            Request { mode: request::Mode::Plain.into(), compression: Some(0), ..Default::default() };
         let messages = [Message::Wanted(wanted), Message::Request(request)];
         let link = self.to_paris(name).on_link(transfer, &library_id(&self.paris), &self.library);
         link.open("Site/Fetch", messages.map(|message| FromDestination { message: Some(message) }).into())

@@ -43,6 +43,10 @@ fn enrolling_in_the_wrong_place_makes_no_authority_and_spares_good_credentials()
     is_quiet(enroll(" --data tracker").env("FERRY_TRACKER", &url).env("FERRY_CREDENTIALS", "ci.pem"));
     warns(enroll(" --data other --output other.pem"), "a new authority");
     warns(enroll(" --data tracker --output other.pem"), "another authority");
+    // As a mistaken run of the first release leaves it.
+    warns(enroll(" --output stray.pem"), "a new authority");
+    enroll("").fails(Kind::Usage).saying("another authority");
+    ci.agent(["list"]).succeeds();
 }
 
 #[test]

@@ -2,12 +2,12 @@
 
 use std::{
     fs,
-    os::unix::fs::symlink,
+    os::unix::fs::{PermissionsExt, symlink},
     path::{Path, PathBuf},
 };
 
 use blockferry_common::failure::Kind;
-use blockferry_integration::{BLOCK, MIB, Outcome, Site, delivered, disk, wait_until};
+use blockferry_integration::{BLOCK, MIB, Outcome, Program, Site, args, delivered, disk, wait_until};
 
 use super::{assert_builds, audit, bytes, image_of};
 use crate::fleet::{Fleet, agent, files_in, list, strings};
@@ -215,4 +215,35 @@ fn a_record_that_cannot_be_read_costs_its_image_for_the_time_and_nothing_else() 
     records.iter().zip(sound).for_each(|(record, sound)| fs::write(record, sound).unwrap());
     wait_until("all three to be back", || audit::held(&production, "production").len() == 3);
     assert_builds(&production, &staged, &content);
+}
+
+/// Adds an overlay on an image that `paris` has pulled, and returns its uuid and the image's file.
+fn overlay_at(fleet: &Fleet, paris: &Site) -> (String, PathBuf) {
+    fleet.release("base", &disk::blocks(1..50));
+    let base = delivered(&agent(paris, "pull base").json(), "paris");
+    let make = r#"qemu-img create -f qcow2 -b "$0" -F raw over; qemu-io -c 'write 0 4k' over"#;
+    Program::new("sh").args(args!["-ec", make, base]).in_directory(fleet.lab.path("")).succeeds();
+    (image_of(&paris.agent(args!["add", "over", "--allow-backing", paris.library()]).json()), base)
+}
+
+#[test]
+fn the_backing_file_of_an_overlay_whose_record_cannot_be_read_is_spared() {
+    let fleet = Fleet::new();
+    let paris = fleet.site("paris");
+    let (overlay, base) = overlay_at(&fleet, &paris);
+    fs::write(paris.library().join(format!("records/{overlay}.json")), "{").unwrap();
+    agent(&paris, "remove base").fails(Kind::Conflict).saying("whose record cannot be read");
+    assert!(base.exists());
+}
+
+#[test]
+fn an_overlay_keeps_its_tags_path_when_its_backing_file_is_touched_but_not_when_it_is_written() {
+    let fleet = Fleet::new();
+    let paris = fleet.site("paris");
+    let (overlay, base) = overlay_at(&fleet, &paris);
+    paris.agent(["tag", "web", &overlay]).succeeds();
+    fs::set_permissions(&base, PermissionsExt::from_mode(0o600)).unwrap();
+    assert!(paris.status(&overlay, "paris") == "absent" && tagged_at(&paris).exists());
+    disk::patch(&base, 9000, b"written");
+    assert!(paris.status(&overlay, "paris") == "absent" && !tagged_at(&paris).exists());
 }

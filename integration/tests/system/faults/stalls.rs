@@ -3,9 +3,9 @@
 use std::fs;
 
 use blockferry_common::failure::Kind;
-use blockferry_integration::{MIB, Program, Site, args, delivered, disk, wait_until};
+use blockferry_integration::{BLOCK, MIB, Program, Site, args, delivered, disk, wait_until};
 
-use super::gate::Gate;
+use super::{bytes, gate::Gate};
 use crate::fleet::{Fleet, agent};
 
 /// Has every pass of a fail point wait for ever. The file appears when the first does.
@@ -83,5 +83,50 @@ fn transfers_past_the_limit_wait_their_turn() {
     });
     for (push, content) in pushes.iter_mut().zip(&contents) {
         disk::assert_holds(&delivered(&push.wait().succeeded().json(), "production"), content);
+    }
+}
+
+#[test]
+fn a_holder_whose_qemu_hangs_is_done_without() {
+    let fleet = Fleet::new();
+    let (paris, gate) = (fleet.site("paris"), Gate::at(&fleet.lab, "receive.planned"));
+    let (old, holder) = (fleet.lab.disk("old", &disk::noise(1, MIB)), fleet.lab.path("old.qcow2"));
+    Program::new("qemu-img").args(args!["convert", "-O", "qcow2", old, holder]).succeeds();
+    paris.add(&holder);
+    let content = [disk::noise(1, MIB), disk::noise(2, BLOCK)].concat();
+    fleet.release("new", &content);
+    let mut pull = gate.arm(agent(&paris, "pull new --json")).spawn();
+    gate.pass_after(|| {
+        let threads = fs::read_dir(format!("/proc/{}/task", pull.id())).unwrap().flatten();
+        let children: String =
+            threads.flat_map(|thread| fs::read_to_string(thread.path().join("children"))).collect();
+        Program::new("sh").args(["-c", &format!("kill -STOP {children}")]).succeeds();
+    });
+    let pulled = pull.wait().succeeded().json();
+    disk::assert_holds(&delivered(&pulled, "paris"), &content);
+    assert!(bytes(&pulled, "repaired") >= MIB, "{pulled:#}");
+}
+
+/// One destination has an image to be sampled against, so the source's word to wait comes where a sample is due.
+#[test]
+fn requests_past_a_sources_limit_wait_their_turn() {
+    let (mut fleet, content) = (Fleet::with_options(&["--max-transfers", "1"]), disk::noise(1, MIB));
+    fleet.release("web", &content);
+    let hung = fleet.lab.path("hung");
+    fleet
+        .tracker
+        .restart_with(|tracker| tracker.faults(&format!("send.blocks=4*return(hold:{})", hung.display())));
+    let sites = Vec::from_iter((0..6).map(|number| format!("site-{number}")));
+    fleet.site(&sites[5]).add(&fleet.lab.disk("other", &disk::edited(1, &content)));
+    let pull = |site: &String| agent(&fleet.site(site), "pull web --json --retry-for 0s").spawn();
+    let mut pulls = Vec::from_iter(sites[..4].iter().map(pull));
+    wait_until("four to be supplied", || fleet.tracker.log().matches("supplying").count() == 4);
+    pulls.extend(sites[4..].iter().map(pull));
+    wait_until("two to be queued", || fleet.tracker.log().matches("waiting for another").count() == 2);
+    // Long enough to be told to wait.
+    std::thread::sleep(std::time::Duration::from_secs(3));
+    fs::remove_file(hung).unwrap();
+    for (pull, site) in pulls.iter_mut().zip(&sites) {
+        disk::assert_holds(&delivered(&pull.wait().succeeded().json(), site), &content);
     }
 }
