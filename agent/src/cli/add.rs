@@ -12,6 +12,7 @@ use blockferry_common::{
     image::Description,
     names::{ImageName, LabelKey, LabelValue, parse_label, printable},
     net::Pacer,
+    task::blocking,
 };
 use futures::FutureExt;
 use serde_json::json;
@@ -22,7 +23,7 @@ use super::{
     progress::Display,
     source::{self, Source},
 };
-use crate::{agent::Agent, client::Ahead, scan::Scanned};
+use crate::{agent::Agent, client::Ahead, disk::Input, file, scan::Scanned};
 
 /// Scan disks, tell the tracker about them, and print their uuids
 ///
@@ -71,6 +72,8 @@ impl AddOptions {
         pacer: &Pacer,
     ) -> Result<Accepted> {
         let source = Source::prepare(session, agent, path, self.input.checksum.clone()).await?;
+        let named = path.to_owned();
+        let given = blocking(move || Input::named(&named).ok().map(|input| input.path)).await;
         let (scanned, batches) = Scanned::with_listener();
         let scan = Display::scanning(&source.file_name, scanned, |scanned| {
             self.input.take(session, agent, &source, self.description(), scanned)
@@ -78,7 +81,10 @@ impl AddOptions {
         // The connection is made while the scan runs, and a wrong address does not wait for it.
         let (sync, ahead) =
             (session.patience.persist(|| agent.sync()), agent.tracker.announce_ahead(batches, pacer));
-        let (accepted, _, mut ahead) = tokio::try_join!(biased; scan, sync, ahead.map(Ok))?;
+        let (accepted, _, mut ahead) = tokio::select! {
+            done = async { tokio::try_join!(biased; scan, sync, ahead.map(Ok)) } => done?,
+            failure = file::hang(|hung| given.as_deref() == Some(hung)) => return Err(failure),
+        };
         source.finish()?;
         tracing::debug!(image = %accepted.image, "scanned");
         let announce = || {
@@ -99,7 +105,7 @@ impl AddOptions {
 impl Add {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
         for path in self.paths.iter().filter(|path| source::is_local(path)) {
-            path.metadata().on("read", path)?;
+            file::metadata(path).on("read", path)?;
         }
         session.warn_of_mistaken_site("to bring an image there, use `agent push --to`").await?;
         let (agent, mut files) = (session.agent()?, Vec::new());

@@ -24,7 +24,7 @@ use super::{
     tag,
     transfer::{TransferOptions, preview},
 };
-use crate::{agent::Agent, client::Move};
+use crate::{agent::Agent, client::Move, file};
 
 /// Make an image available at other sites, sending only what they lack
 ///
@@ -126,7 +126,12 @@ impl Push {
             return Ok((agent, image, Examined::default()));
         }
         if source::is_local(path) {
-            path.metadata().on("read", path)?;
+            file::metadata(path).on("read", path).map_err(|failure| match self.add.input.are_given() {
+                true if failure.kind == Kind::NotFound => {
+                    failure.during("options such as --format and --copy are for a file, not for an image")
+                }
+                _ => failure,
+            })?;
         }
         let agent = session.agent()?;
         let Accepted { image, found, warnings, .. } = self.add.add(session, &agent, path, pacer).await?;

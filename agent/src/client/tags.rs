@@ -117,8 +117,10 @@ impl Move {
 impl Moved {
     pub(crate) fn warnings(&self) -> impl Iterator<Item = String> {
         let tag = &self.change.tag;
+        let meanwhile =
+            if self.change.from.is_some() { ", and may still boot what that named before" } else { "" };
         let behind = self.behind.iter().map(move |site| {
-            format!("{site} has not followed {tag}, and may still boot what that named before; it follows once its daemon runs")
+            format!("{site} has not followed {tag}{meanwhile}; it follows once its daemon runs")
         });
         behind.chain(self.lacking.iter().map(move |site| {
             format!("{site} loses its path for {tag}, since the image is not available there; run `agent push {tag} --to {site}`")

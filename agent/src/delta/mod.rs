@@ -33,7 +33,14 @@ pub(crate) struct Gathered {
 
 impl Gathered {
     pub(crate) fn open(library: &Library, runs: &Runs) -> Result<Self> {
-        let holders = Holders::open(library, runs.files())?;
+        Self::of(Holders::open(library, runs.files())?, runs)
+    }
+
+    pub(crate) fn for_sending(library: &Library, runs: &Runs) -> Result<Self> {
+        Self::of(Holders::for_sending(library, runs.files())?, runs)
+    }
+
+    fn of(holders: Holders, runs: &Runs) -> Result<Self> {
         Ok(Self { recipe: holders.resolve(runs.iter().copied())?, holders })
     }
 

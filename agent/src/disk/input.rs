@@ -3,7 +3,7 @@
 use std::{
     fmt::Display,
     fs::File,
-    io::{self, Seek, SeekFrom},
+    io::{self, Read, Seek, SeekFrom},
     os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt},
     path::{Path, PathBuf},
 };
@@ -24,7 +24,7 @@ pub(crate) struct Input {
     pub(crate) place: PathBuf,
     pub(crate) length: u64,
     pub(crate) is_device: bool,
-    /// Its storage may be on the network, and stop answering.
+    /// Its calls are made so that they can be given up.
     pub(super) may_hang: bool,
 }
 
@@ -71,7 +71,7 @@ impl Input {
     ) -> Result<T> {
         let answer = match self.may_hang {
             true => self.file.try_clone().and_then(|shared| file::in_time(&self.path, move || call(&shared))),
-            false => call(&self.file),
+            false => file::watched(&self.path, || call(&self.file)),
         };
         answer.on("read", &self.place)
     }
@@ -143,6 +143,12 @@ impl Input {
     /// It is sound, but not something that can be read.
     pub(crate) fn refused(&self, is: impl Display) -> Failure {
         Kind::Usage.because(format!("{} is {is}", self.name()))
+    }
+}
+
+impl Read for &Input {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        file::watched(&self.path, || (&self.file).read(buffer))
     }
 }
 

@@ -104,9 +104,14 @@ pub(crate) fn admit(input: Input, format: Format, scope: &Scope) -> Result<Box<d
 
 /// Opens a file that a library has a record of. It is never probed again.
 pub(crate) fn open(path: &Path, form: &Form) -> Result<Box<dyn Disk>> {
+    open_as(path, form, false)
+}
+
+/// If `wary`, its reads have a deadline even on local storage.
+pub(crate) fn open_as(path: &Path, form: &Form, wary: bool) -> Result<Box<dyn Disk>> {
     let input = Input::open(path)?.at(form.link.as_deref().unwrap_or(path));
     let scope = Scope::around(Some(&input), &form.allowed).of_known(form);
-    read_as(input, form.format, &scope, Scrutiny::Headers)
+    read_as(Input { may_hang: input.may_hang || wary, ..input }, form.format, &scope, Scrutiny::Headers)
 }
 
 fn read_as(input: Input, format: Format, scope: &Scope, scrutiny: Scrutiny) -> Result<Box<dyn Disk>> {

@@ -13,6 +13,7 @@ use rustix::{
 };
 
 use super::{Disk, Input, Stamp, zero_past_end};
+use crate::file;
 
 pub(crate) struct RawDisk {
     input: Input,
@@ -40,7 +41,8 @@ impl Disk for RawDisk {
             fault::point("disk.read").and_then(|()| read_padded(file, at, buffer))
         };
         if !self.input.may_hang {
-            return read(&self.input.file, within).on("read", &self.input.place);
+            return file::watched(&self.input.path, || read(&self.input.file, within))
+                .on("read", &self.input.place);
         }
         // A read that is given up may still return, so it gets memory of its own.
         let mut own = vec![0; within.len()];
@@ -49,9 +51,11 @@ impl Disk for RawDisk {
     }
 
     fn prefetch(&self, extent: Extent) {
-        if let Some(length) = NonZero::new(bytes_in(extent.blocks)).filter(|_| !self.input.may_hang) {
+        if let Some(length) = NonZero::new(bytes_in(extent.blocks)) {
             // Any fault shows when the blocks are read.
-            let _ = fadvise(&self.input.file, extent.start.offset(), Some(length), Advice::WillNeed);
+            let _ = self
+                .input
+                .ask(move |file| Ok(fadvise(file, extent.start.offset(), Some(length), Advice::WillNeed)?));
         }
     }
 

@@ -15,7 +15,7 @@ use std::{
 use blockferry_common::durable::parent;
 use parking_lot::Mutex;
 
-use super::FileSystem;
+use super::{FileSystem, watched};
 
 /// How long one read, open or `stat` may take.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
@@ -64,27 +64,31 @@ fn within<T: Send + 'static>(
     place: &Path,
     call: impl FnOnce() -> io::Result<T> + Send + 'static,
 ) -> io::Result<T> {
-    let late = || {
-        let seconds = patience.as_secs();
-        io::Error::new(io::ErrorKind::TimedOut, format!("its storage has not answered for {seconds} s"))
-    };
     if is_stuck(place) {
-        return Err(late());
+        return Err(late(patience));
     }
     let idle = IDLE.lock().pop();
     let (worker, token) = (idle.map_or_else(start_worker, Ok)?, Arc::new(()));
     let ((answer, answered), running) = (mpsc::sync_channel(1), Arc::downgrade(&token));
+    let about = place.to_owned();
     let job = move || {
         let _token = token;
-        let _ = answer.send(call());
+        let _ = answer.send(watched(&about, call));
     };
     worker.send(Box::new(job)).map_err(|_| io::Error::other("a thread has ended"))?;
     let Ok(result) = answered.recv_timeout(patience) else {
         STUCK.lock().push((place.into(), running));
-        return Err(late());
+        return Err(late(patience));
     };
     IDLE.lock().push(worker);
     result
+}
+
+pub(super) fn late(patience: Duration) -> io::Error {
+    io::Error::new(
+        io::ErrorKind::TimedOut,
+        format!("its storage has not answered for {} s", patience.as_secs()),
+    )
 }
 
 fn is_stuck(place: &Path) -> bool {

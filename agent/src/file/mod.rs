@@ -1,5 +1,6 @@
 //! What the system can say about a file apart from its content: who uses it, and whether it answers.
 
+mod calls;
 mod deadline;
 mod locks;
 mod loops;
@@ -9,6 +10,7 @@ mod system;
 mod users;
 mod writers;
 
+pub(crate) use calls::{hang, watched};
 pub(crate) use deadline::{PATIENCE, in_time, metadata};
 pub(crate) use locks::is_written_by_qemu;
 pub(crate) use loops::writable_loops_over;

@@ -14,7 +14,6 @@ use uuid::Uuid;
 use super::{
     Folder, Library, Lock, Purpose, Record, Stored,
     open_file::{OpenFile, Recent, Seat},
-    reads::Reads,
     stored,
 };
 use crate::{buffer::Buffer, disk::Form};
@@ -31,14 +30,28 @@ pub(crate) struct Holders {
     /// Stands in for the leases that could not be taken.
     lease_on_everything: Option<Arc<Lock>>,
     recent: Arc<Recent>,
-    pub(crate) reads: Arc<Reads>,
+    /// See [`Self::for_sending`].
+    watched: bool,
 }
 
 impl Holders {
+    /// A read of a user's file is given up if it hangs, which costs each a change of thread.
     pub(crate) fn open(library: &Library, images: impl IntoIterator<Item = ImageId>) -> Result<Self> {
-        let (mut holders, removal) = (Self::default(), library.lock_shared(Purpose::Removal)?);
-        images.into_iter().try_for_each(|image| holders.add(library, image, &removal))?;
-        Ok(holders)
+        Self::default().with(library, images)
+    }
+
+    /// A source writes nothing, so it can leave a thread that hangs behind. It must watch for that itself.
+    pub(crate) fn for_sending(library: &Library, images: impl IntoIterator<Item = ImageId>) -> Result<Self> {
+        Self { watched: true, ..Self::default() }.with(library, images)
+    }
+
+    fn with(mut self, library: &Library, images: impl IntoIterator<Item = ImageId>) -> Result<Self> {
+        let removal = library.lock_shared(Purpose::Removal)?;
+        images.into_iter().try_for_each(|image| self.add(library, image, &removal)).map(|()| self)
+    }
+
+    pub(crate) fn has_file_at(&self, path: &Path) -> bool {
+        self.files.values().any(|file| *file.path == *path)
     }
 
     pub(crate) fn add(&mut self, library: &Library, image: ImageId, removal: &Lock) -> Result<()> {
@@ -58,7 +71,8 @@ impl Holders {
                     self.add_file(library, other, &record, removal)?;
                 }
                 Stored::ClusterImage(id) => {
-                    let file = OpenFile::new(library.path(Folder::Clusters, id), Form::default(), None)?;
+                    let file =
+                        OpenFile::new(library.path(Folder::Clusters, id), Form::default(), None, false)?;
                     self.files.insert(needed, file.into());
                     self.lease(library, needed, removal)?;
                 }
@@ -74,7 +88,8 @@ impl Holders {
     fn add_file(&mut self, library: &Library, image: ImageId, record: &Record, removal: &Lock) -> Result<()> {
         let file =
             library.sound_file(record).or(record.files.first()).ok_or_else(|| library.not_held(image))?;
-        let opened = OpenFile::new(library.locate(file), file.form.clone(), file.stamp)?;
+        let wary = !file.is_owned() && !self.watched;
+        let opened = OpenFile::new(library.locate(file), file.form.clone(), file.stamp, wary)?;
         self.lease(library, Stored::Image(image), removal)?;
         self.files.insert(Stored::Image(image), opened.into());
         Ok(())
@@ -133,9 +148,8 @@ impl Holders {
     /// Fills in the blocks of `extent` that `recipe` has. The buffer begins where the extent does.
     pub(crate) fn read(&self, recipe: &Recipe, extent: Extent, buffer: &mut [u8]) -> Result<()> {
         recipe.within(extent).try_for_each(|run| {
-            let file = &self.files[&run.from.file];
-            let read = |part: &mut [u8]| file.disk(&self.recent)?.read(run.from.position, part);
-            self.reads.during(&file.path, || fill(&run, extent.start, buffer, read))
+            let disk = self.files[&run.from.file].disk(&self.recent)?;
+            fill(&run, extent.start, buffer, |part| disk.read(run.from.position, part))
         })
     }
 

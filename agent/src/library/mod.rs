@@ -17,7 +17,6 @@ mod origins;
 mod ownership;
 mod publish;
 mod reading;
-mod reads;
 mod record;
 mod records;
 mod sight;
@@ -50,7 +49,6 @@ pub(crate) use intake::{Addition, Layer, Taken};
 pub(crate) use lock::{Lock, Purpose};
 use ownership::Ownership;
 use parking_lot::Mutex;
-pub(crate) use reads::Reads;
 pub(crate) use record::{Inventory, Record, Stored};
 use rustix::{
     fs::{Access, AtFlags, CWD, accessat},

@@ -48,6 +48,8 @@ impl Drop for Seat {
 pub(super) struct OpenFile {
     pub(super) path: Arc<Path>,
     form: Form,
+    /// Reads that hang are given up, whatever its storage.
+    wary: bool,
     /// The stamp that its record vouches for. A cluster image has none.
     pub(super) stamp: Option<Stamp>,
     seated: Option<(Arc<dyn Disk>, Seat)>,
@@ -61,14 +63,15 @@ type Opened = (Arc<Path>, Arc<dyn Disk>);
 
 impl OpenFile {
     /// Opens it once even if it gets no seat, so that a holder which is of no use is found out at the start.
-    pub(super) fn new(path: PathBuf, form: Form, stamp: Option<Stamp>) -> Result<Self> {
+    pub(super) fn new(path: PathBuf, form: Form, stamp: Option<Stamp>, wary: bool) -> Result<Self> {
         // qemu takes a few connections, and a file for its complaints.
         let descriptors = if form.format == Format::Raw { 1 } else { 8 };
-        let disk = disk::open(&path, &form)?;
+        let disk = disk::open_as(&path, &form, wary)?;
         Ok(Self {
             seated: Seat::take(descriptors).map(|seat| (disk.into(), seat)),
             path: path.into(),
             form,
+            wary,
             stamp,
         })
     }
@@ -82,7 +85,8 @@ impl OpenFile {
             return Ok(disk.clone());
         }
         let known = recent.0.lock().iter().find(|(path, _)| *path == self.path).map(|(_, disk)| disk.clone());
-        let disk = known.map_or_else(|| disk::open(&self.path, &self.form).map(Arc::from), Ok)?;
+        let disk =
+            known.map_or_else(|| disk::open_as(&self.path, &self.form, self.wary).map(Arc::from), Ok)?;
         let mut recent = recent.0.lock();
         recent.retain(|(path, _)| *path != self.path);
         recent.push_front((self.path.clone(), disk.clone()));

@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 use blockferry_common::{
     block::{BLOCK, Extent, Position},
     delivery::Level,
-    failure::{Failure, Kind, Malformed, Result, ensure},
+    failure::{Kind, Malformed, Result, ensure},
     fault,
     ids::ImageId,
     net::Pacer,
@@ -23,7 +23,7 @@ use crate::{
     agent::Agent,
     delta::{self, Encoder, FRAME_BLOCKS, Gathered, Levels, Offered, Sketches},
     file,
-    library::{Library, Reads},
+    library::Library,
     link,
     queue::Turn,
 };
@@ -62,8 +62,8 @@ impl Request {
     /// Opens the wanted blocks and the references. Without the references, frames are only larger.
     fn open(&self, library: &Library) -> Result<(Gathered, Gathered)> {
         Ok((
-            Gathered::open(library, &self.wanted)?,
-            Gathered::open(library, &self.references).unwrap_or_default(),
+            Gathered::for_sending(library, &self.wanted)?,
+            Gathered::for_sending(library, &self.references).unwrap_or_default(),
         ))
     }
 
@@ -97,10 +97,12 @@ impl Sender<'_> {
             let (_turn, request) = (self.take_turn(&request).await?, Arc::new(request));
             let asked = request.clone();
             let (wanted, references) = self.agent.with_library(move |library| asked.open(library)).await?;
-            let reads = [&wanted, &references].map(|gathered| gathered.holders.reads.clone());
+            let holders = [&wanted, &references].map(|gathered| gathered.holders.clone());
+            // Pings go on while a read hangs, so the destination could not tell.
+            let hang = file::hang(|path| holders.iter().any(|holders| holders.has_file_at(path)));
             tokio::select! {
                 answered = self.answer(request, wanted.into(), references, &mut offers) => answered?,
-                failure = hang_of(&reads) => return Err(failure),
+                failure = hang => return Err(failure),
                 () = self.gauge.stands_still_for(LONGEST_STANDSTILL) => {
                     return Err(Kind::Interrupted.because("the destination has stopped taking blocks"));
                 }
@@ -201,18 +203,6 @@ impl Sender<'_> {
 
     async fn send(&self, message: Message) -> Result<()> {
         link::send(self.outgoing, FromSource { message: Some(message) }).await
-    }
-}
-
-/// Resolves when a read has hung. Pings go on meanwhile, so the destination could not tell.
-async fn hang_of(reads: &[Arc<Reads>]) -> Failure {
-    loop {
-        tokio::time::sleep(Duration::from_secs(1)).await;
-        if let Some(path) = reads.iter().find_map(|reads| reads.stuck_for(file::PATIENCE)) {
-            let (path, seconds) = (path.display(), file::PATIENCE.as_secs());
-            return Kind::Interrupted
-                .because(format!("cannot read {path}: its storage has not answered for {seconds} s"));
-        }
     }
 }
 

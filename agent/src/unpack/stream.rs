@@ -46,7 +46,7 @@ impl<'a> Stream<'a> {
     }
 
     pub(crate) fn of(input: &'a Input) -> Self {
-        Self { file: Some(&input.file).filter(|_| !input.is_device), ..Self::new(&input.file, &input.name()) }
+        Self { file: Some(&input.file).filter(|_| !input.is_device), ..Self::new(input, &input.name()) }
     }
 
     pub(crate) fn name(&self) -> &str {

@@ -74,6 +74,12 @@ impl Scope {
         }
         let target = named.canonicalize();
         let judged = target.as_ref().map_or_else(|_| tidy(&named), Clone::clone);
+        if !self.covers(&judged) && self.home.is_none() && target.is_err() {
+            return refuse(
+                Kind::Denied,
+                "and has no directory to find it in; save the two side by side, and add the file".into(),
+            );
+        }
         if !self.covers(&judged) {
             let (judged, directory) = (judged.display(), parent(&judged).display());
             let or = match beside.canonicalize() {

@@ -40,28 +40,25 @@ fn a_source_that_goes_quiet_and_cannot_say_why_is_replaced_too() {
 }
 
 #[test]
-fn a_push_whose_only_source_hangs_fails_and_names_the_file() {
+fn a_push_whose_only_source_hangs_fails_and_names_the_file_whether_it_is_scanned_or_sent() {
     let fleet = Fleet::new();
     let (stuck, image) = runner(&fleet, "stuck", &disk::noise(1, MIB));
-    let push = hanging(&fleet, stuck.agent(["push", &image, "--retry-for", "0s"]), "disk.read");
-    push.fails(Kind::Interrupted).saying("/stuck: its storage has not answered");
+    fleet.lab.disk("unscanned", &disk::noise(2, MIB));
+    let push =
+        |subject| hanging(&fleet, stuck.agent(["push", subject, "--retry-for", "2s"]), "disk.read").spawn();
+    for (mut push, name) in [(push(&image), "stuck"), (push("unscanned"), "unscanned")] {
+        push.wait().failed(Kind::Interrupted).saying(&format!("/{name}: its storage has not answered"));
+    }
 }
 
 #[test]
-#[ignore = "needs root"]
-fn a_holder_on_a_device_that_hangs_is_done_without() {
+fn a_holder_whose_reads_hang_is_done_without() {
     let fleet = Fleet::new();
-    let (paris, old) = (fleet.site("paris"), fleet.lab.disk("old", &disk::noise(1, MIB)));
-    let device =
-        Program::new("losetup").args(args!["--find", "--show", "--read-only", old]).succeeds().text();
-    // It goes when it is last closed.
-    let _attached = fs::File::open(&device).unwrap();
-    Program::new("losetup").args(["--detach", &device]).succeeds();
-    paris.agent(["add", &device]).succeeds();
+    let (paris, _) = runner(&fleet, "old", &disk::noise(1, MIB));
     let content = [disk::noise(1, MIB), disk::noise(2, MIB)].concat();
     fleet.release("new", &content);
     let pulled = hanging(&fleet, agent(&paris, "pull new"), "disk.read").json();
-    disk::assert_holds(&delivered(&pulled, "paris"), &content);
+    disk::assert_holds(&delivered(&pulled, "old-runner"), &content);
     assert!(pulled["warnings"][0].as_str().unwrap().contains("has not answered"), "{pulled:#}");
 }
 
