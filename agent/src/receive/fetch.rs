@@ -1,6 +1,6 @@
 //! Asks one source for blocks, and writes them as they arrive.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{collections::VecDeque, sync::Arc, time::Instant};
 
 use blockferry_common::{
     block::{Extent, Position, bytes_in},
@@ -208,7 +208,7 @@ impl Fetcher {
             return Ok(None);
         }
         self.silence.broken();
-        if let Some(ack) = self.arrivals.add(&chunk)? {
+        if let Some(ack) = self.arrivals.add(&chunk, Instant::now())? {
             self.send(Message::Ack(ack)).await?;
         }
         let frame = chunk.last.then(|| Frame::decode(&std::mem::take(&mut self.arrivals.frame)[..]));
