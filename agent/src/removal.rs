@@ -18,7 +18,7 @@ use crate::{
     agent::Agent,
     client::{Exclusions, Use},
     file::OpenFiles,
-    library::{Library, Lock, Purpose, Record, Stored},
+    library::{Inventory, Library, Lock, Purpose, Record, Stored},
     prune,
     receive::rescue,
 };
@@ -29,9 +29,9 @@ const QUESTIONS_AT_ONCE: usize = 32;
 pub(crate) type Spared = BTreeMap<ImageId, String>;
 
 /// Of these images, those that are pinned or open, or that an image which stays cannot do without.
-pub(crate) fn spared(library: &Library, images: &BTreeSet<ImageId>) -> Result<Spared> {
-    let (open, inventory, mut spared) = (OpenFiles::now(), library.inventory()?, Spared::new());
-    let (records, unknown_needs) = (&inventory.records, library.needs_of_unreadable(&inventory)?);
+pub(crate) fn spared(library: &Library, inventory: &Inventory, images: &BTreeSet<ImageId>) -> Result<Spared> {
+    let (open, mut spared) = (OpenFiles::now(), Spared::new());
+    let (records, unknown_needs) = (&inventory.records, library.needs_of_unreadable(inventory)?);
     let in_use = |file| match open.user_of(&library.locate(file)) {
         Ok(user) => user.map(|user| format!("{user} has its file open")),
         // Any other file is only forgotten.
@@ -55,7 +55,8 @@ pub(crate) fn spared(library: &Library, images: &BTreeSet<ImageId>) -> Result<Sp
     let mut staying: Vec<_> = records.keys().copied().filter(|image| !leaving.contains(image)).collect();
     while let Some(image) = staying.pop() {
         let (record, short) = (&records[&image], image.short());
-        let waits = library.waits_for_a_file(record, &inventory, images);
+        let waits =
+            inventory.holdings[&image] == Holding::Suspect && library.may_recover(record, inventory, images);
         for (&other, held) in leaving.clone().iter().filter_map(|other| records.get_key_value(other)) {
             let why = if library.is_backed_by(record, held) {
                 format!("its file is a backing file of {short}; remove that too")
@@ -117,8 +118,12 @@ pub(crate) async fn remove(
         images.retain(|image| !kept.contains_key(image));
     }
     let doomed = images.clone();
-    let (mut spared, inventory) =
-        agent.with_library(move |library| Ok((spared(library, &doomed)?, library.inventory()?))).await?;
+    // One look decides both who is spared and who is rescued, so a passing fault cannot fall between the two.
+    let look = move |library: &Library| {
+        let inventory = library.inventory()?;
+        Ok((spared(library, &inventory, &doomed)?, inventory))
+    };
+    let (mut spared, inventory) = agent.with_library(look).await?;
     spared.extend(kept);
     images.retain(|image| !spared.contains_key(image));
 

@@ -94,7 +94,11 @@ impl Prune {
         if self.dry_run {
             let mut spared = removal::awaited(&agent, &images).await?;
             let doomed = images.iter().copied().filter(|image| !spared.contains_key(image)).collect();
-            spared.extend(agent.with_library(move |library| removal::spared(library, &doomed)).await?);
+            spared.extend(
+                agent
+                    .with_library(move |library| removal::spared(library, &library.inventory()?, &doomed))
+                    .await?,
+            );
             return print(session, &records, &images, &spared, "would remove");
         }
         let spared = removal::remove(&agent, images.clone(), Some(self.keep), session.retry_for).await?;

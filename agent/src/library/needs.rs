@@ -27,32 +27,26 @@ impl Library {
         overlays.any(|overlay| made().any(|path| self.reads(overlay, &path.canonicalize().unwrap_or(path))))
     }
 
-    /// Whether a staged image lacks only what may come back: a file on a mount that is away, or one that could not
+    /// Whether a suspect image is staged, and lacks only what may come back: a file on a mount that is away, or one that could not
     /// be read. A file that is gone is given up with its image, if that is `leaving`.
-    pub(crate) fn waits_for_a_file(
+    pub(crate) fn may_recover(
         &self,
         record: &Record,
         inventory: &Inventory,
         leaving: &BTreeSet<ImageId>,
     ) -> bool {
-        let staging =
-            record.staging.iter().filter(|staging| !staging.spoiled && self.sound_file(record).is_none());
+        let Some(staging) = record.staging.as_ref().filter(|staging| !staging.spoiled) else { return false };
         let may_return = |holder: &ImageId, file: &ImageFile| match self.look_at(file) {
             Sight::Gone => !file.is_owned() && !leaving.contains(holder),
             _ => !file.spoiled,
         };
-        let lacking: Vec<_> = staging
-            .flat_map(|staging| &staging.needs)
-            .filter_map(|needed| match needed {
-                Stored::Image(holder) => match inventory.records.get(holder) {
-                    Some(held) if self.sound_file(held).is_some() => None,
-                    Some(held) => Some(held.files.iter().any(|file| may_return(holder, file))),
-                    None => Some(inventory.unreadable.contains_key(holder)),
-                },
-                Stored::ClusterImage(id) => (!self.path(Folder::Clusters, id).exists()).then_some(true),
-            })
-            .collect();
-        !lacking.is_empty() && !lacking.contains(&false)
+        staging.needs.iter().all(|needed| match needed {
+            Stored::Image(holder) => match inventory.records.get(holder) {
+                Some(held) => held.files.iter().any(|file| may_return(holder, file)),
+                None => inventory.unreadable.contains_key(holder),
+            },
+            Stored::ClusterImage(_) => true,
+        })
     }
 
     /// What the images whose records cannot be read may need. One that is staged needs what a recipe of no other
