@@ -57,14 +57,8 @@ pub(super) struct Accepted {
 }
 
 impl Accepted {
-    fn examine(
-        library: &Library,
-        mut added: Added,
-        name: &str,
-        declared: Declared,
-        mut warnings: Vec<String>,
-    ) -> Result<Self> {
-        warnings.append(&mut added.warnings);
+    fn examine(library: &Library, mut added: Added, name: &str, declared: Declared) -> Result<Self> {
+        let mut warnings = std::mem::take(&mut added.warnings);
         let (image, found) = (added.image, library.contents(added.image));
         let unmeant = declared == Declared::Auto && library.manifest(image)?.root().size == 0;
         library.update(image, |record| {
@@ -120,17 +114,17 @@ impl InputOptions {
             must_be_layer: self.parent.is_some(),
         };
         let counter = scanned.clone();
-        let (added, declared, warnings) =
+        let (added, declared) =
             match agent.with_library(move |library| library.add(addition, &counter)).await? {
-                Taken::Image { added, declared, warnings } => (added, declared, warnings),
+                Taken::Image { added, declared } => (added, declared),
                 Taken::Layer(layer) => {
                     let own_name = layer.header.name.as_ref().and_then(|name| name.parse().ok());
                     let added =
                         self.apply(session, agent, *layer, named(own_name.or(default_name)), scanned).await?;
-                    (added, Declared::Hyperlayer, Vec::new())
+                    (added, Declared::Hyperlayer)
                 }
             };
-        agent.with_library(move |library| Accepted::examine(library, added, &name, declared, warnings)).await
+        agent.with_library(move |library| Accepted::examine(library, added, &name, declared)).await
     }
 
     async fn apply(

@@ -17,9 +17,8 @@ use crate::{
     agent::Agent,
     disk::{Input, Stamp},
     download::{Checksum, Download, Downloaded, WebAddress},
+    library::STANDARD_INPUT,
 };
-
-const STANDARD_INPUT: &str = "standard input";
 
 /// Whether it is neither standard input nor meant as a URL.
 pub(super) fn is_local(given: &Path) -> bool {

@@ -172,6 +172,6 @@ pub(super) fn big(bytes: &[u8], at: usize, width: usize) -> u64 {
 }
 
 /// As [`big`], for a little-endian number.
-pub(super) fn little(bytes: &[u8], at: usize, width: usize) -> u64 {
+pub(crate) fn little(bytes: &[u8], at: usize, width: usize) -> u64 {
     bytes[at..at + width].iter().rfold(0, |number, &byte| number << 8 | u64::from(byte))
 }

@@ -26,7 +26,7 @@ use chain::{Chain, Scrutiny, VhdxMap};
 pub(crate) use chain::{Part, SECTOR, Scope, fixed_vhd_size, tidy};
 pub(crate) use contents::{Contents, FileSystemKind};
 pub(crate) use format::{Declared, Form, Format};
-pub(crate) use input::{Input, damaged, truncated};
+pub(crate) use input::{Input, damaged, little, truncated};
 pub(crate) use probe::{
     Content, HEAD, Packing, Verdict, by_head, by_magic, identify, is_tar_header, recognise,
 };
@@ -83,11 +83,6 @@ fn changed(input: &Input) -> Failure {
         "{} changed while it was being read; try again once nothing writes to it or to the files under it",
         input.name()
     ))
-}
-
-/// The little-endian number in `width` bytes of a structure that was read whole.
-pub(crate) fn little(bytes: &[u8], at: usize, width: usize) -> u64 {
-    input::little(bytes, at, width)
 }
 
 /// The stamp under which a packed file's image is remembered. The first release unpacked by other rules, and

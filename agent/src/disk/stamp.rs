@@ -36,11 +36,6 @@ impl Stamp {
         Ok(self.with_parts(parts.iter().map(stamp).collect::<Result<_>>()?))
     }
 
-    /// The same, if they are all there.
-    pub(crate) fn and(self, parts: &[PathBuf]) -> Option<Self> {
-        self.with_files(parts).ok()
-    }
-
     pub(super) fn with_parts(self, parts: Vec<Self>) -> Self {
         if parts.is_empty() {
             return self;

@@ -29,7 +29,7 @@ use crate::{
     unpack::{Stream, Told, Unpacked, no_archive, unpack},
 };
 
-const STANDARD_INPUT: &str = "standard input";
+pub(crate) const STANDARD_INPUT: &str = "standard input";
 
 pub(crate) struct Addition {
     /// `-` is standard input.
@@ -53,7 +53,6 @@ pub(crate) enum Taken {
         added: Added,
         /// Just now, or earlier for the same path.
         declared: Declared,
-        warnings: Vec<String>,
     },
     /// It waits for its parent, which only the caller can find.
     Layer(Box<Layer>),
@@ -99,7 +98,7 @@ impl Library {
                         self.add_disk(input, form, addition.description, addition.copy, scanned)?
                     }
                 };
-                Ok(Taken::Image { added, declared: origin.declared, warnings: Vec::new() })
+                Ok(Taken::Image { added, declared: origin.declared })
             }
         }
     }
@@ -114,7 +113,7 @@ impl Library {
         let (declared, place) = (addition.declared.unwrap_or_default(), PathBuf::from(stream.name()));
         let told = Told { declared, member: addition.member.as_deref() };
         let scope = Scope::around(None, &addition.allowed);
-        let unpacked = unpack(stream, &place, told, scope, &self.folder(Folder::Images))?;
+        let unpacked = unpack(stream, &place, told, scope, &self.images())?;
         Ok(self.add_unpacked(unpacked, declared, addition, scanned)?.0)
     }
 
@@ -131,11 +130,11 @@ impl Library {
         if let Some(image) = self.image_made_from(&input, content, &origin)?.filter(|_| is_unasked) {
             addition.expect_no_layer(&input)?;
             let added = self.add_again(image, addition.description)?;
-            return Ok(Taken::Image { added, declared, warnings: Vec::new() });
+            return Ok(Taken::Image { added, declared });
         }
         let told = Told { declared, member: addition.member.as_deref() };
         let scope = Scope::around(Some(&input), &addition.allowed);
-        let read = || unpack(Stream::of(&input), &input.place, told, scope, &self.folder(Folder::Images));
+        let read = || unpack(Stream::of(&input), &input.place, told, scope, &self.images());
         let Reading { result: mut unpacked, stamp, writers } =
             while_unchanged(|| input.stamp(), &input.path, &[], read)?;
         let at_rest = writers.are_ruled_out();
@@ -143,7 +142,7 @@ impl Library {
         let (taken, stood_alone) = self.add_unpacked(unpacked, declared, addition, scanned)?;
         let unpacked = match &taken {
             // Only unpacking it again would give the warnings again.
-            Taken::Image { added, warnings, .. } if stood_alone && is_unasked && warnings.is_empty() => {
+            Taken::Image { added, .. } if stood_alone && is_unasked && added.warnings.is_empty() => {
                 Some((disk::packed_stamp(stamp), added.image))
             }
             _ => None,
@@ -179,7 +178,7 @@ impl Library {
             (copy, stood_alone)
         };
         let added = self.add_own(raw, addition.description, None, scanned)?;
-        Ok((Taken::Image { added, declared, warnings }, stood_alone))
+        Ok((Taken::Image { added: Added { warnings, ..added }, declared }, stood_alone))
     }
 
     /// Makes the image that a layer describes. `fill` writes it into an empty file.
@@ -190,7 +189,7 @@ impl Library {
         description: Description,
         scanned: &Scanned,
     ) -> Result<Added> {
-        let file = durable::temporary(&self.folder(Folder::Images), 0o666)?;
+        let file = durable::temporary(&self.images(), 0o666)?;
         fill(&mut layer, file.as_file(), file.path())?;
         let sealed = layer.header.seal.map(|seal| {
             (seal, disk::damaged(&layer.name, "what it makes does not have the seal in its header"))

@@ -45,7 +45,7 @@ use blockferry_common::{
 };
 pub(crate) use holders::{Holders, Recipe};
 pub(crate) use incoming::Incoming;
-pub(crate) use intake::{Addition, Layer, Taken};
+pub(crate) use intake::{Addition, Layer, STANDARD_INPUT, Taken};
 pub(crate) use lock::{Lock, Purpose};
 use ownership::Ownership;
 use parking_lot::Mutex;

@@ -27,8 +27,8 @@ impl Library {
         overlays.any(|overlay| made().any(|path| self.reads(overlay, &path.canonicalize().unwrap_or(path))))
     }
 
-    /// Whether a suspect image is staged, and lacks only what may come back: a file on a mount that is away, or one that could not
-    /// be read. A file that is gone is given up with its image, if that is `leaving`.
+    /// Whether a suspect image is staged, and lacks only what may come back: a file on a mount that is away, or one
+    /// that could not be read. A file that is gone is given up with its image, if that is `leaving`.
     pub(crate) fn may_recover(
         &self,
         record: &Record,

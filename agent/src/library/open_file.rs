@@ -5,7 +5,7 @@
 
 use std::{
     collections::VecDeque,
-    path::{Path, PathBuf},
+    path::PathBuf,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
@@ -46,7 +46,7 @@ impl Drop for Seat {
 }
 
 pub(super) struct OpenFile {
-    pub(super) path: Arc<Path>,
+    pub(super) path: PathBuf,
     form: Form,
     /// Reads that hang are given up, whatever its storage.
     wary: bool,
@@ -59,7 +59,7 @@ pub(super) struct OpenFile {
 #[derive(Default)]
 pub(super) struct Recent(Mutex<VecDeque<Opened>>);
 
-type Opened = (Arc<Path>, Arc<dyn Disk>);
+type Opened = (PathBuf, Arc<dyn Disk>);
 
 impl OpenFile {
     /// Opens it once even if it gets no seat, so that a holder which is of no use is found out at the start.
@@ -67,13 +67,7 @@ impl OpenFile {
         // qemu takes a few connections, and a file for its complaints.
         let descriptors = if form.format == Format::Raw { 1 } else { 8 };
         let disk = disk::open_as(&path, &form, wary)?;
-        Ok(Self {
-            seated: Seat::take(descriptors).map(|seat| (disk.into(), seat)),
-            path: path.into(),
-            form,
-            wary,
-            stamp,
-        })
+        Ok(Self { seated: Seat::take(descriptors).map(|seat| (disk.into(), seat)), path, form, wary, stamp })
     }
 
     pub(super) fn seated(&self) -> Option<&dyn Disk> {

@@ -194,7 +194,7 @@ impl Disk for QemuDisk {
 
     /// qemu keeps the tables that it has read, so after a change it reads neither the old disk nor the new.
     fn stamp(&self) -> Result<Stamp> {
-        let now = self.input.stamp()?.and(&self.parts);
+        let now = self.input.stamp()?.with_files(&self.parts).ok();
         now.filter(|&now| now == self.opened).ok_or_else(|| super::changed(&self.input))
     }
 
