@@ -22,7 +22,7 @@ mod removal;
 mod scripts;
 mod sites;
 
-use blockferry_integration::{Binaries, Lab};
+use blockferry_integration::{Binaries, Lab, Program};
 
 /// A lab that runs this build of the programs, which has fail points.
 fn lab() -> Lab {
@@ -30,4 +30,9 @@ fn lab() -> Lab {
         agent: env!("CARGO_BIN_EXE_agent-under-test").into(),
         tracker: env!("CARGO_BIN_EXE_tracker-under-test").into(),
     })
+}
+
+/// A tool that picks a free loop device. Two at once pick the same, and the loser then has another test's device open.
+fn taking_a_loop_device(tool: &str) -> Program {
+    Program::new("flock").args(["/dev/loop-control", tool])
 }

@@ -22,7 +22,7 @@ impl Mount {
     /// Mounts the file system in a file, which replays its journal.
     pub(super) fn device(at: PathBuf, device: &Path) -> Self {
         fs::create_dir_all(&at).unwrap();
-        Program::new("mount").args(args!["-o", "loop", device, at]).succeeds();
+        crate::taking_a_loop_device("mount").args(args!["-o", "loop", device, at]).succeeds();
         Self(at)
     }
 

@@ -9,7 +9,13 @@ struct LoopDevice(String);
 
 impl LoopDevice {
     fn over(bench: &Bench, file: &str) -> Self {
-        Self(bench.sh(&format!("losetup --find --show {file}")).text())
+        Self(
+            crate::taking_a_loop_device("losetup")
+                .args(["--find", "--show"])
+                .args([bench.path(file)])
+                .succeeds()
+                .text(),
+        )
     }
 }
 

@@ -87,7 +87,7 @@ struct Device(String);
 impl Device {
     fn new(fleet: &Fleet, size: usize) -> Self {
         let file = fleet.lab.disk(&format!("device-{size}"), &vec![0xFF; size]);
-        Self(Program::new("losetup").args(args!["--find", "--show", file]).succeeds().text())
+        Self(crate::taking_a_loop_device("losetup").args(args!["--find", "--show", file]).succeeds().text())
     }
 }
 
