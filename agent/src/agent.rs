@@ -3,11 +3,13 @@
 use std::{num::NonZero, sync::Arc};
 
 use blockferry_common::{
-    delivery::{Destination, Route},
-    failure::{Kind, Result},
     metrics::Transfers,
     net::{Dialer, Meter},
-    task::blocking,
+};
+use blockferry_host::task::blocking;
+use blockferry_model::{
+    delivery::{Destination, Route},
+    failure::{Kind, Result},
 };
 
 use crate::{

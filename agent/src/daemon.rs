@@ -3,14 +3,15 @@
 use std::{collections::HashSet, convert::Infallible, num::NonZero, sync::Arc, time::Duration};
 
 use backon::BackoffBuilder;
-use blockferry_common::{
+use blockferry_common::net::Pacer;
+use blockferry_model::{
+    address::Url,
     delivery::Job,
     failure::{Failure, Kind, Result},
     holding::Holding,
     ids::{ImageId, TransferId},
-    net::{Pacer, Url},
 };
-use blockferry_proto::{Heartbeat, site_server::SiteServer};
+use blockferry_proto::{Heartbeat, site_server::SiteServer, status, status::Call};
 use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
@@ -160,9 +161,9 @@ impl Daemon {
             let free = agent.with_library(move |library| offer.measure(&library.images()));
             async move { Heartbeat { capacity: free.await.ok().map(Into::into), ..heartbeat } }
         });
-        let mut jobs = self.agent.tracker.calls().attend(heartbeats).await?.into_inner();
+        let mut jobs = self.agent.tracker.calls().attend(heartbeats).reply().await?;
         registered();
-        while let Some(job) = jobs.message().await? {
+        while let Some(job) = status::next(&mut jobs).await? {
             self.start(job.try_into()?);
         }
         Err(Kind::Interrupted.because("the tracker has stopped"))

@@ -2,9 +2,9 @@
 
 use std::{fs, path::PathBuf};
 
-use blockferry_common::{
+use blockferry_damage as damage;
+use blockferry_model::{
     block::{BLOCK, Position},
-    damage,
     delivery::Level,
     ids::ImageId,
     runs::{Place, Runs},
@@ -163,7 +163,7 @@ fn a_damaged_manifest_gives_the_true_spans_or_an_error() {
     let read = || {
         let manifest = site.library.manifest(image)?;
         let (size_and_data, outline) = (manifest.size_and_data()?, manifest.outline()?);
-        Ok::<_, blockferry_common::failure::Failure>((size_and_data, outline.checksum, outline.spans))
+        Ok::<_, blockferry_model::failure::Failure>((size_and_data, manifest.checksum(), outline))
     };
     let (good, truth) = (fs::read(&path).unwrap(), read().unwrap());
     for bytes in damage::bytes(&good, 4 * COPIES) {

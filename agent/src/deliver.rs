@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use blockferry_common::{
+use blockferry_common::net::Pacer;
+use blockferry_model::{
     delivery::{Job, Order, Progress, Receipt, Route},
     failure::{Kind, Result, required},
     ids::TransferId,
     names::SiteName,
-    net::Pacer,
 };
-use blockferry_proto::{DeliverRequest, deliver_event::Event};
+use blockferry_proto::{DeliverRequest, deliver_event::Event, status, status::Call};
 use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
 use tracing::Instrument;
 
@@ -31,7 +31,7 @@ impl Delivery<'_> {
     /// One try. `show` is told of all progress.
     pub(crate) async fn follow(&self, show: impl Fn(&SiteName, Progress)) -> Result<(SiteName, Receipt)> {
         let request = DeliverRequest { order: Some(self.order.into()), route: Some((&self.route).into()) };
-        let mut events = self.tracker.calls().deliver(request).await?.into_inner();
+        let mut events = self.tracker.calls().deliver(request).reply().await?;
         self.patience.made_contact();
         let (mut site, mut joined, mut before, mut jobs) =
             (None::<SiteName>, false, None, FuturesUnordered::new());
@@ -42,15 +42,14 @@ impl Delivery<'_> {
                     job?;
                     continue;
                 }
-                event = events.message() => event,
+                event = status::next(&mut events) => event,
                 // On a slow link one frame takes minutes, and a CI system stops a job that is silent.
                 () = tokio::time::sleep(SHOW_AGAIN_AFTER) => {
                     site.iter().zip(shown).for_each(|(site, progress)| show(site, progress));
                     continue;
                 }
             };
-            let event = event.map_err(|status| {
-                let failure = blockferry_common::failure::Failure::from(status);
+            let event = event.map_err(|failure| {
                 // A transfer that we joined may have given up on a source that is no longer the one we offer.
                 if joined && failure.kind == Kind::Unreachable {
                     Kind::Interrupted.because(failure)

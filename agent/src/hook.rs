@@ -6,11 +6,11 @@ use std::{
     process::Stdio,
 };
 
-use blockferry_common::{
+use blockferry_host::task::blocking;
+use blockferry_model::{
     failure::{Kind, Result},
     ids::ImageId,
     names::{ImageName, printable},
-    task::blocking,
 };
 use tokio::process::Command;
 

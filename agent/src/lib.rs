@@ -3,7 +3,6 @@
 //! This crate serves the two programs. Their commands and the gRPC contract are the stable interfaces.
 
 mod agent;
-mod buffer;
 pub mod cli;
 pub mod client;
 mod daemon;

@@ -8,15 +8,17 @@ use axum::{
     routing::get,
 };
 use blockferry_common::{
-    failure::{Failure, Kind, Result},
-    holding::Holding,
     metrics::Scrape,
-    net::{
-        Caller,
-        http::{self, Refusal},
-    },
+    net::{Caller, http, http::Refusal},
 };
-use blockferry_proto::CheckPeerRequest;
+use blockferry_model::{
+    failure::{Kind, Result},
+    holding::Holding,
+};
+use blockferry_proto::{
+    CheckPeerRequest,
+    status::{failure_of, status_of},
+};
 use futures::{StreamExt, stream::BoxStream};
 use tokio::sync::watch;
 use tonic::{Response, Status};
@@ -59,7 +61,7 @@ impl Monitor {
         identity.check_expiry()?;
         let (mut calls, peer) = (self.agent.tracker.calls(), identity.to_string());
         match tokio::time::timeout(ASK_FOR, calls.check_peer(CheckPeerRequest { peer })).await {
-            Ok(Err(status)) => Some(Failure::from(status)).filter(|failure| failure.kind == Kind::Denied),
+            Ok(Err(status)) => Some(failure_of(status)).filter(|failure| failure.kind == Kind::Denied),
             _ => None,
         }
         .map_or(Ok(()), Err)
@@ -94,7 +96,7 @@ impl Health for Monitor {
         &self,
         request: tonic::Request<HealthCheckRequest>,
     ) -> Result<Response<HealthCheckResponse>, Status> {
-        self.admit(Caller::of(&request)).await?;
+        self.admit(Caller::of(&request)).await.map_err(status_of)?;
         Ok(Response::new(serving(*self.attended.borrow())))
     }
 
@@ -102,7 +104,7 @@ impl Health for Monitor {
         &self,
         request: tonic::Request<HealthCheckRequest>,
     ) -> Result<Response<Self::WatchStream>, Status> {
-        self.admit(Caller::of(&request)).await?;
+        self.admit(Caller::of(&request)).await.map_err(status_of)?;
         let changes =
             futures::stream::unfold((self.attended.clone(), true), async |(mut attended, first)| {
                 if !first {

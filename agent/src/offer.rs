@@ -2,11 +2,11 @@
 
 use std::{fs, path::Path};
 
-use blockferry_common::{
+use blockferry_host::task::cores;
+use blockferry_model::{
     capacity::{Capacity, parse_size, site_labels},
     failure::Result,
     names::{LabelKey, LabelValue, parse_label},
-    task::cores,
 };
 
 #[derive(Clone, clap::Args)]

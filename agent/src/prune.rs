@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use blockferry_common::{failure::Result, ids::ImageId, tag::Tag, time::Timestamp};
+use blockferry_model::{failure::Result, ids::ImageId, tag::Tag, time::Timestamp};
 
 use crate::agent::Agent;
 
@@ -41,7 +41,7 @@ fn expendable(held: &BTreeMap<ImageId, Timestamp>, tags: &[Tag], keep: usize) ->
 
 #[cfg(test)]
 mod tests {
-    use blockferry_common::tag::TagMove;
+    use blockferry_model::tag::TagMove;
 
     use super::*;
 
@@ -51,7 +51,7 @@ mod tests {
 
     #[test]
     fn keeps_recent_releases_the_rollback_and_the_newest_untagged() {
-        let name: blockferry_common::names::TagName = "web".parse().unwrap();
+        let name: blockferry_model::names::TagName = "web".parse().unwrap();
         let moved = |to| TagMove {
             tag: name.clone(),
             from: None,

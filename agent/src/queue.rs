@@ -2,7 +2,7 @@
 
 use std::num::NonZero;
 
-use blockferry_common::failure::{Kind, Result};
+use blockferry_model::failure::{Kind, Result};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 pub(crate) const DEFAULT_AT_ONCE: NonZero<u16> = NonZero::new(16).expect("it is not zero");

@@ -6,17 +6,17 @@ use std::{
     time::{Duration, Instant},
 };
 
-use blockferry_common::{
+use blockferry_model::{
     failure::{Kind, Result},
     holding::Holding,
     ids::ImageId,
-    plan::Plan,
+    plan::{Exclusions, Plan},
 };
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::{
     agent::Agent,
-    client::{Exclusions, Use},
+    client::Use,
     file::OpenFiles,
     library::{Inventory, Library, Lock, Purpose, Record, Stored},
     prune,

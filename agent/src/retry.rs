@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use backon::{BackoffBuilder, ExponentialBuilder};
-use blockferry_common::failure::{Kind, Result};
+use blockferry_model::failure::{Kind, Result};
 use parking_lot::Mutex;
 
 /// How long a tracker that was started just before the command has to begin listening, and how often it is tried.

@@ -2,26 +2,27 @@
 
 use std::{collections::BTreeMap, fmt::Debug, str::FromStr};
 
-use blockferry_proto as proto;
-use prost::Message;
-use uuid::Uuid;
-
-use crate::{
+use blockferry_damage as damage;
+use blockferry_model::{
+    address::Url,
     block::{Checksum, Extent, MAX_BLOCKS, Position, blocks_in, bytes_in},
     capacity::Capacity,
-    damage,
     delivery::{Job, Level, Order, Progress, Rate, Receipt, Route},
     failure::{Failure, Result},
     holding::Holding,
     ids::{ImageId, LibraryId},
     image::{Description, Image},
-    manifest::{Branch, Root, Seal, Span, SpanNode},
+    manifest::{Branch, Mark, Root, Seal, Span, SpanNode},
     names::{ImageName, SiteName, TagName, drives_terminal},
-    net::{Identity, Url},
     plan::{Plan, Source},
     runs::{Place, Run, Runs},
     tag::Tag,
 };
+use blockferry_proto as proto;
+use prost::Message;
+use uuid::Uuid;
+
+use crate::net::Identity;
 
 const COPIES: usize = 1000;
 const ID: &str = "3f2a9c1e-0000-8000-8000-000000000001";
@@ -113,8 +114,8 @@ fn damaged_images_tags_and_holdings() {
     holds_for(proto::Tag { name: tag, image: ID.into(), rollback: None, history: vec![moved] }, Tag::into);
 
     let holding = proto::Holding { image: ID.into(), state: "available".into(), path: presence().path };
-    for (image, holding) in damage::messages(&holding, COPIES).flat_map(Holding::from_message) {
-        assert_eq!(Holding::from_message(holding.to_message(image)), Ok((image, holding)));
+    for (image, holding) in damage::messages(&holding, COPIES).flat_map(<(ImageId, Holding)>::try_from) {
+        assert_eq!(proto::Holding::from((image, &holding)).try_into(), Ok((image, holding)));
     }
     let failure = proto::Failure { kind: "denied".into(), message: "no such transfer".into() };
     for failure in damage::messages(&failure, COPIES).map(Failure::from) {
@@ -132,10 +133,10 @@ fn runs(runs: &[(u64, u64, u128, u64)]) -> Runs {
 
 #[test]
 fn damaged_runs_never_overlap_or_pass_the_largest_image() {
-    let good = runs(&[(0, 4, 1, 9), (4, 2, 2, 0), (9, 300, 1, 70)]).to_messages().next().unwrap();
+    let good = proto::Runs::all_of(&runs(&[(0, 4, 1, 9), (4, 2, 2, 0), (9, 300, 1, 70)])).next().unwrap();
     for message in damage::messages(&good, COPIES) {
         let mut runs = Runs::default();
-        if runs.extend_from(&message).and_then(|()| runs.extend_from(&message)).is_ok() {
+        if message.append_to(&mut runs).and_then(|()| message.append_to(&mut runs)).is_ok() {
             let extents: Vec<_> = runs.iter().map(Run::extent).collect();
             assert!(extents.is_sorted_by(|one, next| one.end() <= next.start) && runs.end().0 <= MAX_BLOCKS);
         }
@@ -143,7 +144,7 @@ fn damaged_runs_never_overlap_or_pass_the_largest_image() {
 }
 
 fn plan() -> Plan {
-    let span = |at, blocks| Span { extent: Position(at).extent(blocks), seal: Seal([7; 32]) };
+    let span = |at, blocks| Span { extent: Position(at).extent(blocks), mark: Mark::Seal(Seal([7; 32])) };
     let source = Source {
         library: LibraryId(Uuid::nil()),
         site: "dev".parse().unwrap(),
@@ -169,8 +170,8 @@ fn plan() -> Plan {
 
 fn read_plan(parts: Vec<proto::PlanPart>) -> Result<Plan> {
     let mut parts = parts.into_iter();
-    let mut plan = Plan::from_heading(parts.next().unwrap())?;
-    parts.try_for_each(|part| plan.extend_from(part))?;
+    let mut plan = parts.next().unwrap().begin()?;
+    parts.try_for_each(|part| part.append_to(&mut plan))?;
     plan.check()?;
     Ok(plan)
 }
@@ -183,7 +184,7 @@ fn a_damaged_plan_that_passes_still_writes_each_block_of_its_spans_once_and_no_o
         blocks.for_each(|block| *counts.entry(block).or_default() += 1);
         counts
     };
-    let (good, mut refused): (Vec<_>, _) = (plan().to_parts().collect(), 0);
+    let (good, mut refused): (Vec<_>, _) = (proto::PlanPart::all_of(&plan()).collect(), 0);
     assert_eq!(read_plan(good.clone()), Ok(plan()));
     for (index, part) in good.iter().enumerate() {
         for damaged in damage::messages(part, COPIES) {

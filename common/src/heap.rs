@@ -8,7 +8,7 @@
 pub(crate) fn limit() {
     #[cfg(target_env = "gnu")]
     if std::env::var_os("MALLOC_ARENA_MAX").is_none() {
-        let heaps = crate::task::cores().try_into().unwrap_or(libc::c_int::MAX);
+        let heaps = blockferry_host::task::cores().try_into().unwrap_or(libc::c_int::MAX);
         // SAFETY: it takes no pointer, and no other thread is allocating yet.
         unsafe { libc::mallopt(libc::M_ARENA_MAX, heaps) };
     }

@@ -8,6 +8,12 @@ use axum::{
     http::header::CONTENT_TYPE,
     response::{IntoResponse, Response},
 };
+use blockferry_model::{
+    delivery::Receipt,
+    failure::{Failure, Kind},
+    image::Status,
+    names::SiteName,
+};
 use prometheus_client::{
     encoding::text,
     metrics::{
@@ -19,13 +25,7 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use crate::{
-    delivery::Receipt,
-    failure::{Failure, Kind},
-    image::Status,
-    names::SiteName,
-    net,
-};
+use crate::net;
 
 type Label = (&'static str, String);
 

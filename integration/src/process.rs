@@ -9,7 +9,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use blockferry_common::failure::Kind;
+use blockferry_model::failure::Kind;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 

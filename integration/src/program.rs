@@ -10,7 +10,7 @@ use std::{
     time::Duration,
 };
 
-use blockferry_common::failure::Kind;
+use blockferry_model::failure::Kind;
 use serde_json::Value;
 
 use crate::{Outcome, PATIENCE, Process};
@@ -54,7 +54,7 @@ impl Program {
         self
     }
 
-    /// Arms fail points, such as `name=return(crash)`. See [`blockferry_common::fault`].
+    /// Arms fail points, such as `name=return(crash)`. See [`blockferry_host::fault`].
     pub fn faults(self, points: &str) -> Self {
         self.env("FAILPOINTS", points)
     }

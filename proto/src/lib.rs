@@ -1,6 +1,9 @@
-//! The gRPC contract, package `blockferry.v1`.
+//! The gRPC contract, package `blockferry.v1`, and how the model travels in it.
 
 #![allow(clippy::large_enum_variant)]
+
+mod convert;
+pub mod status;
 
 tonic::include_proto!("blockferry.v1");
 

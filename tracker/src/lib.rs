@@ -6,8 +6,6 @@ mod analysis;
 mod authority;
 mod catalog;
 pub mod cli;
-mod matrix;
-mod planner;
 mod service;
 mod store;
 mod web;

@@ -8,11 +8,13 @@ use std::{
 
 use blockferry_common::{
     cli::{Notice, failure_json},
+    net::Pacer,
+};
+use blockferry_host::task::blocking;
+use blockferry_model::{
     failure::{Kind, OnFile, Result},
     image::Description,
     names::{ImageName, LabelKey, LabelValue, parse_label, printable},
-    net::Pacer,
-    task::blocking,
 };
 use futures::FutureExt;
 use serde_json::json;

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use blockferry_common::failure::{Kind, Result};
+use blockferry_model::failure::{Kind, Result};
 use clap::ValueEnum;
 
 use crate::{

@@ -2,7 +2,7 @@
 
 use std::{path::PathBuf, sync::Arc};
 
-use blockferry_common::{
+use blockferry_model::{
     failure::{Kind, Result},
     ids::ImageId,
     image::Description,

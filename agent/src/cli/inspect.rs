@@ -2,13 +2,15 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use blockferry_common::{
-    cli::{count, size, table},
+use blockferry_common::cli::table;
+use blockferry_model::{
     failure::{Kind, Result},
     ids::{ImageId, texts},
     image::{Image, Status},
     names::{LabelKey, LabelValue, SiteName, parse_label, printable},
+    units::{count, size},
 };
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use serde_json::{Value, json};
 
 use super::{Session, summary::presence_json};
@@ -24,7 +26,7 @@ pub(super) struct ShowStatus {
     image: String,
 
     /// Wait until it has this status, or a better one
-    #[arg(long, value_name = "STATUS")]
+    #[arg(long, value_name = "STATUS", value_parser = PossibleValuesParser::new(Status::ALL.map(Status::name)).try_map(|name| name.parse::<Status>()))]
     wait: Option<Status>,
 
     /// The site to wait for; may be repeated [default: this site if it runs a daemon, or the tracker's own]

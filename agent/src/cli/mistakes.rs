@@ -1,6 +1,6 @@
 //! Finds the sites' names on a command line that will not do what they seem to.
 
-use blockferry_common::{failure::Result, names::SiteName};
+use blockferry_model::{failure::Result, names::SiteName};
 use blockferry_proto::SiteSummary;
 
 use super::Session;

@@ -21,9 +21,10 @@ mod verify;
 use std::process::ExitCode;
 
 use blockferry_common::{
-    cli::{self, CommonOptions, Reference, Typed},
-    failure::{Kind, Result},
+    cli,
+    cli::{CommonOptions, Reference, Typed},
 };
+use blockferry_model::failure::{Kind, Result};
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use session::{Session, SiteOptions};
 

@@ -7,10 +7,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use blockferry_common::{
-    cli::{Notice, size},
+use blockferry_common::cli::Notice;
+use blockferry_model::{
     delivery::Progress,
     names::{SiteName, printable},
+    units::size,
 };
 use indicatif::{MultiProgress, ProgressBar, ProgressFinish, ProgressStyle};
 use parking_lot::Mutex;

@@ -3,15 +3,17 @@
 use std::{collections::BTreeSet, path::Path, time::Instant};
 
 use blockferry_common::{
-    capacity::{Capacity, Needs},
-    cli::Notice,
+    cli::{Needs, Notice},
+    net::Pacer,
+};
+use blockferry_model::{
+    capacity::Capacity,
     delivery::Destination,
     failure::{Kind, OnFile, Result},
     holding::Holding,
     ids::ImageId,
     image::Description,
     names::{SiteName, TagName},
-    net::Pacer,
 };
 use futures::future::{join_all, try_join_all};
 

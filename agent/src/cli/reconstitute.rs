@@ -2,11 +2,11 @@
 
 use std::{collections::BTreeMap, path::PathBuf};
 
-use blockferry_common::{
+use blockferry_host::task::blocking;
+use blockferry_model::{
     failure::{Kind, Result},
     ids::ImageId,
     names::printable,
-    task::blocking,
 };
 use serde_json::json;
 

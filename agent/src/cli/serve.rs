@@ -1,8 +1,12 @@
 //! `agent serve`.
 
 use blockferry_common::{
+    net,
+    net::{Identity, Listener, Role, http},
+};
+use blockferry_model::{
+    address::Url,
     failure::{Kind, Result},
-    net::{self, Identity, Listener, Role, Url, http},
 };
 use futures::future::OptionFuture;
 use tonic_health::pb::health_server::HealthServer;

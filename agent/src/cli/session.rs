@@ -4,10 +4,12 @@ use std::{path::PathBuf, time::Duration};
 
 use blockferry_common::{
     cli::{CommonOptions, Output, Typed},
+    net::{Dialer, Meter},
+};
+use blockferry_model::{
     failure::{Failure, Kind, Result},
     ids::ImageId,
     names::SiteName,
-    net::{Dialer, Meter},
 };
 
 use crate::{agent::Agent, client::Tracker, library::Library, retry::Patience};

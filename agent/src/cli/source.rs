@@ -5,10 +5,10 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use blockferry_common::{
+use blockferry_host::task::blocking;
+use blockferry_model::{
     failure::{Kind, Result},
     names::{ImageName, printable},
-    task::blocking,
 };
 use tokio_util::sync::CancellationToken;
 

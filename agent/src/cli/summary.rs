@@ -5,8 +5,8 @@ use std::{
     time::Instant,
 };
 
-use blockferry_common::{
-    cli::{failure_json, size, table},
+use blockferry_common::cli::{failure_json, table};
+use blockferry_model::{
     delivery::{Destination, Receipt},
     failure::{Failure, Result},
     ids::ImageId,
@@ -14,6 +14,7 @@ use blockferry_common::{
     names::{SiteName, printable},
     plan::Plan,
     runs::Runs,
+    units::size,
 };
 use serde_json::{Value, json};
 

@@ -1,6 +1,6 @@
 //! `agent tag`.
 
-use blockferry_common::{
+use blockferry_model::{
     failure::{Kind, Result},
     ids::ImageId,
     names::TagName,

@@ -6,11 +6,12 @@ use std::{
     time::Instant,
 };
 
-use blockferry_common::{
+use blockferry_common::net::Pacer;
+use blockferry_model::{
     delivery::{Destination, Level, Order, Rate, Route},
     failure::Result,
     ids::ImageId,
-    net::Pacer,
+    plan::Exclusions,
 };
 use futures::future::{join_all, try_join_all};
 
@@ -19,7 +20,7 @@ use super::{
     progress::Display,
     summary::{self, Examined, Summary},
 };
-use crate::{agent::Agent, client::Exclusions, deliver::Delivery};
+use crate::{agent::Agent, deliver::Delivery};
 
 /// Make an image available at this site, from every live site that holds its blocks
 #[derive(clap::Args)]

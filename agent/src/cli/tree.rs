@@ -6,16 +6,18 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use blockferry_common::{
+use blockferry_common::cli::{parse_share, table};
+use blockferry_host::task::blocking;
+use blockferry_model::{
     block::{MAX_SIZE, blocks_in},
-    cli::{count, parse_share, size, table},
     failure::{Failure, OnFile, Result, ensure, required},
     ids::ImageId,
-    task::blocking,
+    units::{count, size},
 };
 use blockferry_proto::{
     PlanOverlaysRequest,
     overlay_plan::{Footprint, Overlay},
+    status::Call,
 };
 use clap::value_parser;
 use serde::Serialize;
@@ -107,7 +109,7 @@ impl Tree {
             images.push(session.resolve(agent.as_ref(), reference).await?.to_string());
         }
         let request = PlanOverlaysRequest { images, unrelated: self.unrelated, max_depth: self.max_depth };
-        let overlays = session.tracker.analysis().plan_overlays(request).await?.into_inner().overlays;
+        let overlays = session.tracker.analysis().plan_overlays(request).reply().await?.overlays;
         let members = overlays.into_iter().map(Member::try_from).collect::<Result<Vec<_>>>()?;
         let mut earlier = HashSet::new();
         let in_order = |member: &Member| {

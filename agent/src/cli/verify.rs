@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use blockferry_common::{
-    cli::count,
+use blockferry_model::{
     failure::{Failure, Kind, Result},
     ids::ImageId,
     names::printable,
+    units::count,
 };
 use serde_json::{Value, json};
 

@@ -1,13 +1,13 @@
 //! The tracker's analyses.
 
-use blockferry_common::{
+use blockferry_common::net::MAX_MESSAGE;
+use blockferry_model::{
     capacity::Capacity,
     failure::{Kind, Result},
     ids::ImageId,
     names::SiteName,
-    net::MAX_MESSAGE,
 };
-use blockferry_proto::{PlaceRequest, Placement, analysis_client::AnalysisClient};
+use blockferry_proto::{PlaceRequest, Placement, analysis_client::AnalysisClient, status::Call};
 use tonic::transport::Channel;
 
 use super::Tracker;
@@ -21,11 +21,7 @@ impl Tracker {
     }
 
     pub async fn place(&self, image: &str, needs: Capacity) -> Result<Placement> {
-        Ok(self
-            .analysis()
-            .place(PlaceRequest { image: image.into(), needs: Some(needs.into()) })
-            .await?
-            .into_inner())
+        self.analysis().place(PlaceRequest { image: image.into(), needs: Some(needs.into()) }).reply().await
     }
 
     /// Of the sites that meet `needs`, the one that lacks the least of the image.

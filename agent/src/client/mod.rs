@@ -6,34 +6,34 @@ mod sync;
 mod tags;
 
 pub(crate) use announce::Ahead;
-use blockferry_common::{
+use blockferry_common::net::{Dialer, Expect, MAX_MESSAGE, Meter};
+use blockferry_model::{
+    address::Address,
     delivery::Route,
     failure::{Failure, Result, required},
     holding::LibraryName,
-    ids::{ImageId, LibraryId, TransferId, texts},
+    ids::{ImageId, TransferId, texts},
     image::Image,
     names::TagName,
-    net::{Address, Dialer, Expect, MAX_MESSAGE, Meter},
-    plan::Plan,
+    plan::{Exclusions, Plan},
     tag::Tag,
 };
-use blockferry_proto::{self as proto, plan_request::Subject, tracker_client::TrackerClient};
+use blockferry_proto::{
+    self as proto,
+    plan_request::Subject,
+    status,
+    status::{Call, failure_of},
+    tracker_client::TrackerClient,
+};
 use futures::{StreamExt, TryStreamExt};
 pub(crate) use tags::{Move, Moved};
-use tonic::{Response, Streaming, codec::CompressionEncoding, transport::Channel};
+use tonic::{Streaming, codec::CompressionEncoding, transport::Channel};
 
 use crate::queue::Turn;
 
 /// One connection to the tracker, shared by its clones.
 #[derive(Clone)]
 pub struct Tracker(Channel);
-
-/// What a plan is to do without.
-#[derive(Clone, Default)]
-pub(crate) struct Exclusions {
-    pub(crate) unusable: Vec<ImageId>,
-    pub(crate) lost: Vec<LibraryId>,
-}
 
 /// Whether the tracker knows of a use for a library's copy of an image.
 pub(crate) enum Use {
@@ -59,27 +59,26 @@ impl Tracker {
     pub async fn image(&self, reference: &str) -> Result<Image> {
         self.calls()
             .get_image(proto::GetImageRequest { reference: reference.into() })
+            .reply()
             .await?
-            .into_inner()
             .try_into()
     }
 
     pub async fn images(&self) -> Result<Vec<Image>> {
-        collect(self.calls().list_images(proto::ListImagesRequest {}).await?).await
+        collect(self.calls().list_images(proto::ListImagesRequest {})).await
     }
 
     pub(crate) async fn sites(&self) -> Result<Vec<proto::SiteSummary>> {
-        collect(self.calls().list_sites(proto::ListSitesRequest {}).await?).await
+        collect(self.calls().list_sites(proto::ListSitesRequest {})).await
     }
 
     pub async fn tags(&self, name: Option<&TagName>) -> Result<Vec<Tag>> {
-        collect(self.calls().list_tags(proto::ListTagsRequest { name: name.map(ToString::to_string) }).await?)
-            .await
+        collect(self.calls().list_tags(proto::ListTagsRequest { name: name.map(ToString::to_string) })).await
     }
 
     pub(crate) async fn use_of(&self, library: &LibraryName, image: ImageId) -> Result<Use> {
         let request = proto::IsLeasedRequest { library: Some(library.into()), image: image.to_string() };
-        let reply = self.calls().is_leased(request).await?.into_inner();
+        let reply = self.calls().is_leased(request).reply().await?;
         Ok(match reply.awaited_by {
             Some(tag) => Use::Tag(tag.parse()?),
             None if reply.leased => Use::Transfer,
@@ -119,12 +118,13 @@ impl Tracker {
             subject: Some(subject),
             unusable: texts(&exclusions.unusable),
             lost: texts(&exclusions.lost),
+            span_names: true,
         };
         let mut parts =
-            self.calls().accept_compressed(CompressionEncoding::Zstd).plan(request).await?.into_inner();
-        let mut plan = Plan::from_heading(required(parts.message().await?)?)?;
-        while let Some(part) = parts.message().await? {
-            plan.extend_from(part)?;
+            self.calls().accept_compressed(CompressionEncoding::Zstd).plan(request).reply().await?;
+        let mut plan = required(status::next(&mut parts).await?)?.begin()?;
+        while let Some(part) = status::next(&mut parts).await? {
+            part.append_to(&mut plan)?;
             if let Some(turn) = &mut turn {
                 turn.grow_to(plan.weight()).await;
             }
@@ -135,9 +135,9 @@ impl Tracker {
 }
 
 /// Reads a stream to its end, checking each message.
-pub async fn collect<M, T: TryFrom<M>>(response: Response<Streaming<M>>) -> Result<Vec<T>>
+pub async fn collect<M, T: TryFrom<M>>(call: impl Call<Streaming<M>>) -> Result<Vec<T>>
 where
     Failure: From<T::Error>,
 {
-    response.into_inner().map(|message| Ok(T::try_from(message?)?)).try_collect().await
+    call.reply().await?.map(|message| Ok(T::try_from(message.map_err(failure_of)?)?)).try_collect().await
 }

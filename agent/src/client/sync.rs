@@ -2,16 +2,17 @@
 
 use std::sync::Arc;
 
-use blockferry_common::{
+use blockferry_common::net::Pacer;
+use blockferry_host::task::blocking;
+use blockferry_model::{
     failure::{Kind, Result},
     holding,
     ids::{ImageId, parse_all, texts},
-    net::Pacer,
-    task::blocking,
     time::Timestamp,
 };
 use blockferry_proto::{
     SyncRequest,
+    status::Call,
     sync_request::{Holdings, Inventory},
 };
 
@@ -34,15 +35,11 @@ impl Tracker {
             inventory: Some(inventory),
             tags: texts(&tags),
         };
-        let mut reply = self
-            .calls()
-            .sync(request(Inventory::Digest(holding::digest(&holdings).into())))
-            .await?
-            .into_inner();
+        let mut reply =
+            self.calls().sync(request(Inventory::Digest(holding::digest(&holdings).into()))).reply().await?;
         if !reply.in_step {
-            let holdings = holdings.iter().map(|(&image, holding)| holding.to_message(image)).collect();
-            reply =
-                self.calls().sync(request(Inventory::Holdings(Holdings { holdings }))).await?.into_inner();
+            let holdings = holdings.iter().map(|(&image, holding)| (image, holding).into()).collect();
+            reply = self.calls().sync(request(Inventory::Holdings(Holdings { holdings }))).reply().await?;
         }
         let tags = reply
             .tags

@@ -2,14 +2,14 @@
 
 use std::{collections::BTreeSet, convert::Infallible, time::Duration};
 
-use blockferry_common::{
+use blockferry_model::{
     failure::Result,
     ids::{ImageId, parse_all},
     image::{Image, Status},
     names::{SiteName, TagName},
     tag::TagMove,
 };
-use blockferry_proto::MoveTagRequest;
+use blockferry_proto::{MoveTagRequest, status::Call};
 use futures::future::join_all;
 
 use super::Tracker;
@@ -78,12 +78,13 @@ impl Move {
         self.tracker
             .calls()
             .move_tag(MoveTagRequest { dry_run: true, pending, ..self.request.clone() })
+            .reply()
             .await?;
         Ok(())
     }
 
     pub(crate) async fn make(&self) -> Result<Moved> {
-        let reply = self.tracker.calls().move_tag(self.request.clone()).await?.into_inner();
+        let reply = self.tracker.calls().move_tag(self.request.clone()).reply().await?;
         let behind = parse_all(&reply.behind)?;
         let mut moved = Moved { change: reply.try_into()?, behind, lacking: BTreeSet::new() };
         // The tag has moved either way, so a failure to find out is not the command's.

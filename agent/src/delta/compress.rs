@@ -1,6 +1,6 @@
 //! Sets zstd up for a frame and its prefix.
 
-use blockferry_common::{
+use blockferry_model::{
     block::BLOCK,
     delivery::Level,
     failure::{Kind, Result},

@@ -1,7 +1,7 @@
 //! Cuts blocks into frames, and chooses what each leans on.
 
-use blockferry_common::{
-    block::{BLOCK, Extent, Position},
+use blockferry_model::{
+    block::{BLOCK, Buffer, Extent, Position},
     delivery::Level,
     failure::Result,
 };
@@ -14,7 +14,6 @@ use super::{
     pieces::Match,
     sketch::Votes,
 };
-use crate::buffer::Buffer;
 
 /// A frame grows by this many blocks at a time.
 const STRETCH_BLOCKS: usize = 256;

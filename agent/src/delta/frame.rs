@@ -1,14 +1,13 @@
 //! A frame's limits, and how it turns back into blocks.
 
-use blockferry_common::{
-    block::{BLOCK, Extent},
+use blockferry_model::{
+    block::{BLOCK, Buffer, Extent},
     failure::{Malformed, Result, ensure},
 };
 use blockferry_proto::Frame;
 use zstd::zstd_safe::DCtx;
 
 use super::{Gathered, Offer};
-use crate::buffer::Buffer;
 
 /// The most blocks in a frame, and so what a damaged one costs.
 pub(crate) const FRAME_BLOCKS: u64 = 2048;

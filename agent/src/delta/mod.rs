@@ -9,8 +9,8 @@ mod frame;
 mod pieces;
 mod sketch;
 
-use blockferry_common::{
-    block::{BLOCK, Extent, Position, blocks_in},
+use blockferry_model::{
+    block::{BLOCK, Buffer, Extent, Position, blocks_in},
     failure::Result,
     runs::Runs,
 };
@@ -19,10 +19,7 @@ pub(crate) use frame::{Context, FRAME_BLOCKS, MAX_FRAME_BYTES, decode};
 pub(crate) use pieces::{Offer, Offered, sample};
 pub(crate) use sketch::Sketches;
 
-use crate::{
-    buffer::Buffer,
-    library::{Holders, Library, Recipe},
-};
+use crate::library::{Holders, Library, Recipe};
 
 /// Blocks from here and there in a library, read as if they lay end to end.
 #[derive(Clone, Default)]

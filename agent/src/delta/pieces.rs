@@ -5,8 +5,8 @@
 
 use std::ops::Range;
 
-use blockferry_common::{
-    block::{BLOCK, Extent, bytes_in},
+use blockferry_model::{
+    block::{BLOCK, Buffer, Extent, bytes_in},
     failure::{Malformed, Result, ensure},
 };
 use blockferry_proto as proto;
@@ -16,7 +16,6 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Gathered;
-use crate::buffer::Buffer;
 
 /// What the cutter aims for. Its pieces average about 1.2 times as much.
 const PIECE_BYTES: u32 = 512;

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use blockferry_common::block::{BLOCK, Extent, Position};
+use blockferry_model::block::{BLOCK, Extent, Position};
 use fearless_simd::{Level, dispatch, prelude::*, u8x32, u32x8};
 use rangemap::RangeSet;
 use rayon::prelude::*;

@@ -1,6 +1,6 @@
 //! Lets the finder of partitions read a disk or a file.
 
-use blockferry_common::{
+use blockferry_model::{
     block::{BLOCK, Position},
     failure::Result,
 };

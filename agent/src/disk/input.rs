@@ -8,7 +8,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use blockferry_common::{
+use blockferry_model::{
     failure::{Failure, Kind, OnFile, Result},
     names::printable,
 };

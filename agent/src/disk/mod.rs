@@ -18,7 +18,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use blockferry_common::{
+use blockferry_model::{
     block::{Extent, Position},
     failure::{Failure, Kind, Result},
 };

@@ -2,10 +2,10 @@
 
 use std::{fs::File, io, num::NonZero, os::unix::fs::FileExt, path::Path};
 
-use blockferry_common::{
+use blockferry_host::fault;
+use blockferry_model::{
     block::{BLOCK, Extent, Position, blocks_in, bytes_in},
     failure::{OnFile, Result},
-    fault,
 };
 use rustix::{
     fs::{Advice, SeekFrom, fadvise, seek},

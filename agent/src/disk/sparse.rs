@@ -2,10 +2,8 @@
 
 use std::{fs::File, io, os::unix::fs::FileExt};
 
-use blockferry_common::{
-    block::{BLOCK, is_zero},
-    fault,
-};
+use blockferry_host::fault;
+use blockferry_model::block::{BLOCK, is_zero};
 use rustix::fs::{FallocateFlags, fallocate};
 
 /// Writes where the file has nothing yet. Its length is left for the caller to set.

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 
-use blockferry_common::{
+use blockferry_model::{
     block::{Extent, Position},
     failure::Result,
 };

@@ -2,7 +2,7 @@
 
 use std::{ffi::OsStr, fmt};
 
-use blockferry_common::failure::{Kind, Result};
+use blockferry_model::failure::{Kind, Result};
 use percent_encoding::percent_decode_str;
 use reqwest::Url;
 

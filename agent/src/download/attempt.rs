@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use blockferry_common::{cli::size, failure::Kind};
+use blockferry_model::{failure::Kind, units::size};
 use reqwest::{
     Response, StatusCode,
     header::{CONTENT_RANGE, DATE, ETAG, HeaderMap, IF_RANGE, LAST_MODIFIED, RANGE, TRANSFER_ENCODING},

@@ -2,7 +2,7 @@
 
 use std::{fmt, fs::File, io::Read, path::Path, str::FromStr};
 
-use blockferry_common::failure::{Failure, Kind, OnFile, Result};
+use blockferry_model::failure::{Failure, Kind, OnFile, Result};
 use ring::digest::{Algorithm, Context, SHA256, SHA512};
 use tokio_util::sync::CancellationToken;
 

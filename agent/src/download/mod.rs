@@ -12,7 +12,7 @@ mod tls;
 use std::{io::Read, path::Path, time::Duration};
 
 pub(crate) use address::WebAddress;
-use blockferry_common::failure::{Failure, Kind, OnFile, Result};
+use blockferry_model::failure::{Failure, Kind, OnFile, Result};
 pub(crate) use checksum::Checksum;
 use partial::Partial;
 pub(crate) use partial::sweep;

@@ -9,9 +9,9 @@ use std::{
     time::Duration,
 };
 
-use blockferry_common::{
+use blockferry_host::durable;
+use blockferry_model::{
     block::BLOCK,
-    durable,
     failure::{Kind, OnFile, Result},
 };
 use serde::{Deserialize, Serialize};

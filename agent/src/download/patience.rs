@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use blockferry_common::failure::Result;
+use blockferry_model::failure::Result;
 
 use super::Setback;
 

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use blockferry_common::failure::{Kind, Result};
+use blockferry_model::failure::{Kind, Result};
 use ipnet::IpNet;
 use reqwest::Url;
 

@@ -2,7 +2,7 @@
 
 use std::{error::Error, io, time::Duration};
 
-use blockferry_common::{
+use blockferry_model::{
     failure::{Kind, Result},
     names::printable,
 };

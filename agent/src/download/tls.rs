@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use blockferry_common::failure::{Kind, Result};
+use blockferry_model::failure::{Kind, Result};
 use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
     client::{

@@ -2,10 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use blockferry_common::{
-    durable,
-    failure::{Failure, Kind, OnFile, Result},
-};
+use blockferry_host::durable;
+use blockferry_model::failure::{Failure, Kind, OnFile, Result};
 
 use super::{CheckedImage, OutputFile, qcow2::Backing, qemu_img::QemuImg};
 use crate::disk::{Format, Input};

@@ -7,24 +7,25 @@ use std::{
     sync::Arc,
 };
 
-use blockferry_common::{
-    block::{BLOCK, Fingerprint, Position},
-    failure::{Failure, Kind, OnFile, Result},
+use blockferry_host::{
     fault,
+    task::{blocking, cores},
+};
+use blockferry_model::{
+    block::{Buffer, Position},
+    failure::{Failure, Kind, OnFile, Result},
     ids::ImageId,
-    manifest::{Seal, Span, SpanNode},
+    manifest::{Outline, Prover, Seal, Span},
     plan::Plan,
-    task::cores,
+    verified::{Miss, Reader},
 };
 use rayon::prelude::*;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
     agent::Agent,
-    buffer::Buffer,
     disk::Format,
-    library::{Holders, Library, Recipe},
-    manifest::Writer,
+    library::{Cooked, Holders, Library, Recipe},
     receive::local_plan,
 };
 
@@ -34,6 +35,7 @@ const SPANS_PER_CORE: usize = 16;
 pub(crate) struct CheckedImage {
     library: Arc<Library>,
     plan: Plan,
+    outline: Outline,
     holders: Holders,
     recipe: Recipe,
     /// Stops the reading, so that an interrupted command can delete what it has written.
@@ -42,14 +44,30 @@ pub(crate) struct CheckedImage {
 
 impl CheckedImage {
     pub(crate) async fn open(agent: &Agent, image: ImageId) -> Result<Self> {
-        let (plan, holders) = local_plan(agent, image).await?;
-        Ok(Self {
-            library: agent.library.clone(),
-            recipe: holders.resolve(plan.reused.iter().copied())?,
-            plan,
-            holders,
-            stop: CancellationToken::new(),
+        let ((plan, holders), library) = (local_plan(agent, image).await?, agent.library.clone());
+        blocking(move || {
+            let recipe = holders.resolve(plan.reused.iter().copied())?;
+            let kept = library.manifest(image).and_then(|manifest| manifest.outline());
+            let outline = kept.or_else(|_| Outline::claimed(image, plan.size, &plan.spans))?;
+            Self { library, plan, outline, holders, recipe, stop: CancellationToken::new() }.proved()
         })
+        .await
+    }
+
+    /// Reads the whole image once if only that can prove its spans.
+    fn proved(self) -> Result<Self> {
+        if self.outline.is_proved() {
+            return Ok(self);
+        }
+        let (mut prover, blocks) = (Prover::default(), Cooked(&self.holders, &self.recipe));
+        let examine = |span: &Span| {
+            Reader::new(&self.outline, &blocks).examine(span, &mut Buffer::zeroed(span.extent.buffer_len()))
+        };
+        self.in_order(examine, |span, node| {
+            prover.add(span.extent.start, &node);
+            Ok(())
+        })?;
+        Ok(Self { outline: prover.finish(self.id(), self.size())?, ..self })
     }
 
     /// Stopping the image also stops its parent.
@@ -84,17 +102,12 @@ impl CheckedImage {
         self.library.usable_file(self.id())
     }
 
-    /// They are not proved to be the image's until [`Self::seal`] has returned.
     pub(super) fn spans(&self) -> &[Span] {
-        &self.plan.spans
+        self.outline.spans()
     }
 
-    /// Reads the whole image, unless the library has a manifest that vouches for its spans.
     pub(super) fn seal(&self) -> Result<Seal> {
-        match self.library.manifest(self.id()) {
-            Ok(manifest) if manifest.outline()?.spans == self.plan.spans => Ok(manifest.root().seal()),
-            _ => self.prove(|_, _| Ok(())),
-        }
+        self.outline.seal()
     }
 
     pub(super) fn ensure_running(&self) -> Result<()> {
@@ -112,60 +125,51 @@ impl CheckedImage {
     }
 
     /// Gives `take` each span's place and bytes. All between them is zeros.
-    pub(crate) fn for_each_span(&self, take: impl FnMut(Position, &[u8]) -> Result<()>) -> Result<()> {
-        self.prove(take).map(drop)
-    }
-
-    fn prove(&self, mut take: impl FnMut(Position, &[u8]) -> Result<()>) -> Result<Seal> {
-        let manifest = Writer::new(&self.library.scratch(), self.size())?;
-        let (mut index, mut first_block) = (0, 0);
-        for batch in self.plan.spans.chunks(SPANS_PER_CORE * cores().min(16)) {
-            self.ensure_running()?;
-            for (span, read) in
-                batch.iter().zip(batch.par_iter().map(|span| self.read(span)).collect::<Vec<_>>())
-            {
-                let (bytes, node) = read?.ok_or_else(|| self.failed(span))?;
-                manifest.put(index, first_block, span.extent.start, &node)?;
-                (index, first_block) = (index + 1, first_block + span.extent.blocks);
-                take(span.extent.start, span.bytes(&bytes, self.size()))?;
-            }
-        }
-        let manifest = manifest.finish()?;
-        // The seals of an image that is reconstitutable by chance came from the tracker.
-        if manifest.image != self.plan.image {
-            return Err(Kind::Verification
-                .because(format!("the spans that were planned for {} make another image", self.plan.image)));
-        }
-        Ok(manifest.seal)
+    pub(crate) fn for_each_span(&self, mut take: impl FnMut(Position, &[u8]) -> Result<()>) -> Result<()> {
+        self.in_order(
+            |span| self.read(span),
+            |span, bytes| take(span.extent.start, &bytes[..span.extent.bytes_within(self.size()) as usize]),
+        )
     }
 
     /// A span's whole blocks.
     pub(super) fn span_bytes(&self, span: &Span) -> Result<Buffer> {
-        self.sealed(span)?.ok_or_else(|| self.failed(span))
+        self.read(span).map_err(|miss| self.explain(miss))
     }
 
-    /// None if it was read and differs.
-    fn sealed(&self, span: &Span) -> Result<Option<Buffer>> {
-        let bytes = self.holders.read_new(&self.recipe, span.extent)?;
-        Ok(span.holds(&bytes, self.size()).then_some(bytes))
+    fn read(&self, span: &Span) -> Result<Buffer, Miss> {
+        Reader::new(&self.outline, &Cooked(&self.holders, &self.recipe)).span(span)
     }
 
-    fn read(&self, span: &Span) -> Result<Option<(Buffer, SpanNode)>> {
-        let Some(bytes) = self.sealed(span)? else { return Ok(None) };
-        let fingerprints = Fingerprint::of_each(span.bytes(&bytes, self.size()).chunks(BLOCK));
-        Ok(Some((bytes, SpanNode { seal: span.seal, fingerprints })))
+    /// Reads all spans, a few at a time on all cores.
+    fn in_order<T: Send>(
+        &self,
+        read: impl Fn(&Span) -> Result<T, Miss> + Sync,
+        mut take: impl FnMut(&Span, T) -> Result<()>,
+    ) -> Result<()> {
+        for batch in self.spans().chunks(SPANS_PER_CORE * cores().min(16)) {
+            self.ensure_running()?;
+            for (span, read) in batch.iter().zip(batch.par_iter().map(&read).collect::<Vec<_>>()) {
+                take(span, read.map_err(|miss| self.explain(miss))?)?;
+            }
+        }
+        Ok(())
     }
 
-    fn failed(&self, span: &Span) -> Failure {
-        let blamed = self.library.blame(&self.holders, self.plan.reused.within(span.extent).collect());
+    fn explain(&self, miss: Miss) -> Failure {
+        let span = match miss {
+            Miss::Differs(span) => span,
+            Miss::Unchecked(failure) => return failure,
+        };
+        let blamed = self.library.blame(&self.holders, self.plan.reused.within(span).collect());
         let advice = blamed
             .ok()
             .and_then(|mut blamed| blamed.pop())
             .map_or_else(|| "`agent pull` fetches it whole".into(), |fault| fault.message);
         Kind::Verification.because(format!(
             "{} fails verification at byte {}: {advice}",
-            self.plan.image,
-            span.extent.start.offset()
+            self.id(),
+            span.start.offset()
         ))
     }
 }

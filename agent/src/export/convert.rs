@@ -1,9 +1,7 @@
 //! Has `qemu-img` write the formats of other hypervisors.
 
-use blockferry_common::{
-    durable,
-    failure::{Kind, OnFile, Result},
-};
+use blockferry_host::durable;
+use blockferry_model::failure::{Kind, OnFile, Result};
 
 use super::{CheckedImage, OutputFile, qemu_img::QemuImg};
 use crate::disk::Format;

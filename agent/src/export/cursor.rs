@@ -1,13 +1,12 @@
 //! Reads any bytes of an image, having held the spans around them against their seals.
 
-use blockferry_common::{
-    block::{Extent, Position},
+use blockferry_model::{
+    block::{Buffer, Extent, Position},
     failure::Result,
 };
 use rangemap::RangeSet;
 
 use super::CheckedImage;
-use crate::buffer::Buffer;
 
 /// The most that is compared, or put in one record, at once.
 pub(super) const WINDOW_BLOCKS: u64 = 256;

@@ -7,7 +7,7 @@ use std::{
     path::Path,
 };
 
-use blockferry_common::{
+use blockferry_model::{
     block::BLOCK,
     failure::{Kind, OnFile, Result},
 };

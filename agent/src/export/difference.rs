@@ -1,6 +1,6 @@
 //! Finds the blocks in which an image differs from its parent.
 
-use blockferry_common::{
+use blockferry_model::{
     block::{BLOCK, Position, blocks_in},
     failure::Result,
     manifest::Span,

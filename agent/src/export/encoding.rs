@@ -5,7 +5,7 @@ use std::{
     path::Path,
 };
 
-use blockferry_common::failure::{Kind, OnFile, Result};
+use blockferry_model::failure::{Kind, OnFile, Result};
 
 use super::{
     CheckedImage, Export, OutputFile, backing, convert,
@@ -128,7 +128,7 @@ fn write_layer(
 ) -> Result<()> {
     let seal = image.seal()?;
     let changed = match parent {
-        Some(parent) => parent.seal().and_then(|_| difference(image, parent))?,
+        Some(parent) => difference(image, parent)?,
         None => image.spans().iter().map(|span| span.extent.range()).collect(),
     };
     let header = Header {

@@ -6,10 +6,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use blockferry_common::{
-    durable,
-    failure::{Failure, Kind, OnFile, Result},
-};
+use blockferry_host::durable;
+use blockferry_model::failure::{Failure, Kind, OnFile, Result};
 use rustix::fs::{XattrFlags, fgetxattr, fremovexattr, fsetxattr};
 use tempfile::{NamedTempFile, TempDir};
 

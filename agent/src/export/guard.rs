@@ -6,7 +6,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use blockferry_common::{failure::Result, holding::Holding};
+use blockferry_model::{failure::Result, holding::Holding};
 use rustix::fs::{major, minor};
 
 use crate::{

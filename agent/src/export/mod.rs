@@ -19,10 +19,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use blockferry_common::{
-    durable,
-    failure::{Kind, OnFile, Result},
-};
+use blockferry_host::durable;
+use blockferry_model::failure::{Kind, OnFile, Result};
 pub(crate) use checked::CheckedImage;
 pub(crate) use cursor::Cursor;
 pub(crate) use encoding::Encoding;

@@ -1,6 +1,6 @@
 //! Writes an image as qcow2: on its own, over a parent, or as a member of a tree of such files.
 
-use blockferry_common::{
+use blockferry_model::{
     block::{BLOCK, Position},
     failure::{OnFile, Result},
     ids::ImageId,
@@ -27,7 +27,6 @@ pub(super) fn draft(
     let (file, path, (parent, backing)) = (output.draft()?, output.path(), parent.unzip());
     let mut writer = Qcow2Writer::new(file.as_file(), image.size(), grain, backing).on("write", path)?;
     if let Some(parent) = parent {
-        image.seal().and(parent.seal())?;
         let mut cursor = Cursor::new(image);
         for window in windows(&whole_clusters(&difference(image, parent)?, grain)) {
             writer.put(window.start, &cursor.blocks(window)?).on("write", path)?;

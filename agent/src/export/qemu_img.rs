@@ -2,7 +2,7 @@
 
 use std::{path::Path, process::Command, time::Duration};
 
-use blockferry_common::failure::{OnFile, Result};
+use blockferry_model::failure::{OnFile, Result};
 
 use super::CheckedImage;
 use crate::disk::Tool;

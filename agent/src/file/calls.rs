@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use blockferry_common::failure::{Failure, Kind};
+use blockferry_model::failure::{Failure, Kind};
 use parking_lot::Mutex;
 
 use super::{PATIENCE, deadline::late};

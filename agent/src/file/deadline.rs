@@ -12,7 +12,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use blockferry_common::durable::parent;
+use blockferry_host::durable::parent;
 use parking_lot::Mutex;
 
 use super::{FileSystem, watched};

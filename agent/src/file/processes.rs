@@ -6,7 +6,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use blockferry_common::names::printable;
+use blockferry_model::names::printable;
 
 use super::{Identity, entries};
 

@@ -7,10 +7,8 @@ use std::{
     path::Path,
 };
 
-use blockferry_common::{
-    durable::absent_is_none,
-    failure::{OnFile, Result},
-};
+use blockferry_host::durable::absent_is_none;
+use blockferry_model::failure::{OnFile, Result};
 
 use super::{Identity, locks, loops, processes};
 

@@ -5,7 +5,7 @@
 
 use std::{fs::File, path::Path};
 
-use blockferry_common::names::printable;
+use blockferry_model::names::printable;
 
 use super::{FileSystem, Identity, locks, loops, processes};
 

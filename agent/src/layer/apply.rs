@@ -2,7 +2,7 @@
 
 use std::{fs::File, io::BufRead, ops::Range, path::Path};
 
-use blockferry_common::failure::{Kind, OnFile, Result};
+use blockferry_model::failure::{Kind, OnFile, Result};
 
 use super::{Reader, digest::Digest, reader::Record};
 use crate::disk::{SECTOR, truncated, write_over};

@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use blockferry_common::{
+use blockferry_model::{
     block::MAX_SIZE,
     failure::{Failure, Kind, Result},
     ids::ImageId,

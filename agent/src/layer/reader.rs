@@ -5,7 +5,7 @@ use std::{
     ops::Range,
 };
 
-use blockferry_common::{
+use blockferry_model::{
     block::MAX_SIZE,
     failure::{Failure, Kind, Result},
 };

@@ -1,6 +1,6 @@
 use std::io::{Read, Seek, Write};
 
-use blockferry_common::{
+use blockferry_model::{
     failure::{Kind, Result},
     manifest::Seal,
 };

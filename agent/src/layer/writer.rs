@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use blockferry_common::time::Timestamp;
+use blockferry_model::time::Timestamp;
 
 use super::{
     FIRST_LINE, Field, Header,

@@ -7,9 +7,9 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use blockferry_common::{
-    block::{BLOCK, Position},
-    durable,
+use blockferry_host::durable;
+use blockferry_model::{
+    block::{BLOCK, Buffer, Position},
     failure::{Failure, OnFile, Result},
     ids::ImageId,
     image::Description,
@@ -24,8 +24,8 @@ use super::{
     record::ImageFile,
 };
 use crate::{
-    buffer::Buffer,
-    disk::{self, Disk, Form, Input, Scope},
+    disk,
+    disk::{Disk, Form, Input, Scope},
     scan::{Scanned, scan},
 };
 

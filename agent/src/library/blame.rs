@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use blockferry_common::{
+use blockferry_model::{
     block::Position,
     failure::{Failure, Kind, Result},
     ids::ImageId,

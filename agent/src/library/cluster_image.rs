@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use blockferry_common::{
+use blockferry_model::{
     block::{Extent, Position},
     failure::{Kind, Result},
     runs::Run,

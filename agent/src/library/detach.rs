@@ -2,15 +2,16 @@
 
 use std::collections::BTreeSet;
 
-use blockferry_common::{
+use blockferry_model::{
     block::{Extent, Position, bytes_in},
     failure::{Kind, Result},
     ids::ImageId,
     runs::{Place, Run},
+    verified::{Miss, Reader},
 };
 use rangemap::RangeSet;
 
-use super::{Folder, Holders, Library, Purpose, Stored};
+use super::{Cooked, Folder, Holders, Library, Purpose, Stored};
 
 impl Library {
     /// Copies what a staged image reads from such holders into a cluster image, which makes it sound again.
@@ -36,10 +37,10 @@ impl Library {
         self.ensure_room(&self.folder(Folder::Clusters), bytes_in(moving.iter().map(Run::distinct).sum()))?;
 
         let (outline, target) = (self.manifest(image)?.outline()?, self.new_cluster_image(&kept, &removal)?);
-        for span in outline.spans.iter().filter(|span| read.overlaps(&span.extent.range())) {
-            let bytes = match holders.read_new(&recipe, span.extent) {
-                Ok(bytes) if span.holds(&bytes, outline.size) => bytes,
-                Err(failure) if failure.kind != Kind::Verification => return Err(failure),
+        for span in outline.spans().iter().filter(|span| read.overlaps(&span.extent.range())) {
+            let bytes = match Reader::new(&outline, &Cooked(&holders, &recipe)).span(span) {
+                Ok(bytes) => bytes,
+                Err(Miss::Unchecked(failure)) if failure.kind != Kind::Verification => return Err(failure),
                 _ => return Ok(()),
             };
             for range in kept.overlapping(span.extent.range()) {

@@ -2,8 +2,8 @@
 
 use std::{collections::HashMap, fs::File, path::Path, sync::Arc};
 
-use blockferry_common::{
-    block::{BLOCK, Extent, Position},
+use blockferry_model::{
+    block::{BLOCK, Buffer, Extent, Position},
     failure::{Kind, OnFile, Result},
     holding::Holding,
     ids::ImageId,
@@ -16,7 +16,7 @@ use super::{
     open_file::{OpenFile, Recent, Seat},
     stored,
 };
-use crate::{buffer::Buffer, disk::Form};
+use crate::disk::Form;
 
 /// Says in which file, and where, each block of an image lies.
 pub(crate) type Recipe = Runs<Place<Stored>>;
@@ -205,7 +205,7 @@ impl Holders {
 }
 
 /// Has `read` fill a run's part of a buffer that begins at `origin`, reading a repeated block once.
-pub(super) fn fill<O: blockferry_common::runs::Origin>(
+pub(super) fn fill<O: blockferry_model::runs::Origin>(
     run: &Run<O>,
     origin: Position,
     buffer: &mut [u8],
@@ -216,4 +216,13 @@ pub(super) fn fill<O: blockferry_common::runs::Origin>(
     read(distinct)?;
     copies.chunks_exact_mut(BLOCK).for_each(|copy| copy.copy_from_slice(distinct));
     Ok(())
+}
+
+/// What a recipe makes of some holders.
+pub(crate) struct Cooked<'a>(pub(crate) &'a Holders, pub(crate) &'a Recipe);
+
+impl blockferry_model::block::Blocks for Cooked<'_> {
+    fn read(&self, extent: Extent, buffer: &mut [u8]) -> Result<()> {
+        self.0.read(self.1, extent, buffer)
+    }
 }

@@ -9,18 +9,17 @@ use std::{
     sync::Arc,
 };
 
-use blockferry_common::{
+use blockferry_host::{durable, durable::absent_is_none, fault};
+use blockferry_model::{
     block::{Position, blocks_in},
-    cli::size,
-    durable::{self, absent_is_none},
     failure::{Kind, OnFile, Result},
-    fault,
     ids::ImageId,
+    manifest::Outline,
+    units::size,
 };
 use rangemap::RangeSet;
 
 use super::{Folder, Library, Lock, Stored, Target, cluster_image::Slots};
-use crate::manifest::Outline;
 
 pub(super) const IMAGE: &str = "image";
 pub(super) const SLOTS: &str = "slots";
@@ -95,7 +94,7 @@ impl Incoming {
     /// Opens the partial image, with nothing but holes outside its spans.
     pub(crate) fn image(&self, library: &Library, outline: &Outline) -> Result<Target> {
         let target = Target::open(self.partial_path()?, None, library.ownership, Some(self.lock.clone()))?;
-        let end = Position(blocks_in(outline.size));
+        let end = Position(blocks_in(outline.size()));
         if target.resumed && target.clear_gaps(outline, end).is_err() {
             target.file.set_len(0).on("write", &target.path)?;
         }

@@ -9,8 +9,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use blockferry_common::{
-    durable,
+use blockferry_host::durable;
+use blockferry_model::{
     failure::{Kind, OnFile, Result},
     ids::ImageId,
     image::Description,

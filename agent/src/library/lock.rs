@@ -5,8 +5,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use blockferry_common::{
-    durable::absent_is_none,
+use blockferry_host::durable::absent_is_none;
+use blockferry_model::{
     failure::{OnFile, Result},
     ids::ImageId,
 };

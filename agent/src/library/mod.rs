@@ -36,14 +36,14 @@ use std::{
 };
 
 pub(crate) use add::Added;
-use blockferry_common::{
-    durable,
+use blockferry_host::durable;
+use blockferry_model::{
     failure::{Kind, OnFile, Result},
     holding::LibraryName,
     ids::{ImageId, LibraryId},
     names::SiteName,
 };
-pub(crate) use holders::{Holders, Recipe};
+pub(crate) use holders::{Cooked, Holders, Recipe};
 pub(crate) use incoming::Incoming;
 pub(crate) use intake::{Addition, Layer, STANDARD_INPUT, Taken};
 pub(crate) use lock::{Lock, Purpose};

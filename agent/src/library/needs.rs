@@ -5,7 +5,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use blockferry_common::{durable::parent, failure::Result, ids::ImageId};
+use blockferry_host::durable::parent;
+use blockferry_model::{failure::Result, ids::ImageId};
 use uuid::Uuid;
 
 use super::{Folder, Inventory, Library, Recipe, Record, Stored, record::ImageFile, sight::Sight, stored};

@@ -12,7 +12,7 @@ use std::{
     },
 };
 
-use blockferry_common::failure::Result;
+use blockferry_model::failure::Result;
 use parking_lot::Mutex;
 use rustix::process::{Resource, getrlimit};
 

@@ -5,7 +5,8 @@
 
 use std::{collections::BTreeMap, path::Path};
 
-use blockferry_common::{durable, failure::Result, ids::ImageId};
+use blockferry_host::durable;
+use blockferry_model::{failure::Result, ids::ImageId};
 use serde::{Deserialize, Serialize};
 
 use super::{Library, Purpose, Record, records::Records, stored};

@@ -2,10 +2,9 @@
 
 use std::{fs::File, os::unix::fs::PermissionsExt, path::Path};
 
-use blockferry_common::{
-    durable,
+use blockferry_host::{durable, fault};
+use blockferry_model::{
     failure::{OnFile, Result},
-    fault,
     ids::ImageId,
     image::Description,
     time::Timestamp,

@@ -5,10 +5,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use blockferry_common::{
-    failure::{Kind, OnFile, Result},
-    fault,
-};
+use blockferry_host::fault;
+use blockferry_model::failure::{Kind, OnFile, Result};
 
 use crate::{
     disk::{Disk, Stamp},

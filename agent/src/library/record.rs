@@ -5,7 +5,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use blockferry_common::{
+use blockferry_model::{
     failure::{Failure, Result},
     holding::{Holding, Holdings},
     ids::ImageId,

@@ -2,10 +2,9 @@
 
 use std::{fs, io};
 
-use blockferry_common::{
-    durable,
+use blockferry_host::{durable, fault};
+use blockferry_model::{
     failure::{Failure, Kind, OnFile, Result},
-    fault,
     ids::ImageId,
 };
 

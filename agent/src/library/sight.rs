@@ -2,10 +2,8 @@
 
 use std::{fs, io, os::unix::fs::MetadataExt, path::Path};
 
-use blockferry_common::{
-    durable::parent,
-    failure::{Failure, Kind, OnFile},
-};
+use blockferry_host::durable::parent;
+use blockferry_model::failure::{Failure, Kind, OnFile};
 
 use super::{Library, Record, record::ImageFile};
 use crate::{disk::Stamp, file};

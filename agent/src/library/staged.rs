@@ -2,7 +2,7 @@
 
 use std::{fs::File, sync::Arc};
 
-use blockferry_common::{
+use blockferry_model::{
     block::{Extent, Position, blocks_in},
     failure::{Kind, Result},
     ids::ImageId,

@@ -2,10 +2,8 @@
 
 use std::{fs, io::Write, path::Path};
 
-use blockferry_common::{
-    durable,
-    failure::{Failure, Kind, OnFile, Result},
-};
+use blockferry_host::durable;
+use blockferry_model::failure::{Failure, Kind, OnFile, Result};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::Library;

@@ -9,9 +9,9 @@ use std::{
     time::Duration,
 };
 
-use blockferry_common::{
+use blockferry_host::durable;
+use blockferry_model::{
     block::{Position, blocks_in},
-    durable,
     failure::Result,
     ids::ImageId,
 };

@@ -8,8 +8,8 @@ use std::{
     time::{Duration, UNIX_EPOCH},
 };
 
-use blockferry_common::{
-    durable,
+use blockferry_host::durable;
+use blockferry_model::{
     failure::{OnFile, Result},
     ids::ImageId,
     names::TagName,

@@ -11,10 +11,11 @@ use std::{
     sync::Arc,
 };
 
-use blockferry_common::{
-    block::{BLOCK, Extent, Position, bytes_in, is_zero},
+use blockferry_host::fault;
+use blockferry_model::{
+    block::{BLOCK, Buffer, Extent, Position, bytes_in, is_zero},
     failure::{OnFile, Result},
-    fault,
+    manifest::Outline,
     runs::{Place, Run},
 };
 use parking_lot::{Mutex, RwLock};
@@ -22,11 +23,7 @@ use rangemap::RangeSet;
 use rustix::fs::{Advice, FallocateFlags, fadvise, fallocate};
 
 use super::{Lock, Ownership, Stored, cluster_image::Slots, holders::fill};
-use crate::{
-    buffer::Buffer,
-    disk::{next_data, read_padded},
-    manifest::Outline,
-};
+use crate::disk::{next_data, read_padded};
 
 /// The image itself, or a cluster image.
 pub(crate) struct Target {
@@ -79,7 +76,7 @@ impl Target {
     }
 
     pub(super) fn clear_gaps(&self, outline: &Outline, end: Position) -> io::Result<()> {
-        let spans: RangeSet<_> = outline.spans.iter().map(|span| span.extent.range()).collect();
+        let spans: RangeSet<_> = outline.spans().iter().map(|span| span.extent.range()).collect();
         spans.gaps(&(Position(0)..end)).try_for_each(|gap| punch_hole(&self.file, gap.into()))
     }
 

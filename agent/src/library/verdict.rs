@@ -1,14 +1,15 @@
 //! The three answers that a check can give, and holding spans against their seals to get one.
 
-use blockferry_common::{
+use blockferry_model::{
     block::Position,
     failure::{Failure, Result},
     ids::ImageId,
+    verified::{Miss, Reader},
 };
 use rangemap::RangeSet;
 use rayon::prelude::*;
 
-use super::{Holders, Library};
+use super::{Cooked, Holders, Library};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Verdict {
@@ -30,15 +31,15 @@ impl Library {
         let check = || -> Result<_> {
             let outline = self.manifest(image)?.outline()?;
             let spans: Vec<_> =
-                outline.spans.iter().filter(|span| blocks.overlaps(&span.extent.range())).collect();
+                outline.spans().iter().filter(|span| blocks.overlaps(&span.extent.range())).collect();
             let recipe = holders.recipe(image, spans.iter().map(|span| span.extent))?;
-            let not_matching =
-                spans.par_iter().find_map_any(|span| match holders.read_new(&recipe, span.extent) {
-                    Ok(bytes) if span.holds(&bytes, outline.size) => None,
-                    Ok(_) => Some(Verdict::Differs("it no longer matches its seals".into())),
-                    Err(failure) => Some(Verdict::Unknown(failure)),
-                });
-            Ok(not_matching.unwrap_or(Verdict::Matches))
+            let blocks = Cooked(holders, &recipe);
+            let miss = spans.par_iter().find_map_any(|span| Reader::new(&outline, &blocks).span(span).err());
+            Ok(match miss {
+                None => Verdict::Matches,
+                Some(Miss::Differs(_)) => Verdict::Differs("it no longer matches its seals".into()),
+                Some(Miss::Unchecked(failure)) => Verdict::Unknown(failure),
+            })
         };
         check().unwrap_or_else(Verdict::Unknown)
     }

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, path::PathBuf};
 
-use blockferry_common::{
+use blockferry_model::{
     failure::{Failure, Kind, Result},
     ids::ImageId,
 };

@@ -1,14 +1,15 @@
 //! Opens a link from either end. Each has a connection of its own, so bulk data starves no control call.
 
 use backon::Retryable;
-use blockferry_common::{
+use blockferry_common::net::{Expect, MAX_MESSAGE, Meter};
+use blockferry_model::{
+    address::Address,
     failure::{Failure, Kind, Result},
-    net::{Address, Expect, MAX_MESSAGE, Meter},
 };
-use blockferry_proto::site_client::SiteClient;
+use blockferry_proto::{site_client::SiteClient, status::Call};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::{Request, Response, Status, Streaming, metadata::MetadataValue, transport::Channel};
+use tonic::{Request, Streaming, metadata::MetadataValue, transport::Channel};
 
 use super::{CALLER_METADATA, DestinationEnd, Grant, LINK_METADATA, Link, LinkName, QUEUE, SourceEnd};
 use crate::{agent::Agent, retry::backoff};
@@ -50,7 +51,7 @@ fn is_passing(failure: &Failure) -> bool {
     failure.kind == Kind::Interrupted
 }
 
-async fn dial<Out, In, F: Future<Output = Result<Response<Streaming<In>>, Status>>>(
+async fn dial<Out, In, F: Call<Streaming<In>>>(
     agent: &Agent,
     name: LinkName,
     address: &Address,
@@ -65,9 +66,8 @@ async fn dial<Out, In, F: Future<Output = Result<Response<Streaming<In>>, Status
         name.to_string().parse().map_err(|_| Kind::Other.because("a link's name is not ASCII"))?;
     request.metadata_mut().insert(LINK_METADATA, link_name);
     let site = SiteClient::new(connection.channel.clone()).max_decoding_message_size(MAX_MESSAGE);
-    let (response, grant) =
-        tokio::try_join!(async { call(site, request).await.map_err(Failure::from) }, async {
-            Grant::ask(agent, name, as_source, connection.peer().await).await
-        })?;
-    Ok(Link { outgoing, incoming: response.into_inner(), grant, meter: Some(meter) })
+    let (response, grant) = tokio::try_join!(call(site, request).reply(), async {
+        Grant::ask(agent, name, as_source, connection.peer().await).await
+    })?;
+    Ok(Link { outgoing, incoming: response, grant, meter: Some(meter) })
 }

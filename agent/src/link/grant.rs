@@ -2,12 +2,12 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
-use blockferry_common::{
+use blockferry_common::net::Identity;
+use blockferry_model::{
     failure::{Failure, Kind, Result},
     ids::{ImageId, parse_all},
-    net::Identity,
 };
-use blockferry_proto::CheckGrantRequest;
+use blockferry_proto::{CheckGrantRequest, status::Call};
 
 use super::LinkName;
 use crate::{agent::Agent, client::Tracker};
@@ -37,7 +37,7 @@ impl Grant {
             caller_is_source: as_source,
             peer: peer.map(|identity| identity.to_string()),
         };
-        let images = agent.tracker.calls().check_grant(request.clone()).await?.into_inner().images;
+        let images = agent.tracker.calls().check_grant(request.clone()).reply().await?.images;
         Ok(Self { images: parse_all(&images)?, tracker: agent.tracker.clone(), request })
     }
 
@@ -45,7 +45,7 @@ impl Grant {
     pub(crate) async fn withdrawn(&self) -> Failure {
         loop {
             tokio::time::sleep(ASK_EVERY).await;
-            match self.tracker.calls().check_grant(self.request.clone()).await.map_err(Failure::from) {
+            match self.tracker.calls().check_grant(self.request.clone()).reply().await {
                 Err(failure) if matches!(failure.kind, Kind::Denied | Kind::Conflict) => return failure,
                 _ => {}
             }

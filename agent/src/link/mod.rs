@@ -7,10 +7,10 @@ mod service;
 
 use std::{fmt, str::FromStr};
 
-use blockferry_common::{
+use blockferry_common::net::Meter;
+use blockferry_model::{
     failure::{Kind, Malformed, Result},
     ids::{LibraryId, TransferId},
-    net::Meter,
 };
 use blockferry_proto::{FromDestination, FromSource};
 pub(crate) use dial::{dial_destination, dial_source};
@@ -49,7 +49,7 @@ pub(crate) async fn send<T>(outgoing: &mpsc::Sender<T>, message: T) -> Result<()
     outgoing.send(message).await.map_err(|_| closed())
 }
 
-pub(crate) fn closed() -> blockferry_common::failure::Failure {
+pub(crate) fn closed() -> blockferry_model::failure::Failure {
     Kind::Interrupted.because("the other end closed the link")
 }
 

@@ -1,12 +1,11 @@
 //! Accepts links that other agents dial.
 
-use blockferry_common::{
-    failure::{Kind, Result, required},
-    net::{Caller, MAX_MESSAGE, Pacer, Role},
-};
+use blockferry_common::net::{Caller, MAX_MESSAGE, Pacer, Role};
+use blockferry_model::failure::{Kind, Result, required};
 use blockferry_proto::{
     FromDestination, FromSource,
     site_server::{Site, SiteServer},
+    status::status_of,
 };
 use futures::{StreamExt, stream::BoxStream};
 use tokio::sync::mpsc;
@@ -64,7 +63,7 @@ impl Site for SiteService {
         &self,
         request: Request<Streaming<FromSource>>,
     ) -> Result<Replies<FromDestination>, Status> {
-        let (name, link, replies) = self.accept(request, false).await?;
+        let (name, link, replies) = self.accept(request, false).await.map_err(status_of)?;
         if let Some(inbox) = self.0.inbox.clone() {
             inbox.put(name, link);
         }
@@ -75,7 +74,7 @@ impl Site for SiteService {
         &self,
         request: Request<Streaming<FromDestination>>,
     ) -> Result<Replies<FromSource>, Status> {
-        let (name, link, replies) = self.accept(request, true).await?;
+        let (name, link, replies) = self.accept(request, true).await.map_err(status_of)?;
         let agent = self.0.clone();
         let supply = async move { drop(send::supply(&agent, link, &Pacer::default()).await) };
         tokio::spawn(supply.instrument(name.transfer.span()));

@@ -10,12 +10,12 @@
 mod reader;
 mod writer;
 
-use blockferry_common::{
+use blockferry_model::{
     block::{Checksum, Fingerprint, Position},
     manifest::{Branch, Child, NodeName, Root, Seal},
 };
 use bytes::{Buf, BufMut};
-pub(crate) use reader::{Manifest, Outline};
+pub(crate) use reader::Manifest;
 pub(crate) use writer::{NewManifest, Writer};
 
 const MAGIC: [u8; 8] = *b"BFERRYMF";

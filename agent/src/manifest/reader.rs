@@ -6,12 +6,11 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use blockferry_common::{
+use blockferry_model::{
     block::{Checksum, Fingerprint, MAX_BLOCKS, bytes_in},
     failure::{Failure, Kind, OnFile, Result},
     ids::ImageId,
-    manifest::{MAX_CHILDREN, MAX_SPAN_BLOCKS, Root, Span, SpanNode},
-    plan::Plan,
+    manifest::{MAX_CHILDREN, MAX_SPAN_BLOCKS, Outline, Prover, Root, SpanNode},
 };
 
 use super::{Entry, Header, VERSION, branch_over};
@@ -21,20 +20,6 @@ pub(crate) struct Manifest {
     path: PathBuf,
     header: Header,
     top: Option<Entry>,
-}
-
-/// What an image's bytes are held against.
-pub(crate) struct Outline {
-    pub(crate) image: ImageId,
-    pub(crate) size: u64,
-    pub(crate) checksum: Checksum,
-    pub(crate) spans: Vec<Span>,
-}
-
-impl Outline {
-    pub(crate) fn of(plan: &Plan) -> Self {
-        Self { image: plan.image, size: plan.size, checksum: plan.checksum, spans: plan.spans.clone() }
-    }
 }
 
 impl Manifest {
@@ -65,6 +50,11 @@ impl Manifest {
 
     pub(crate) fn root(&self) -> Root {
         self.header.root(self.top)
+    }
+
+    /// [`Self::outline`] checks it.
+    pub(crate) fn checksum(&self) -> Checksum {
+        self.header.checksum
     }
 
     pub(crate) fn top(&self) -> Option<Entry> {
@@ -102,18 +92,19 @@ impl Manifest {
     }
 
     pub(crate) fn outline(&self) -> Result<Outline> {
-        let (mut spans, mut checksum, mut unvisited) =
-            (Vec::new(), Checksum::default(), Vec::from_iter(self.top));
+        let (mut prover, mut checksum, mut unvisited) =
+            (Prover::default(), Checksum::default(), Vec::from_iter(self.top));
         while let Some(entry) = unvisited.pop() {
             if entry.is_span() {
-                checksum ^= Checksum::of(&self.span(&entry)?.fingerprints);
-                spans.push(Span { extent: entry.start.extent(entry.count.into()), seal: entry.seal });
+                let span = self.span(&entry)?;
+                checksum ^= Checksum::of(&span.fingerprints);
+                prover.add(entry.start, &span);
             } else {
                 unvisited.extend(self.children(&entry)?.into_iter().rev());
             }
         }
         self.ensure(checksum == self.header.checksum)?;
-        Ok(Outline { image: self.root().image(), size: self.header.size, checksum, spans })
+        prover.finish(self.root().image(), self.header.size).map_err(|_| damaged(&self.path))
     }
 
     fn entries(&self, first: u64, count: u64) -> Result<Vec<Entry>> {

@@ -7,11 +7,10 @@ use std::{
     path::Path,
 };
 
-use blockferry_common::{
+use blockferry_host::{durable, fault};
+use blockferry_model::{
     block::{Checksum, Fingerprint, Position},
-    durable,
     failure::{OnFile, Result},
-    fault,
     ids::ImageId,
     manifest::{Seal, SpanNode, ends_branch},
 };

@@ -3,7 +3,7 @@
 
 use std::time::{Duration, Instant};
 
-use blockferry_common::failure::{Malformed, ensure};
+use blockferry_model::failure::{Malformed, ensure};
 use blockferry_proto::{self as proto, Ack};
 
 use crate::delta::MAX_FRAME_BYTES;

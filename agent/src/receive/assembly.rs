@@ -5,12 +5,13 @@
 
 use std::path::Path;
 
-use blockferry_common::{
-    block::{BLOCK, Extent, Fingerprint, Position},
-    durable::parent,
+use blockferry_host::durable::parent;
+use blockferry_model::{
+    block::{BLOCK, Blocks, Buffer, Checksum, Extent, Position},
     failure::{Failure, Kind, Result},
-    manifest::{MAX_SPAN_BLOCKS, SpanNode},
+    manifest::{MAX_SPAN_BLOCKS, Outline},
     runs::{Place, Run, Runs},
+    verified::{Miss, Reader},
 };
 use parking_lot::{Mutex, RwLock};
 use rangemap::RangeSet;
@@ -18,9 +19,8 @@ use rayon::prelude::*;
 
 use super::reflink;
 use crate::{
-    buffer::Buffer,
     library::{Holders, Recipe, Stored, Target},
-    manifest::{NewManifest, Outline, Writer},
+    manifest::{NewManifest, Writer},
 };
 
 const STRETCH_BLOCKS: u64 = 256;
@@ -60,13 +60,15 @@ pub(super) struct Proven {
 
 impl Assembly {
     pub(super) fn new(outline: Outline, origins: Origins, target: Target, scratch: &Path) -> Result<Self> {
-        let first_blocks =
-            outline.spans.iter().scan(0, |sum, span| Some(std::mem::replace(sum, *sum + span.extent.blocks)));
+        let first_blocks = outline
+            .spans()
+            .iter()
+            .scan(0, |sum, span| Some(std::mem::replace(sum, *sum + span.extent.blocks)));
         let shared = target.image_file().map(|file| reflink::share(&origins, file, parent(target.path())));
         Ok(Self {
             in_place: RwLock::new(shared.unwrap_or_default()),
             first_blocks: first_blocks.collect(),
-            manifest: Writer::new(scratch, outline.size)?,
+            manifest: Writer::new(scratch, outline.size())?,
             recipe: Mutex::default(),
             buffers: Mutex::default(),
             unread: Mutex::default(),
@@ -80,13 +82,14 @@ impl Assembly {
     pub(super) fn awaits(&self, span: usize) -> impl Iterator<Item = Extent> {
         self.origins
             .arriving
-            .within(self.outline.spans[span].extent)
+            .within(self.outline.spans()[span].extent)
             .map(|run| run.from.position.extent(run.distinct()))
     }
 
     /// Checks spans on all cores, and puts those that hold in place. Returns those that do not.
     pub(super) fn place(&self, spans: &[usize]) -> Result<Vec<usize>> {
-        let arriving = |span: usize| self.origins.arriving.within(self.outline.spans[span].extent).collect();
+        let arriving =
+            |span: usize| self.origins.arriving.within(self.outline.spans()[span].extent).collect();
         self.place_from(spans, &self.origins.local, arriving)
     }
 
@@ -104,7 +107,7 @@ impl Assembly {
 
     /// The local runs of a span that are not yet in place.
     fn to_copy(&self, span: usize) -> impl Iterator<Item = Extent> {
-        let local = self.origins.local.within(self.outline.spans[span].extent).map(|run| run.extent());
+        let local = self.origins.local.within(self.outline.spans()[span].extent).map(|run| run.extent());
         local.filter(|extent| !self.in_place.read().contains(&extent.start))
     }
 
@@ -126,8 +129,8 @@ impl Assembly {
 
     /// A span as a run of the image itself.
     pub(super) fn whole(&self, span: usize) -> Run<Place> {
-        let extent = self.outline.spans[span].extent;
-        Run::new(extent, Place { file: self.outline.image, position: extent.start })
+        let extent = self.outline.spans()[span].extent;
+        Run::new(extent, Place { file: self.outline.image(), position: extent.start })
     }
 
     fn place_from(
@@ -136,7 +139,7 @@ impl Assembly {
         local: &Recipe,
         arriving: impl Fn(usize) -> Vec<Run<Place>> + Sync,
     ) -> Result<Vec<usize>> {
-        let extent = |span: usize| self.outline.spans[span].extent;
+        let extent = |span: usize| self.outline.spans()[span].extent;
         // Spans that begin in one stretch of the image share a buffer, so that neighbours are written at once.
         let stretch = |span: usize| extent(span).start.0 / STRETCH_BLOCKS;
         let groups: Vec<_> = spans.chunk_by(|&one, &other| stretch(one) == stretch(other)).collect();
@@ -172,38 +175,26 @@ impl Assembly {
         arriving: Vec<Run<Place>>,
         buffer: &mut [u8],
     ) -> Result<Option<RangeSet<Position>>> {
-        let (span, size) = (self.outline.spans[index], self.outline.size);
-        let start = span.extent.start;
-        let mut unwritten = RangeSet::new();
-        for run in local.within(span.extent) {
-            let part = &mut buffer[run.extent().in_buffer(start)];
-            if self.in_place.read().contains(&run.at) {
-                self.target.read(run.at, part)?;
-            } else if let Err(failure) = self.origins.holders.read(local, run.extent(), part) {
-                // A holder that cannot be read costs no more than one that lies.
+        let span = self.outline.spans()[index];
+        let gathering =
+            Gathering { assembly: self, local, arriving: &arriving, failed_here: Mutex::default() };
+        let node = match Reader::new(&self.outline, &gathering).examine(&span, buffer) {
+            Ok(node) => node,
+            Err(Miss::Differs(_)) => return Ok(None),
+            Err(Miss::Unchecked(failure)) if *gathering.failed_here.lock() => return Err(failure),
+            // A holder that cannot be read costs no more than one that lies.
+            Err(Miss::Unchecked(failure)) => {
                 *self.unread.lock() = Some(failure);
                 return Ok(None);
-            } else {
-                unwritten.insert(run.extent().range());
             }
-        }
-        for run in &arriving {
-            self.target.read_run(run, start, buffer)?;
-            if run.repeats || run.from.position != run.at {
-                unwritten.insert(run.extent().range());
-            }
-        }
-        if !span.holds(buffer, size) {
-            return Ok(None);
-        }
-
-        let fingerprints = Fingerprint::of_each(span.bytes(buffer, size).chunks(BLOCK));
-        self.manifest.put(
-            index as u64,
-            self.first_blocks[index],
-            start,
-            &SpanNode { seal: span.seal, fingerprints },
-        )?;
+        };
+        self.manifest.put(index as u64, self.first_blocks[index], span.extent.start, &node)?;
+        let copied = local
+            .within(span.extent)
+            .filter(|run| !self.in_place.read().contains(&run.at))
+            .map(|run| run.extent());
+        let moved = arriving.iter().filter(|run| run.repeats || run.from.position != run.at).map(Run::extent);
+        let mut unwritten: RangeSet<_> = copied.chain(moved).map(Extent::range).collect();
         if self.target.image_file().is_none() {
             let arrived = arriving.iter().flat_map(|run| self.target.stored_runs(run));
             self.recipe.lock().extend(local.within(span.extent).chain(arrived));
@@ -213,17 +204,41 @@ impl Assembly {
     }
 
     /// Once every span has held: proves the checksum and the uuid, and gives what is to be published.
-    pub(super) fn prove(self) -> Result<Proven> {
-        let (manifest, image) = (self.manifest.finish()?, self.outline.image);
-        if manifest.checksum != self.outline.checksum {
+    pub(super) fn prove(self, checksum: Checksum) -> Result<Proven> {
+        let (manifest, image) = (self.manifest.finish()?, self.outline.image());
+        if manifest.checksum != checksum {
             return Err(Kind::Verification
                 .because(format!("the blocks of {image} do not give the checksum that was announced")));
         }
         if manifest.image != image {
-            return Err(Kind::Verification
-                .because(format!("the spans that were planned for {image} make another image")));
+            return Err(Outline::disproved(image));
         }
         let recipe = self.recipe.into_inner().into_iter().collect();
         Ok(Proven { target: self.target, manifest, recipe, _holders: self.origins.holders })
+    }
+}
+
+/// The blocks of a span, from wherever each lies now.
+struct Gathering<'a> {
+    assembly: &'a Assembly,
+    local: &'a Recipe,
+    arriving: &'a [Run<Place>],
+    /// It was the target that could not be read, and not a holder.
+    failed_here: Mutex<bool>,
+}
+
+impl Blocks for Gathering<'_> {
+    fn read(&self, extent: Extent, buffer: &mut [u8]) -> Result<()> {
+        let Assembly { target, origins, in_place, .. } = self.assembly;
+        let here = |_: &Failure| *self.failed_here.lock() = true;
+        for run in self.local.within(extent) {
+            let part = &mut buffer[run.extent().in_buffer(extent.start)];
+            if in_place.read().contains(&run.at) {
+                target.read(run.at, part).inspect_err(here)?;
+            } else {
+                origins.holders.read(self.local, run.extent(), part)?;
+            }
+        }
+        self.arriving.iter().try_for_each(|run| target.read_run(run, extent.start, buffer)).inspect_err(here)
     }
 }

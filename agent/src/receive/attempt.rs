@@ -8,17 +8,16 @@ use std::{
     time::Duration,
 };
 
-use blockferry_common::{
+use blockferry_host::{fault, task::blocking};
+use blockferry_model::{
     block::{Extent, Position, bytes_in},
-    cli::size,
     delivery::{Order, Progress},
     failure::{Failure, Kind, OnFile, Result},
-    fault,
     ids::{LibraryId, TransferId},
     image::Status,
     plan::{Plan, Source},
     runs::Runs,
-    task::blocking,
+    units::size,
 };
 use blockferry_proto::request::Mode;
 use futures::future::try_join_all;
@@ -87,7 +86,7 @@ impl Attempt<'_> {
         self.agent
             .with_library(move |library| {
                 tracing::debug!("placed");
-                let proven = assembly.prove()?;
+                let proven = assembly.prove(plan.checksum)?;
                 ledger.set_status(Status::Verified);
                 fault::point("receive.verified").on("write", proven.target.path())?;
                 if stage {

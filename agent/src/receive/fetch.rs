@@ -2,17 +2,17 @@
 
 use std::{collections::VecDeque, sync::Arc, time::Instant};
 
-use blockferry_common::{
+use blockferry_common::net::WINDOW;
+use blockferry_host::task::{blocking, cores};
+use blockferry_model::{
     block::{Extent, Position, bytes_in},
     delivery::{Level, Rate},
     failure::{Failure, Kind, Malformed, Result, required},
-    net::WINDOW,
     plan::{Plan, Source},
     runs::{Run, Runs},
-    task::{blocking, cores},
 };
 use blockferry_proto::{
-    self as proto, Frame, FromDestination, from_destination::Message, from_source, request::Mode,
+    self as proto, Frame, FromDestination, from_destination::Message, from_source, request::Mode, status,
 };
 use futures::{StreamExt, stream::FuturesOrdered};
 use prost::Message as _;
@@ -78,7 +78,7 @@ impl Fetcher {
             Ok([references, dropped].map(|runs| Gathered::open(library, &runs).ok()))
         });
         let [references, dropped] = opened.await.map_err(Fault::Here)?;
-        for runs in source.references.to_messages().filter(|_| references.is_some()) {
+        for runs in proto::Runs::all_of(&source.references).filter(|_| references.is_some()) {
             self.send(Message::References(runs)).await?;
         }
         self.silence.must_read(source.references.blocks());
@@ -121,7 +121,7 @@ impl Fetcher {
         }
         let mut pace = inflow.pace.subscribe();
         self.send_pace(&mut pace).await?;
-        for runs in wanted.to_messages() {
+        for runs in proto::Runs::all_of(&wanted) {
             self.send(Message::Wanted(runs)).await?;
         }
         let compression = inflow.compression.map(|level| level.0);
@@ -158,7 +158,7 @@ impl Fetcher {
                     }
                 }
                 // Frames that have arrived are written even if the link then breaks.
-                message = self.link.incoming.message(), if listening => match self.take(message).await {
+                message = status::next(&mut self.link.incoming), if listening => match self.take(message).await {
                     Ok(Some(frame)) if (1..=FRAME_BLOCKS.min(wanted.end() - next)).contains(&frame.blocks.into()) => {
                         let extent = next.extent(frame.blocks.into());
                         let (assembly, context, targets) = (inflow.assembly.clone(), context.clone(), targets.clone());
@@ -182,7 +182,7 @@ impl Fetcher {
     async fn answer_sample(&mut self, dropped: Gathered, wanted: u64) -> Result<Offer> {
         let message = loop {
             tokio::select! {
-                message = self.link.incoming.message() => match opened(message)? {
+                message = status::next(&mut self.link.incoming) => match opened(message)? {
                     from_source::Message::Chunk(chunk) if says_to_wait(&chunk) => {}
                     other => break other,
                 },
@@ -236,7 +236,7 @@ fn says_to_wait(chunk: &proto::Chunk) -> bool {
     chunk.data.is_empty() && !chunk.last
 }
 
-type Received = Result<Option<proto::FromSource>, tonic::Status>;
+type Received = Result<Option<proto::FromSource>>;
 
 /// The message, unless the link has ended or the source has failed.
 fn opened(received: Received) -> Result<from_source::Message> {

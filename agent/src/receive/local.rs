@@ -2,15 +2,15 @@
 
 use std::{collections::BTreeSet, sync::Arc};
 
-use blockferry_common::{
+use blockferry_model::{
     block::{Extent, Position},
-    cli::size,
     delivery::Order,
     failure::{Kind, Result},
     holding::Holding,
     ids::ImageId,
-    plan::Plan,
+    plan::{Exclusions, Plan},
     runs::{Place, Run, Runs},
+    units::size,
 };
 use rangemap::RangeSet;
 
@@ -22,7 +22,6 @@ use super::{
 };
 use crate::{
     agent::Agent,
-    client::Exclusions,
     library::{Holders, Library, Lock, Recipe, Stored},
 };
 
@@ -56,17 +55,18 @@ fn own_plan(library: &Library, image: ImageId) -> Result<Option<Plan>> {
     if writable && !library.holding_of(&record).is_sound() {
         return Ok(None);
     }
-    let outline = library.manifest(image)?.outline()?;
+    let manifest = library.manifest(image)?;
+    let (outline, checksum) = (manifest.outline()?, manifest.checksum());
     let itself = |extent: Extent| Run::new(extent, Place { file: image, position: extent.start });
     Ok(Some(Plan {
         image,
-        size: outline.size,
-        checksum: outline.checksum,
+        size: outline.size(),
+        checksum,
         description: record.description,
         site: library.name().site.clone(),
         attempt: 0,
-        reused: outline.spans.iter().map(|span| itself(span.extent)).collect(),
-        spans: outline.spans,
+        reused: outline.spans().iter().map(|span| itself(span.extent)).collect(),
+        spans: outline.spans().into(),
         arriving: Runs::default(),
         sources: Vec::new(),
     }))
@@ -108,7 +108,8 @@ pub(crate) fn rescue(
     removal: &Lock,
 ) -> Result<()> {
     let (image, mut holders) = (plan.image, Holders::default());
-    let outline = library.manifest(image)?.outline()?;
+    let manifest = library.manifest(image)?;
+    let (outline, checksum) = (manifest.outline()?, manifest.checksum());
     plan.reused
         .files()
         .into_iter()
@@ -134,8 +135,8 @@ pub(crate) fn rescue(
     };
     missing.iter().try_for_each(|range| keep(range.clone().into()))?;
     // Where fingerprints collide, only the old recipe has the right bytes.
-    let failed = assembly.place(&Vec::from_iter(0..assembly.outline.spans.len()))?;
-    for extent in failed.iter().map(|&span| assembly.outline.spans[span].extent) {
+    let failed = assembly.place(&Vec::from_iter(0..assembly.outline.spans().len()))?;
+    for extent in failed.iter().map(|&span| assembly.outline.spans()[span].extent) {
         assembly.target.prepare_repair(extent);
         keep(extent)?;
     }
@@ -144,6 +145,6 @@ pub(crate) fn rescue(
             "the staged image {image} no longer matches its seals; `agent verify` withdraws it"
         )));
     }
-    let proven = assembly.prove()?;
+    let proven = assembly.prove(checksum)?;
     library.restage(image, &holders, &proven.target, &proven.recipe)
 }

@@ -1,6 +1,6 @@
 //! Sources that fail. A transfer goes on without them for as long as others are left.
 
-use blockferry_common::{
+use blockferry_model::{
     failure::{Failure, Kind, Result},
     ids::LibraryId,
     names::SiteName,

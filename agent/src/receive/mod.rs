@@ -16,14 +16,14 @@ mod silence;
 use std::{sync::Arc, time::Duration};
 
 use attempt::Attempt;
-use blockferry_common::{
+use blockferry_common::net::{Meter, Pacer};
+use blockferry_model::{
     delivery::{Order, Progress, Receipt},
     failure::{Kind, Result},
     holding::Holding,
     ids::{ImageId, TransferId},
     image::Status,
-    net::{Meter, Pacer},
-    plan::Plan,
+    plan::{Exclusions, Plan},
 };
 pub(crate) use local::{local_plan, reconstitute, rescue};
 use loss::Loss;
@@ -33,7 +33,7 @@ use tokio::sync::watch;
 
 use crate::{
     agent::Agent,
-    client::{Exclusions, Tracker},
+    client::Tracker,
     library::{Holders, Incoming, Library, Lock, Purpose},
 };
 

@@ -1,6 +1,7 @@
 //! Decides which spans to work on next, so that the disk is busy while blocks arrive.
 
-use blockferry_common::{failure::Result, task::blocking};
+use blockferry_host::task::blocking;
+use blockferry_model::failure::Result;
 use rangemap::RangeSet;
 use tokio_util::sync::CancellationToken;
 
@@ -17,7 +18,7 @@ pub(super) async fn place_all(inflow: &Inflow, given_up: &CancellationToken) -> 
     let ready = |span, outstanding: &RangeSet<_>| {
         assembly.awaits(span).all(|extent| !outstanding.overlaps(&extent.range()))
     };
-    let (mut spans, mut failed): (Vec<_>, _) = ((0..assembly.outline.spans.len()).collect(), Vec::new());
+    let (mut spans, mut failed): (Vec<_>, _) = ((0..assembly.outline.spans().len()).collect(), Vec::new());
     spans.sort_by_cached_key(|&span| !ready(span, &outstanding.borrow()));
     // Early copying goes backwards, since what is left for the last blocks is what delays the disk.
     let mut copied_from = if assembly.target.image_file().is_some() { spans.len() } else { 0 };
@@ -44,7 +45,7 @@ pub(super) async fn place_all(inflow: &Inflow, given_up: &CancellationToken) -> 
         (placed, prefetched) = (placed + count, prefetched + coming.len());
         let outline = &assembly.outline;
         let bytes: u64 =
-            batch.iter().map(|&span| outline.spans[span].extent.bytes_within(outline.size)).sum();
+            batch.iter().map(|&span| outline.spans()[span].extent.bytes_within(outline.size())).sum();
         let place = move || {
             shared.prefetch(&coming);
             shared.place(&batch)

@@ -1,19 +1,16 @@
 //! Readies a plan's target before anything is sent.
 
-use blockferry_common::{
+use blockferry_host::{durable::parent, fault};
+use blockferry_model::{
     block::{Extent, Position},
-    durable::parent,
     failure::{OnFile, Result},
-    fault,
+    manifest::Outline,
     plan::Plan,
 };
 use rangemap::RangeSet;
 
 use super::assembly::{Assembly, Origins};
-use crate::{
-    library::{Holders, Incoming, Library},
-    manifest::Outline,
-};
+use crate::library::{Holders, Incoming, Library};
 
 /// Opens the target, makes sure that the rest will fit, and says which blocks are still to come.
 pub(super) fn prepare(
@@ -24,7 +21,7 @@ pub(super) fn prepare(
     incoming: &Incoming,
 ) -> Result<(Assembly, RangeSet<Position>)> {
     let (outline, missing): (_, RangeSet<_>) =
-        (Outline::of(plan), plan.missing().map(Extent::range).collect());
+        (Outline::claimed(plan.image, plan.size, &plan.spans)?, plan.missing().map(Extent::range).collect());
     let target =
         if stage { incoming.cluster_image(library, &missing)? } else { incoming.image(library, &outline)? };
     let outstanding = target.outstanding(&missing)?;

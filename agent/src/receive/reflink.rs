@@ -2,7 +2,7 @@
 
 use std::{fs::File, io::Write, os::unix::fs::MetadataExt, path::Path};
 
-use blockferry_common::block::{BLOCK, Position, bytes_in};
+use blockferry_model::block::{BLOCK, Position, bytes_in};
 use rangemap::RangeSet;
 use rustix::fs::{copy_file_range, ioctl_ficlone};
 

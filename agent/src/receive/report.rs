@@ -6,13 +6,13 @@ use std::{
 };
 
 use backon::Retryable;
-use blockferry_common::{
+use blockferry_model::{
     delivery::{Order, Progress},
     failure::{Failure, Kind, Result},
     ids::TransferId,
     image::Status,
 };
-use blockferry_proto::{ReportRequest, report_request::Report};
+use blockferry_proto::{ReportRequest, report_request::Report, status::Call};
 use tracing::Instrument;
 
 use super::{Ledger, fulfil};
@@ -87,6 +87,7 @@ async fn report(agent: &Agent, transfer: TransferId, report: Report, took: Durat
             report: Some(report),
             milliseconds: took.as_millis() as u64,
         })
+        .reply()
         .await?;
     Ok(())
 }

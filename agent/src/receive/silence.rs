@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use blockferry_common::{
+use blockferry_model::{
     block::bytes_in,
     delivery::Rate,
     failure::{Failure, Kind},

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use blockferry_common::{
+use blockferry_model::{
     block::Position,
     manifest::{Branch, Child, SpanNode, ends_branch},
 };

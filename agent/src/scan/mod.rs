@@ -4,18 +4,17 @@ mod feed;
 
 use std::{ops::Range, path::Path};
 
-use blockferry_common::{
-    block::{BLOCK, Extent, Fingerprint, MAX_SIZE, Position, bytes_in, is_zero},
-    cli::size,
+use blockferry_host::task::cores;
+use blockferry_model::{
+    block::{BLOCK, Buffer, Extent, Fingerprint, MAX_SIZE, Position, bytes_in, is_zero},
     failure::{Kind, Result},
     manifest::{MAX_SPANS, Seal, SpanNode, ends_span},
-    task::cores,
+    units::size,
 };
 pub(crate) use feed::{LowBranch, Scanned};
 use rayon::prelude::*;
 
 use crate::{
-    buffer::Buffer,
     disk::Disk,
     manifest::{NewManifest, Writer},
 };

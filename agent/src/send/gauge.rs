@@ -2,10 +2,8 @@
 
 use std::time::Duration;
 
-use blockferry_common::{
-    delivery::{Level, Rate},
-    net::{Pacer, WINDOW},
-};
+use blockferry_common::net::{Pacer, WINDOW};
+use blockferry_model::delivery::{Level, Rate};
 use blockferry_proto::Ack;
 use tokio::sync::watch;
 

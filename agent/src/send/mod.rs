@@ -5,13 +5,15 @@ mod request;
 
 use std::{num::NonZeroU64, time::Duration};
 
-use blockferry_common::{
-    delivery::{Rate, Supply},
+use blockferry_common::net::Pacer;
+use blockferry_model::{
+    delivery::{Dial, Rate},
     failure::{Failure, Kind, Malformed, Result, ensure, required},
-    net::Pacer,
     runs::{MAX_LISTED_RUNS, Runs},
 };
-use blockferry_proto::{self as proto, FromDestination, FromSource, from_destination::Message, from_source};
+use blockferry_proto::{
+    self as proto, FromDestination, FromSource, from_destination::Message, from_source, status,
+};
 use gauge::Gauge;
 use request::{Request, Sender};
 use tokio::sync::mpsc;
@@ -26,7 +28,7 @@ use crate::{
 const FAREWELL: Duration = Duration::from_secs(5);
 
 /// Dials the destination and supplies it. If it cannot be reached, it may still dial us, and says so if not.
-pub(crate) async fn supply_job(agent: &Agent, job: &Supply, caller: bool, pacer: &Pacer) -> Result<()> {
+pub(crate) async fn supply_job(agent: &Agent, job: &Dial, caller: bool, pacer: &Pacer) -> Result<()> {
     let (transfer, attempt) = (job.transfer, job.attempt);
     let name = LinkName { transfer, attempt, source: agent.library.name().id, destination: job.library };
     match link::dial_destination(agent, name, &job.address, caller).await {
@@ -65,7 +67,7 @@ pub(crate) async fn supply(agent: &Agent, link: SourceEnd, pacer: &Pacer) -> Res
             FromSource { message: Some(from_source::Message::Failure(failure.clone().into())) },
         )
         .await?;
-        while incoming.message().await?.is_some() {}
+        while status::next(&mut incoming).await?.is_some() {}
         Result::<()>::Ok(())
     };
     let _ = tokio::time::timeout(FAREWELL, farewell).await;
@@ -80,10 +82,10 @@ async fn listen(
     offers: mpsc::Sender<proto::Offer>,
 ) -> Result<()> {
     let (mut wanted, mut references) = (Runs::default(), Runs::default());
-    while let Some(FromDestination { message }) = incoming.message().await? {
+    while let Some(FromDestination { message }) = status::next(incoming).await? {
         match required(message)? {
-            Message::Wanted(runs) => wanted.extend_from(&runs)?,
-            Message::References(runs) => references.extend_from(&runs)?,
+            Message::Wanted(runs) => runs.append_to(&mut wanted)?,
+            Message::References(runs) => runs.append_to(&mut references)?,
             Message::Request(request) => {
                 let request =
                     Request::new(std::mem::take(&mut wanted), std::mem::take(&mut references), request)?;

@@ -2,15 +2,17 @@
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
-use blockferry_common::{
+use blockferry_common::net::Pacer;
+use blockferry_host::{
+    fault,
+    task::{blocking, cores},
+};
+use blockferry_model::{
     block::{BLOCK, Extent, Position},
     delivery::Level,
     failure::{Kind, Malformed, Result, ensure},
-    fault,
     ids::ImageId,
-    net::Pacer,
     runs::Runs,
-    task::{blocking, cores},
 };
 use blockferry_proto::{self as proto, Chunk, FromSource, from_source::Message, request::Mode};
 use bytes::Bytes;

@@ -1,6 +1,6 @@
 //! Android's sparse image: a header, then chunks that each give the disk's next blocks.
 
-use blockferry_common::{
+use blockferry_model::{
     block::MAX_SIZE,
     failure::{Kind, OnFile, Result},
 };

@@ -5,7 +5,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use blockferry_common::failure::{Kind, Result};
+use blockferry_model::failure::{Kind, Result};
 
 use super::{
     pieces,

@@ -2,7 +2,7 @@
 
 use std::{cmp::Reverse, path::Path};
 
-use blockferry_common::{
+use blockferry_model::{
     failure::{Failure, Kind, Result},
     names::{brief, printable},
 };

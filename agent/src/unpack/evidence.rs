@@ -1,6 +1,6 @@
 //! What speaks for each of an archive's files being its disk.
 
-use blockferry_common::failure::Result;
+use blockferry_model::failure::Result;
 
 use super::archive::Extracted;
 use crate::disk::{

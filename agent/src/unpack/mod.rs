@@ -16,7 +16,7 @@ mod zip;
 use std::path::Path;
 
 use archive::Extraction;
-use blockferry_common::failure::{Failure, Kind, Result};
+use blockferry_model::failure::{Failure, Kind, Result};
 pub(crate) use stream::Stream;
 use stream::{Saved, trailer_warning};
 use tempfile::NamedTempFile;

@@ -6,7 +6,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use blockferry_common::{failure::Result, names::printable};
+use blockferry_model::{failure::Result, names::printable};
 
 use super::archive::{Extracted, Extraction};
 use crate::disk::truncated;

@@ -8,9 +8,9 @@ use std::{
     rc::Rc,
 };
 
-use blockferry_common::{
+use blockferry_host::durable;
+use blockferry_model::{
     block::BLOCK,
-    durable,
     failure::{Failure, Kind, OnFile, Result},
     names::printable,
 };

@@ -2,7 +2,7 @@
 
 use std::io::BufRead;
 
-use blockferry_common::failure::{Failure, Kind, Result};
+use blockferry_model::failure::{Failure, Kind, Result};
 
 use super::{
     archive::Extraction,

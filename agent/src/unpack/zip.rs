@@ -7,7 +7,7 @@ use std::{
     os::unix::ffi::OsStrExt,
 };
 
-use blockferry_common::failure::{Failure, Kind, Result};
+use blockferry_model::failure::{Failure, Kind, Result};
 use rawzip::{CompressionMethod as Method, ErrorKind, ZipArchive};
 
 use super::{archive::Extraction, stream::failure};

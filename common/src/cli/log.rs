@@ -5,9 +5,8 @@ use std::{
     sync::OnceLock,
 };
 
+use blockferry_model::names::printable;
 use tracing_subscriber::EnvFilter;
-
-use crate::names::printable;
 
 /// Lines for the user have this target, which no filter hides.
 const USER: &str = "user";

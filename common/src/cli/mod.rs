@@ -1,21 +1,24 @@
 //! What the two command lines share: how they start, reach the tracker, print and end.
 
 mod log;
+mod needs;
 mod output;
 mod process;
 mod reference;
 mod typed;
 
+use blockferry_model::{
+    address::Url,
+    failure::{Kind, Result},
+};
 pub use log::{LogFormat, Notice};
-pub use output::{Output, count, failure_json, size, table};
+pub use needs::Needs;
+pub use output::{Output, failure_json, table};
 pub use process::{run, stop_requested};
 pub use reference::Reference;
 pub use typed::Typed;
 
-use crate::{
-    failure::{Kind, Result},
-    net::{Credentials, Dialer, Url},
-};
+use crate::net::{Credentials, Dialer};
 
 pub const DEFAULT_TRACKER: &str = "http://127.0.0.1:7420";
 

@@ -9,16 +9,16 @@ use std::{
     },
 };
 
+use blockferry_model::{
+    address::Url,
+    failure::{Failure, Kind, Result},
+    names::{drives_terminal, printable},
+};
 use comfy_table::{CellAlignment, Table, presets};
 use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::Notice;
-use crate::{
-    failure::{Failure, Kind, Result},
-    names::{drives_terminal, printable},
-    net::Url,
-};
 
 /// Standard output holds one JSON document, so a failure after the result must not add another.
 static PRINTED: AtomicBool = AtomicBool::new(false);
@@ -116,16 +116,6 @@ fn inert(text: &str) -> Cow<'_, str> {
 
 pub fn failure_json(failure: &Failure) -> Value {
     json!({"kind": failure.kind.name(), "message": failure.message})
-}
-
-/// A number of bytes, in powers of 1000.
-pub fn size(bytes: u64) -> String {
-    bytesize::ByteSize(bytes).display().si().to_string()
-}
-
-/// "1 image", "2 images".
-pub fn count(number: u64, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
 /// Lays out rows under their headings. A heading that begins with `>` has its column set to the right.

@@ -2,15 +2,14 @@
 
 use std::{process::ExitCode, time::Duration};
 
+use blockferry_host::fault;
+use blockferry_model::failure::{Kind, Result};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::json;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::{LogFormat, Notice, Output, failure_json, log};
-use crate::{
-    failure::{Kind, Result},
-    fault, heap,
-};
+use crate::heap;
 
 /// Runs a command to its end, and reports how it went.
 pub fn run(

@@ -2,10 +2,10 @@
 
 use std::{fs, path::PathBuf};
 
+use blockferry_model::failure::{OnFile, Result};
 use serde_json::json;
 
 use super::Output;
-use crate::failure::{OnFile, Result};
 
 #[derive(clap::Subcommand)]
 pub enum Reference {

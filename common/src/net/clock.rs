@@ -2,6 +2,11 @@
 
 use std::{ops::RangeInclusive, sync::Arc, time::Duration};
 
+use blockferry_model::{
+    failure::{Failure, Kind, Result},
+    names::SiteName,
+    time::Timestamp,
+};
 use rustls::{
     CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme,
     client::danger::HandshakeSignatureValid,
@@ -9,12 +14,6 @@ use rustls::{
     server::danger::{ClientCertVerified, ClientCertVerifier},
 };
 use x509_parser::{parse_x509_certificate, time::ASN1Time};
-
-use crate::{
-    failure::{Failure, Kind, Result},
-    names::SiteName,
-    time::Timestamp,
-};
 
 /// It names the machine, since the message may be read on another.
 fn reading(now: Timestamp) -> String {

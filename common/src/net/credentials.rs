@@ -2,6 +2,7 @@
 
 use std::{path::Path, sync::Arc, time::Duration};
 
+use blockferry_model::failure::{Kind, Result};
 use rustls::{
     ClientConfig, RootCertStore, ServerConfig,
     pki_types::{CertificateDer, PrivateKeyDer, UnixTime, pem::PemObject},
@@ -10,7 +11,6 @@ use rustls::{
 };
 
 use super::{Identity, clock::AtAnyTime, pem};
-use crate::failure::{Kind, Result};
 
 /// The host name in the tracker's certificate. Certificates name parties, not machines, so any address,
 /// port forward or proxy that reaches a party will do.

@@ -9,6 +9,10 @@ use std::{
     },
 };
 
+use blockferry_model::{
+    address::{Address, Url},
+    failure::{Failure, Kind, Result},
+};
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
 use tokio::{
@@ -20,10 +24,9 @@ use tokio_rustls::TlsConnector;
 use tonic::transport::{Channel, Endpoint};
 
 use super::{
-    Accepted, Address, CONNECT_TIMEOUT, Credentials, Identity, Meter, Peer, SITE_HOST, Stream, TRACKER_HOST,
-    Url, WINDOW, clock, pulse::Pulse, race, trackers::Trackers,
+    Accepted, CONNECT_TIMEOUT, Credentials, Identity, Meter, Peer, SITE_HOST, Stream, TRACKER_HOST, WINDOW,
+    clock, pulse::Pulse, race, trackers::Trackers,
 };
-use crate::failure::{Failure, Kind, Result};
 
 /// Whom a connection must reach.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -91,7 +94,7 @@ impl Dialer {
             }
         });
         let url = self.url(address);
-        let channel = Endpoint::from_shared(format!("http://{}", url.authority))
+        let channel = Endpoint::from_shared(format!("http://{}", url.authority()))
             .expect("a Url holds a parsed authority")
             .initial_stream_window_size(WINDOW)
             .initial_connection_window_size(2 * WINDOW)
@@ -123,14 +126,14 @@ impl Dialer {
             return Ok((Box::new(near), own));
         }
         let url = self.url(address);
-        if url.https && own.is_none() {
+        if url.insists_on_tls() && own.is_none() {
             return Err(Kind::Denied
                 .because(format!("{url} needs credentials: give --credentials or FERRY_CREDENTIALS")));
         }
         own.as_ref().map_or(Ok(()), Identity::check_expiry)?;
         let deadline = Instant::now() + CONNECT_TIMEOUT;
         let open = |address| self.open_socket(address, expect, meter);
-        race::first_to_open(&url.authority, deadline, open)
+        race::first_to_open(url.authority(), deadline, open)
             .await
             .map_err(|error| explain(&error, url, expect))
     }

@@ -8,9 +8,9 @@ use axum::{
     http::{StatusCode, header, uri::Authority},
     response::{IntoResponse, Response},
 };
+use blockferry_model::failure::{Failure, Kind, Result};
 
 use super::{Caller, Listener, Peer, server};
-use crate::failure::{Failure, Kind, Result};
 
 pub struct Refusal(pub Failure);
 

@@ -5,16 +5,16 @@
 
 use std::{fmt, str::FromStr};
 
+use blockferry_model::{
+    failure::{Failure, Kind, Result},
+    names::{SiteName, TagName},
+    time::Timestamp,
+};
 use clap::ValueEnum;
 use wildmatch::WildMatch;
 use x509_parser::{extensions::GeneralName, prelude::*};
 
 use super::clock;
-use crate::{
-    failure::{Failure, Kind, Result},
-    names::{SiteName, TagName},
-    time::Timestamp,
-};
 
 const SCHEME: &str = "blockferry:";
 

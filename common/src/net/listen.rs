@@ -8,6 +8,10 @@ use std::{
     time::Duration,
 };
 
+use blockferry_model::{
+    address::Url,
+    failure::{Failure, Kind, Result},
+};
 use futures::{
     FutureExt, StreamExt,
     future::{BoxFuture, MaybeDone, maybe_done},
@@ -20,8 +24,7 @@ use tokio::{
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::{Server, server::Connected};
 
-use super::{CONNECT_TIMEOUT, Credentials, Dialer, Identity, Meter, Stream, Url, WINDOW, greet::greet};
-use crate::failure::{Failure, Kind, Result};
+use super::{CONNECT_TIMEOUT, Credentials, Dialer, Identity, Meter, Stream, WINDOW, greet::greet};
 
 /// Takes a chunk of blocks whole, and keeps other calls on the slowest link waiting for only a few seconds.
 const LARGEST_FRAME: u32 = 33 << 10;
@@ -105,7 +108,7 @@ impl Listener {
     }
 
     pub fn url(&self) -> Url {
-        Url { authority: self.address.to_string(), https: self.credentials.is_some() }
+        Url::of(self.address, self.credentials.is_some())
     }
 
     /// Where other machines are likely to reach it: for a wildcard, by the host's name.

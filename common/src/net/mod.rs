@@ -1,6 +1,5 @@
 //! Connections: who is at each end, how they are made, and what they carry.
 
-mod address;
 mod clock;
 mod credentials;
 mod dial;
@@ -17,7 +16,6 @@ mod trackers;
 
 use std::time::Duration;
 
-pub use address::{Address, Url};
 pub use credentials::{Credentials, SITE_HOST, TRACKER_HOST};
 pub use dial::{Connection, Dialer, Expect};
 pub use identity::{Identity, Role};

@@ -2,9 +2,8 @@
 
 use std::{num::NonZeroU32, sync::Arc, time::Duration};
 
+use blockferry_model::delivery::Rate;
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
-
-use crate::delivery::Rate;
 
 /// The limiter counts in cells of this many bytes, since it cannot time anything shorter than a nanosecond.
 const CELL: usize = 256;

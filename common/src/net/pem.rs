@@ -3,8 +3,7 @@
 use std::{fs::File, io::Read, path::Path};
 
 use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};
-
-use crate::failure::{OnFile, Result};
+use blockferry_model::failure::{OnFile, Result};
 
 /// Far more than any certificates and key, and little enough that naming a disk by mistake costs nothing.
 const LONGEST_FILE: u64 = 1 << 20;

@@ -8,13 +8,17 @@ use std::{
     time::Duration,
 };
 
+use blockferry_model::{
+    address::{Address, Url},
+    failure::{Failure, Kind, Result},
+};
+use blockferry_proto::status::Call;
 use futures::{StreamExt, stream::FuturesUnordered};
 use tonic_health::pb::{
     HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
 };
 
-use super::{Address, CONNECT_TIMEOUT, Credentials, Dialer, Expect, Meter, Url};
-use crate::failure::{Failure, Kind, Result};
+use super::{CONNECT_TIMEOUT, Credentials, Dialer, Expect, Meter};
 
 /// How long a tracker may take to answer before the next is asked too.
 const HEAD_START: Duration = Duration::from_secs(1);
@@ -93,12 +97,8 @@ async fn probe(url: &Url, credentials: Option<&Credentials>, meter: &Meter) -> R
     let mut health = HealthClient::new(connection.channel);
     let request = HealthCheckRequest { service: blockferry_proto::tracker_server::SERVICE_NAME.into() };
     let unfit = |why| Kind::Interrupted.because(format!("{url} {why}"));
-    let reply = tokio::time::timeout(CONNECT_TIMEOUT, health.check(request))
+    let reply = tokio::time::timeout(CONNECT_TIMEOUT, health.check(request).reply())
         .await
         .map_err(|_| unfit("does not answer"))??;
-    if reply.into_inner().status() == ServingStatus::Serving {
-        Ok(())
-    } else {
-        Err(unfit("has lost its database"))
-    }
+    if reply.status() == ServingStatus::Serving { Ok(()) } else { Err(unfit("has lost its database")) }
 }

@@ -4,8 +4,8 @@ mod tracker;
 
 use std::{collections::HashMap, fs};
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{BLOCK, Link, MIB, Port, Program, Relay, args, disk};
+use blockferry_model::failure::Kind;
 
 use crate::{
     fleet::{Fleet, agent, contents},

@@ -1,7 +1,7 @@
 //! An option that the agent would ignore, or a name that matches nothing, never looks like work done.
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{Program, delivered, disk};
+use blockferry_model::failure::Kind;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 

@@ -4,8 +4,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{BLOCK, Postgres, Site, delivered, disk, wait_until};
+use blockferry_model::failure::Kind;
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::SliceRandom};
 
 use crate::fleet::{Fleet, agent, bytes, contents, image_of, list, naive_matrix, streamed};

@@ -2,8 +2,8 @@
 
 use std::{collections::HashMap, path::Path};
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{BLOCK, MIB, Port, Program, args, disk, wait_until};
+use blockferry_model::failure::Kind;
 use serde_json::Value;
 
 use crate::{access::Realm, lab};

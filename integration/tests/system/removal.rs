@@ -2,8 +2,8 @@
 
 use std::{collections::BTreeSet, fs::File};
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{Link, MIB, Relay, delivered, disk, wait_until};
+use blockferry_model::failure::Kind;
 
 use crate::fleet::{Fleet, agent, contents, files_in, naive_matrix, strings};
 

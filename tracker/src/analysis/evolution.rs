@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::matrix::{Layout, ids_of};
+use blockferry_planner::matrix::{Layout, ids_of};
 
 /// An image's blocks, whatever their places.
 #[derive(Default)]
@@ -42,10 +42,10 @@ impl Content {
 
 #[cfg(test)]
 mod tests {
+    use blockferry_planner::matrix::BlockId;
     use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
 
     use super::*;
-    use crate::matrix::BlockId;
 
     fn blocks() -> impl Strategy<Value = Vec<u64>> {
         let run = |(first, blocks, step): (u64, u64, u64)| (0..blocks).map(move |block| first + block * step);

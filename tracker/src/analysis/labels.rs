@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use blockferry_common::names::printable;
+use blockferry_model::names::printable;
 use blockferry_proto::NamedImage;
 
 /// An image's name, with the start of its uuid where the name alone would not tell it from the others.

@@ -1,8 +1,7 @@
 //! What a site has of an image, and what it would have to be sent.
 
+use blockferry_planner::matrix::{ImageNumber, ImageSet};
 use rustc_hash::FxHashMap;
-
-use crate::matrix::{ImageNumber, ImageSet};
 
 pub(crate) struct Wanted {
     image: ImageNumber,

@@ -10,11 +10,11 @@ use std::{
     time::Duration,
 };
 
-use blockferry_common::{
-    durable,
+use blockferry_common::net::{Credentials, Identity, Role, SITE_HOST, TRACKER_HOST, pem};
+use blockferry_host::durable;
+use blockferry_model::{
     failure::{Failure, Kind, OnFile, Result},
     names::SiteName,
-    net::{Credentials, Identity, Role, SITE_HOST, TRACKER_HOST, pem},
     time::Timestamp,
 };
 use rcgen::{
@@ -215,7 +215,7 @@ fn date(time: Timestamp) -> OffsetDateTime {
 
 #[cfg(test)]
 mod tests {
-    use blockferry_common::damage;
+    use blockferry_damage as damage;
 
     use super::*;
 

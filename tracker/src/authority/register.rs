@@ -8,8 +8,8 @@ use std::{
     path::PathBuf,
 };
 
-use blockferry_common::{
-    durable,
+use blockferry_host::durable;
+use blockferry_model::{
     failure::{Kind, OnFile, Result},
     names::SiteName,
     time::Timestamp,

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use blockferry_common::failure::{Kind, Result};
+use blockferry_model::failure::{Kind, Result};
 use x509_parser::pem::parse_x509_pem;
 
 use super::{Authority, MADE_HERE, OwnAuthority, Register, generate, unusable};

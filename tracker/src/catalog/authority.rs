@@ -1,6 +1,6 @@
 //! What trackers that share a store know of their one certificate authority.
 
-use blockferry_common::{failure::Result, names::SiteName, time::Timestamp};
+use blockferry_model::{failure::Result, names::SiteName, time::Timestamp};
 use serde::{Deserialize, Serialize};
 
 use super::{Catalog, row};

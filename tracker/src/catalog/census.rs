@@ -2,23 +2,21 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use blockferry_common::{
+use blockferry_model::{
     block::{BLOCK, bytes_in},
     failure::Result,
     ids::ImageId,
     runs::Origin,
 };
+use blockferry_planner::matrix::{BlockId, BlockSet, Cluster, ImageSet};
 use blockferry_proto::NamedImage;
 use rustc_hash::FxHashMap;
 use serde::Serialize;
 
 use super::{ImageRow, Transaction};
-use crate::{
-    analysis::{
-        overlap::{Share, Tally},
-        tree::{Alignment, Outline},
-    },
-    matrix::{BlockId, BlockSet, Cluster, ImageSet},
+use crate::analysis::{
+    overlap::{Share, Tally},
+    tree::{Alignment, Outline},
 };
 
 /// An image, as a column of the matrix.

@@ -2,24 +2,22 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use blockferry_common::{
+use blockferry_model::{
     failure::{Kind, Result},
     ids::LibraryId,
     manifest::NodeName,
 };
+use blockferry_planner::matrix::{BlockSet, Cluster, ImageSet, ids_of, set_key};
 use rangemap::RangeMap;
 
 use super::{
-    Catalog, Counters, ImageRow, LibraryRow, Numbered, Transaction,
+    Catalog, Counters, ImageRow, LibraryRow, Marks, Numbered, Transaction,
     clusters::{ClusterOfSet, IndexPage},
     fingerprints::{self, Alike, Page},
     libraries::{HoldingsRow, SiteRow},
     nodes::{Body, Node, UnusedNode},
 };
-use crate::{
-    matrix::{BlockSet, Cluster, ImageSet, ids_of, set_key},
-    store::{self, Table},
-};
+use crate::{store, store::Table};
 
 const MOST_PROBLEMS: usize = 100;
 
@@ -89,7 +87,9 @@ fn check_matrix(txn: &mut Transaction, findings: &mut Findings) -> Result<()> {
     });
     for (image, row) in &images {
         let (layout, numbered) = (txn.layout(row.number)?, txn.require::<Numbered>(&row.number)?.0);
-        let agrees = row.root.image() == *image && numbered == *image && txn.walk(&row.root)?.1 == layout;
+        let agrees = row.root.image() == *image
+            && numbered == *image
+            && txn.walk(&row.root, Marks::Names)?.1 == layout;
         findings.expect(agrees, || format!("the layout, number or manifest of {image} is another image's"));
         let blocks = BlockSet::of(&layout);
         let (touched, ids) = (txn.clusters_touching(&blocks)?, blocks.ranges().collect());

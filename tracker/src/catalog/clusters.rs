@@ -5,12 +5,15 @@ use std::{
     ops::Range,
 };
 
-use blockferry_common::failure::Result;
+use blockferry_model::failure::Result;
+use blockferry_planner::{
+    matrix,
+    matrix::{BlockSet, Cluster, ClusterNumber, Clusters, Edit, ImageNumber, Moves, set_key},
+};
 use rangemap::RangeMap;
 use serde::{Deserialize, Serialize};
 
 use super::{Counters, Transaction, row};
-use crate::matrix::{self, BlockSet, Cluster, ClusterNumber, Clusters, Edit, ImageNumber, Moves, set_key};
 
 const PAGE: u64 = 1 << 14;
 /// A large image touches hundreds of thousands, and each takes ten times the memory of its row. A debug build

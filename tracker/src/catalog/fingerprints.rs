@@ -5,14 +5,14 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use blockferry_common::{
+use blockferry_model::{
     block::Fingerprint,
     failure::{Result, ensure},
 };
+use blockferry_planner::matrix::BlockId;
 use serde::{Deserialize, Serialize};
 
 use super::{Counters, Transaction, row};
-use crate::matrix::BlockId;
 
 pub(super) const PAGE: u64 = 64;
 /// Real fingerprints all but never share a prefix. Made-up ones must not make lookups slow.

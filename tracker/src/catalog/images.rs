@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use blockferry_common::{
+use blockferry_model::{
     block::{Checksum, blocks_in, bytes_in},
     failure::{Failure, Kind, Result, ensure},
     ids::{ImageId, LibraryId},
@@ -11,10 +11,10 @@ use blockferry_common::{
     runs::Run,
     time::Timestamp,
 };
+use blockferry_planner::matrix::{BlockId, BlockSet, ImageNumber, Layout};
 use serde::{Deserialize, Serialize};
 
-use super::{Counters, Transaction, row, tags::TagRow};
-use crate::matrix::{BlockId, BlockSet, ImageNumber, Layout};
+use super::{Counters, Marks, Transaction, row, tags::TagRow};
 
 const RUNS_PER_ROW: usize = 16_384;
 
@@ -116,7 +116,7 @@ impl Transaction<'_> {
             self.use_nodes(root.top.map(|top| top.name), 1)?.into_values().next().unwrap_or_default();
         let end = root.start() + summary.reach;
         ensure(end.0 <= blocks_in(root.size), "a manifest's spans lie past the end of its image")?;
-        let (number, (_, layout)) = (counters.next_image, self.walk(&root)?);
+        let (number, (_, layout)) = (counters.next_image, self.walk(&root, Marks::Names)?);
         counters.next_image.0 += 1;
         self.clusterize(counters, number, &BlockSet::of(&layout))?;
         for (part, runs) in (0..).zip(layout.iter().as_slice().chunks(RUNS_PER_ROW)) {

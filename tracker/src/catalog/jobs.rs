@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use blockferry_common::{
+use blockferry_model::{
     delivery::Job,
     failure::Result,
     ids::{LibraryId, TransferId},

@@ -2,22 +2,24 @@
 
 use std::time::Duration;
 
-use blockferry_common::{
+use blockferry_common::net::{Identity, Role};
+use blockferry_model::{
+    address::Address,
     capacity::Capacity,
     failure::{Kind, Result},
-    holding::{self, Holding, Holdings, LibraryName},
+    holding,
+    holding::{Holding, Holdings, LibraryName},
     ids::{ImageId, LibraryId},
     image::Description,
     manifest::Root,
     names::SiteName,
-    net::{Address, Identity, Role},
     time::Timestamp,
 };
+use blockferry_planner::{matrix::ImageNumber, plan::Shelf};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::{Catalog, Transaction, images::ImageRow, row};
-use crate::matrix::{ImageNumber, ImageSet};
 
 /// A library that runs no daemon is forgotten when it has not been seen for this long.
 const FORGET_AFTER: Duration = Duration::from_secs(7 * 24 * 60 * 60);
@@ -69,12 +71,6 @@ row!(SiteRow, Sites, by SiteName);
 pub(super) struct HoldingsRow(pub(super) Holdings);
 row!(HoldingsRow, Holdings, by LibraryId);
 
-/// A library's holdings as columns of the matrix.
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub(crate) struct Shelf {
-    pub(crate) sound: ImageSet,
-    pub(crate) suspect: ImageSet,
-}
 row!(Shelf, Shelves, by LibraryId);
 
 impl LibraryRow {

@@ -25,12 +25,13 @@ mod transfers;
 use std::time::Duration;
 
 pub(crate) use authority::SharedAuthority;
-use blockferry_common::failure::{Failure, Kind, Result};
+use blockferry_model::failure::{Failure, Kind, Result};
+use blockferry_planner::matrix::{BlockId, ClusterNumber, ImageNumber};
 pub(crate) use census::{Column, stored_size};
 pub(crate) use images::{ImageRow, Numbered};
 pub(crate) use jobs::{JOBS, Jobs};
-pub(crate) use libraries::{Access, Claim, DaemonRow, LibraryRow, Shelf};
-pub(crate) use plans::Exclusions;
+pub(crate) use libraries::{Access, Claim, DaemonRow, LibraryRow};
+pub(crate) use nodes::Marks;
 use rows::row;
 pub(crate) use savings::Savings;
 use serde::{Deserialize, Serialize};
@@ -39,10 +40,7 @@ use tokio::sync::watch;
 pub(crate) use transaction::Transaction;
 pub(crate) use transfers::{LEASE, State, Transfer};
 
-use crate::{
-    matrix::{BlockId, ClusterNumber, ImageNumber},
-    store::{CATALOG, Change, Location, News, PostgresStore, RocksStore, Store},
-};
+use crate::store::{CATALOG, Change, Location, News, PostgresStore, RocksStore, Store};
 
 const FORMAT: u32 = 1;
 

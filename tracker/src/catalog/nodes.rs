@@ -3,16 +3,16 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use blockferry_common::{
+use blockferry_model::{
     block::{Checksum, Extent, MAX_BLOCKS, Position},
     failure::{Failure, Kind, Result, ensure},
-    manifest::{Branch, MAX_HEIGHT, NodeName, Root, Seal, Span, SpanNode},
+    manifest::{Branch, MAX_HEIGHT, Mark, NodeName, Root, Seal, Span, SpanNode},
     runs::{MAX_RUNS, Run},
 };
+use blockferry_planner::matrix::Layout;
 use serde::{Deserialize, Serialize};
 
 use super::{Catalog, Transaction, row};
-use crate::matrix::Layout;
 
 const NODES_PER_READ: usize = 2048;
 
@@ -125,6 +125,13 @@ fn summarize(branch: &Branch, children: &BTreeMap<NodeName, Summary>) -> Result<
     Ok(sum)
 }
 
+/// What a plan's spans are to be held against. An agent of the first release knows only seals.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Marks {
+    Seals,
+    Names,
+}
+
 impl Transaction<'_> {
     fn put_unused(&mut self, name: &NodeName, summary: Summary, body: Body) {
         self.put(name, &Node { uses: 0, summary, body });
@@ -156,13 +163,18 @@ impl Transaction<'_> {
     }
 
     /// An image's spans and its layout, from its manifest.
-    pub(super) fn walk(&mut self, root: &Root) -> Result<(Vec<Span>, Layout)> {
+    pub(super) fn walk(&mut self, root: &Root, marks: Marks) -> Result<(Vec<Span>, Layout)> {
         let mut walked = (Vec::new(), Layout::default());
-        self.descend(&Vec::from_iter(root.top.map(|top| (root.start(), top.name))), &mut walked)?;
+        self.descend(&Vec::from_iter(root.top.map(|top| (root.start(), top.name))), marks, &mut walked)?;
         Ok(walked)
     }
 
-    fn descend(&mut self, level: &[(Position, NodeName)], walked: &mut (Vec<Span>, Layout)) -> Result<()> {
+    fn descend(
+        &mut self,
+        level: &[(Position, NodeName)],
+        marks: Marks,
+        walked: &mut (Vec<Span>, Layout),
+    ) -> Result<()> {
         for batch in level.chunks(NODES_PER_READ) {
             let names: BTreeSet<_> = batch.iter().map(|(_, name)| *name).collect();
             let nodes: BTreeMap<_, Node> = names.iter().zip(self.require_many(&names)?).collect();
@@ -175,13 +187,13 @@ impl Transaction<'_> {
                     Body::Span { seal, layout } => {
                         walked.0.push(Span {
                             extent: Extent { start: *start, blocks: layout.end().0 },
-                            seal: *seal,
+                            mark: if marks == Marks::Names { Mark::Name(*name) } else { Mark::Seal(*seal) },
                         });
                         layout.iter().for_each(|run| walked.1.push(Run { at: *start + run.at.0, ..*run }));
                     }
                 }
             }
-            self.descend(&below, walked)?;
+            self.descend(&below, marks, walked)?;
         }
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use blockferry_common::{
+use blockferry_model::{
     failure::{Kind, Result},
     ids::ImageId,
     names::TagName,

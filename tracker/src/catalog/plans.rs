@@ -2,29 +2,24 @@
 
 use std::collections::BTreeSet;
 
-use blockferry_common::{
+use blockferry_model::{
+    address::Address,
     block::bytes_in,
-    cli::size,
     delivery::{Order, Route},
     failure::{Failure, Kind, Result},
-    ids::{ImageId, LibraryId, TransferId, texts},
+    ids::{ImageId, TransferId, texts},
     names::SiteName,
-    net::Address,
-    plan::{Plan, Source},
+    plan::{Exclusions, Overlap, Plan, Source},
+    runs::MAX_LISTED_RUNS,
+    units::size,
 };
-
-use super::{Access, Catalog, ImageRow, JOBS, LibraryRow, Numbered, Transaction, Transfer};
-use crate::{
+use blockferry_planner::{
     matrix::{BlockSet, ImageNumber, Layout},
-    planner::{self, Layouts, Situation},
+    plan as planner,
+    plan::{Layouts, Situation},
 };
 
-/// What a plan is to do without.
-#[derive(Default)]
-pub(crate) struct Exclusions {
-    pub(crate) unusable: Vec<ImageId>,
-    pub(crate) lost: Vec<LibraryId>,
-}
+use super::{Access, Catalog, ImageRow, JOBS, LibraryRow, Marks, Numbered, Transaction, Transfer};
 
 impl Layouts for Transaction<'_> {
     fn load(&mut self, image: ImageNumber) -> Result<(ImageId, Layout)> {
@@ -39,10 +34,11 @@ impl Catalog {
         access: &Access,
         id: TransferId,
         exclusions: &Exclusions,
+        marks: Marks,
     ) -> Result<Plan> {
         let mut plan = self.read(|txn| {
             let transfer = txn.transfer_to(access, id)?;
-            txn.plan(&transfer, exclusions, true)
+            txn.plan(&transfer, exclusions, true, marks)
         })?;
         plan.attempt = self.write(|txn| {
             let mut transfer = txn.transfer_to(access, id)?;
@@ -65,28 +61,46 @@ impl Catalog {
         Ok(plan)
     }
 
+    /// How much of what a transfer must bring each of the `others` has too.
+    pub(crate) fn overlap(&self, access: &Access, id: TransferId, others: &[ImageId]) -> Result<Overlap> {
+        self.read(|txn| {
+            let transfer = txn.transfer_to(access, id)?;
+            let number = txn.image(transfer.order.image)?.number;
+            let blocks = BlockSet::of(&txn.layout(number)?);
+            let clusters = Vec::from_iter(txn.clusters_touching(&blocks)?.into_values());
+            let others = txn.get_many::<ImageRow>(others)?.into_iter().map(|row| Some(row?.number));
+            Ok(planner::overlap(&clusters, &txn.shelf(transfer.destination.id)?, &Vec::from_iter(others)))
+        })
+    }
+
     /// The plan that a transfer would have. A `local` one names no sources.
     pub(crate) fn preview(
         &self,
         access: &Access,
-        image: ImageId,
-        route: &Route,
+        (image, route): (ImageId, &Route),
         default_site: &SiteName,
         local: bool,
         exclusions: &Exclusions,
+        marks: Marks,
     ) -> Result<Plan> {
         self.read(|txn| {
             let order = Order { image, stage: false, limit: None, compression: None };
             let transfer = txn.new_transfer(access, order, route, default_site)?;
-            txn.plan(&transfer, exclusions, !local)
+            txn.plan(&transfer, exclusions, !local, marks)
         })
     }
 }
 
 impl Transaction<'_> {
-    fn plan(&mut self, transfer: &Transfer, exclusions: &Exclusions, with_sources: bool) -> Result<Plan> {
+    fn plan(
+        &mut self,
+        transfer: &Transfer,
+        exclusions: &Exclusions,
+        with_sources: bool,
+        marks: Marks,
+    ) -> Result<Plan> {
         let (image, row) = (transfer.order.image, self.image(transfer.order.image)?);
-        let (spans, layout) = self.walk(&row.root)?;
+        let (spans, layout) = self.walk(&row.root, marks)?;
         let clusters: Vec<_> = self.clusters_touching(&BlockSet::of(&layout))?.into_values().collect();
         let mut here = self.shelf(transfer.destination.id)?;
         for unusable in self.get_many::<ImageRow>(&exclusions.unusable)?.into_iter().flatten() {
@@ -138,7 +152,7 @@ impl Transaction<'_> {
             arriving: steps.arriving,
             sources: sources.collect(),
         };
-        plan.within_limits()
+        plan.within(MAX_LISTED_RUNS)
     }
 
     /// The command that offers the image, if there is one. Otherwise every live site that either end can dial.

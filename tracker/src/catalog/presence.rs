@@ -2,16 +2,19 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use blockferry_common::{
+use blockferry_model::{
     failure::Result,
     holding::Holdings,
     ids::{ImageId, LibraryId},
     image::{Image, Presence, Status},
     names::{SiteName, TagName},
 };
+use blockferry_planner::{
+    matrix::{BlockSet, Cluster, ImageSet},
+    plan::Shelf,
+};
 
-use super::{LibraryRow, Shelf, State, Transaction, Transfer, images::ImageRow, tags::TagRow};
-use crate::matrix::{BlockSet, Cluster, ImageSet};
+use super::{LibraryRow, State, Transaction, Transfer, images::ImageRow, tags::TagRow};
 
 /// What the statuses of all images follow from.
 struct Survey {

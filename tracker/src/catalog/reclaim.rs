@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use blockferry_common::{failure::Result, time::Timestamp};
+use blockferry_model::{failure::Result, time::Timestamp};
+use blockferry_planner::matrix::ids_of;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
@@ -11,7 +12,6 @@ use super::{
     nodes::{Body, Node, UnusedNode},
     row,
 };
-use crate::matrix::ids_of;
 
 const LEASE: Duration = Duration::from_secs(60);
 const ROWS_PER_STEP: usize = 512;

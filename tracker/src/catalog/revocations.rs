@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use blockferry_common::{
+use blockferry_common::net::Identity;
+use blockferry_model::{
     failure::{Kind, Result},
     names::SiteName,
-    net::Identity,
     time::Timestamp,
 };
 use serde::{Deserialize, Serialize};

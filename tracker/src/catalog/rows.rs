@@ -1,18 +1,16 @@
 //! How typed rows and their keys become bytes. Values are in postcard's encoding, which has no field names:
 //! changing a row's fields changes the catalog's format.
 
-use blockferry_common::{
+use blockferry_model::{
     ids::{ImageId, LibraryId, TransferId},
     manifest::NodeName,
     names::{SiteName, TagName},
 };
+use blockferry_planner::matrix::{ClusterNumber, ImageNumber};
 use serde::{Serialize, de::DeserializeOwned};
 use uuid::Uuid;
 
-use crate::{
-    matrix::{ClusterNumber, ImageNumber},
-    store::{Key, Table},
-};
+use crate::store::{Key, Table};
 
 pub(crate) trait Row: Serialize + DeserializeOwned {
     type Key: RowKey;

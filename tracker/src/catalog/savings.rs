@@ -1,6 +1,6 @@
 //! The running total of what transfers have delivered, and of what they did not have to send.
 
-use blockferry_common::{delivery::Receipt, failure::Result};
+use blockferry_model::{delivery::Receipt, failure::Result};
 use serde::{Deserialize, Serialize};
 
 use super::{Transaction, row};

@@ -1,6 +1,6 @@
 //! One step's reads and writes.
 
-use blockferry_common::failure::{Failure, Kind, Result};
+use blockferry_model::failure::{Failure, Kind, Result};
 
 use super::rows::{Row, RowKey};
 use crate::store::{self, Change, Key, Table, Value, View};
@@ -143,21 +143,19 @@ impl<'a> Transaction<'a> {
 
 #[cfg(test)]
 mod tests {
-    use blockferry_common::{
+    use blockferry_damage as damage;
+    use blockferry_model::{
         block::Position,
-        damage,
         holding::Holding,
         ids::ImageId,
         manifest::{Branch, Child, NodeName},
     };
+    use blockferry_planner::matrix::{BlockId, Cluster, Layout};
 
     use super::*;
-    use crate::{
-        catalog::{
-            libraries::HoldingsRow,
-            nodes::{Body, Node},
-        },
-        matrix::{BlockId, Cluster, Layout},
+    use crate::catalog::{
+        libraries::HoldingsRow,
+        nodes::{Body, Node},
     };
 
     fn is_refused_or_read<R: Row>(good: &R) {

@@ -5,14 +5,15 @@ use std::{
     time::Duration,
 };
 
-use blockferry_common::{
-    delivery::{Destination, Job, Order, Progress, Receipt, Route, Supply},
+use blockferry_common::net::Role;
+use blockferry_model::{
+    address::Address,
+    delivery::{Destination, Dial, Job, Order, Progress, Receipt, Route},
     failure::{Failure, Kind, Result, required},
     holding::LibraryName,
     ids::{ImageId, LibraryId, TransferId, texts},
     image::Status,
     names::SiteName,
-    net::{Address, Role},
     time::Timestamp,
 };
 use serde::{Deserialize, Serialize};
@@ -73,7 +74,7 @@ impl Transfer {
         // A command supplies what it offered, so that its limit and its count of bytes cover the link.
         let offered = self.pushers.contains(&library);
         let (address, attempt) = (self.address.clone()?, self.attempt);
-        let supply = Supply {
+        let supply = Dial {
             transfer: id,
             attempt,
             library: self.destination.id,

@@ -5,11 +5,11 @@ use std::{
     time::Duration,
 };
 
-use blockferry_common::{
-    durable,
+use blockferry_common::net::{Identity, Role, pem};
+use blockferry_host::durable;
+use blockferry_model::{
     failure::{Kind, Result},
     names::SiteName,
-    net::{Identity, Role, pem},
 };
 use serde_json::json;
 

@@ -1,12 +1,8 @@
 //! `tracker sites` and `tracker history`.
 
 use blockferry_agent::client::collect;
-use blockferry_common::{
-    cli::{size, table},
-    failure::Result,
-    names::TagName,
-    time::Timestamp,
-};
+use blockferry_common::cli::table;
+use blockferry_model::{failure::Result, names::TagName, time::Timestamp, units::size};
 use blockferry_proto::{ListSitesRequest, SiteSummary};
 use serde_json::json;
 
@@ -28,7 +24,7 @@ pub(super) struct History {
 impl Sites {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
         let sites: Vec<SiteSummary> =
-            collect(session.tracker()?.calls().list_sites(ListSitesRequest {}).await?).await?;
+            collect(session.tracker()?.calls().list_sites(ListSitesRequest {})).await?;
         let seen = |site: &SiteSummary| Timestamp(site.last_seen).to_string();
         let rows = sites.iter().map(|site| {
             let state = if site.live {

@@ -2,14 +2,13 @@
 
 use std::{collections::BTreeMap, fs, path::PathBuf, sync::Arc};
 
-use blockferry_common::{
-    cli::count,
-    durable,
+use blockferry_host::{durable, task::blocking};
+use blockferry_model::{
     failure::{Kind, OnFile, Result, ensure},
     names::printable,
-    task::blocking,
+    units::count,
 };
-use blockferry_proto::{BackupRequest, CatalogRows, CheckRequest};
+use blockferry_proto::{BackupRequest, CatalogRows, CheckRequest, status, status::Call};
 use serde_json::json;
 
 use super::{
@@ -55,12 +54,12 @@ impl Backup {
             .calls()
             .max_decoding_message_size(usize::MAX)
             .backup(BackupRequest {})
-            .await?
-            .into_inner();
+            .reply()
+            .await?;
         // It gets its name only when it is whole, so no tracker starts from half a backup.
         let unfinished = directory.join(UNFINISHED);
         let (store, mut rows) = (Arc::new(RocksStore::open(&unfinished)?), 0);
-        while let Some(message) = messages.message().await? {
+        while let Some(message) = status::next(&mut messages).await? {
             rows += message.keys.len() as u64;
             let (store, change) = (store.clone(), change_from(message)?);
             blocking(move || store.commit(&change)).await?;
@@ -104,7 +103,7 @@ impl Check {
         {
             return Err(Kind::NotFound.because(format!("{} holds no catalog to check", data.display())));
         }
-        let reply = session.tracker()?.calls().check(CheckRequest {}).await?.into_inner();
+        let reply = session.tracker()?.calls().check(CheckRequest {}).reply().await?;
         let rows: BTreeMap<_, _> = reply.rows.into_iter().collect();
         let counted =
             [(Table::Images, "image"), (Table::Clusters, "cluster"), (Table::Nodes, "manifest node")];

@@ -2,11 +2,10 @@
 
 use std::{fs, path::Path};
 
-use blockferry_common::{
-    cli::count,
-    durable,
+use blockferry_host::{durable, task::blocking};
+use blockferry_model::{
     failure::{Failure, Kind, OnFile, Result},
-    task::blocking,
+    units::count,
 };
 use serde_json::json;
 

@@ -14,9 +14,10 @@ mod unused;
 use std::{path::PathBuf, process::ExitCode};
 
 use blockferry_common::{
-    cli::{self, CommonOptions, Reference, Typed},
-    failure::{Kind, Result},
+    cli,
+    cli::{CommonOptions, Reference, Typed},
 };
+use blockferry_model::failure::{Kind, Result};
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, error::ErrorKind};
 use session::Session;
 

@@ -1,8 +1,9 @@
 //! `tracker revoke`.
 
 use blockferry_agent::client::Tracker;
-use blockferry_common::{failure::Result, names::SiteName, net::Meter};
-use blockferry_proto::RevokeRequest;
+use blockferry_common::net::Meter;
+use blockferry_model::{failure::Result, names::SiteName};
+use blockferry_proto::{RevokeRequest, status::Call};
 use serde_json::json;
 
 use super::{Session, session::Reached};
@@ -19,7 +20,7 @@ impl Revoke {
         let (name, (dialer, reached)) = (self.name, session.reach()?);
         let request = RevokeRequest { name: name.to_string() };
         let enrolled =
-            Tracker::connect(&dialer, &Meter::default()).calls().revoke(request).await?.into_inner().enrolled;
+            Tracker::connect(&dialer, &Meter::default()).calls().revoke(request).reply().await?.enrolled;
         if reached == Reached::Tracker && dialer.credentials().is_none() {
             session.output.warn("this tracker runs without TLS, and so refuses nobody; start it with --tls");
         }

@@ -4,14 +4,18 @@ use std::time::Duration;
 
 use blockferry_agent::{Agent, Daemon, DaemonOptions, Library};
 use blockferry_common::{
-    durable,
+    net,
+    net::{Credentials, Listener, MAX_MESSAGE, Role},
+};
+use blockferry_host::durable;
+use blockferry_model::{
+    address::{Address, Url},
     failure::{Kind, Result},
     holding::LibraryName,
     names::SiteName,
-    net::{self, Address, Credentials, Listener, MAX_MESSAGE, Role, Url},
     time::Timestamp,
 };
-use blockferry_proto::{analysis_server::AnalysisServer, tracker_server::TrackerServer};
+use blockferry_proto::{analysis_server::AnalysisServer, status::status_of, tracker_server::TrackerServer};
 use futures::{TryStreamExt, future::OptionFuture};
 use tokio::sync::watch;
 use tonic::{Request, codec::CompressionEncoding, service::interceptor::InterceptedService};
@@ -159,7 +163,7 @@ impl Serve {
             |error: &dyn std::fmt::Display| Kind::Other.because(format!("the server failed: {error}"));
         let readers = {
             let service = service.clone();
-            move |request: Request<()>| Ok(service.admit_reader(&request).map(|()| request)?)
+            move |request: Request<()>| service.admit_reader(&request).map(|()| request).map_err(status_of)
         };
         let server = net::server()
             .add_service(InterceptedService::new(tracker, readers.clone()))

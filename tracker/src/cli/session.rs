@@ -9,10 +9,14 @@ use std::{
 use blockferry_agent::client::Tracker;
 use blockferry_common::{
     cli::{CommonOptions, Output, Typed},
-    durable,
+    net,
+    net::{Credentials, Dialer, Meter, Role},
+};
+use blockferry_host::durable;
+use blockferry_model::{
+    address::Url,
     failure::{Kind, OnFile, Result},
     names::SiteName,
-    net::{self, Credentials, Dialer, Meter, Role, Url},
 };
 use blockferry_proto::{analysis_server::AnalysisServer, tracker_server::TrackerServer};
 

@@ -1,6 +1,6 @@
 //! What only an administrator may ask.
 
-use blockferry_common::{failure::Result, names::SiteName, time::Timestamp};
+use blockferry_model::{failure::Result, names::SiteName, time::Timestamp};
 use blockferry_proto::{CatalogRows, CheckReply};
 
 use super::{Replies, Service, caller, gone};

@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use blockferry_common::{
+use blockferry_model::{
     failure::{Malformed, Result, ensure, required},
     holding::{Holding, LibraryName},
     image::Description,
@@ -14,6 +14,7 @@ use blockferry_common::{
 use blockferry_proto::{
     AnnounceReply, Announcement,
     announcement::{self, Step},
+    status,
 };
 use tonic::Streaming;
 use uuid::Uuid;
@@ -37,7 +38,7 @@ struct Opening {
 
 impl Opening {
     fn new(access: &Access, message: announcement::Opening) -> Result<Self> {
-        let (image, holding) = Holding::from_message(required(message.holding)?)?;
+        let (image, holding) = required(message.holding)?.try_into()?;
         let root: Root = required(message.root)?.try_into()?;
         ensure(root.image() == image, "a manifest does not give its image's uuid")?;
         let (library, description) =
@@ -140,7 +141,7 @@ impl Intake<'_> {
     async fn next(&mut self, steps: &mut Streaming<Announcement>) -> Result<Step> {
         let began = Instant::now();
         loop {
-            match tokio::time::timeout(RENEW_EVERY, steps.message()).await {
+            match tokio::time::timeout(RENEW_EVERY, status::next(steps)).await {
                 Ok(message) => return Ok(required(message?.ok_or_else(gone)?.step)?),
                 Err(_) if self.renewed.is_some() && began.elapsed() < LONGEST_STEP => {
                     self.renew_lease().await?

@@ -2,14 +2,14 @@
 
 use std::{collections::HashSet, time::Duration};
 
-use blockferry_common::{
+use blockferry_model::{
+    address::Address,
     delivery::Job,
     failure::{Kind, Result, ensure, required},
     holding::LibraryName,
-    net::Address,
     time::Timestamp,
 };
-use blockferry_proto::{self as proto, Heartbeat};
+use blockferry_proto::{self as proto, Heartbeat, status};
 use tonic::Streaming;
 use uuid::Uuid;
 
@@ -35,7 +35,7 @@ impl Service {
         built_in: bool,
         heartbeats: &mut Streaming<Heartbeat>,
     ) -> Result<Attendance> {
-        let first = heartbeats.message().await?.ok_or_else(gone)?;
+        let first = status::next(heartbeats).await?.ok_or_else(gone)?;
         let library = required(first.library.clone())?.try_into()?;
         let attendance =
             Attendance { service: self.clone(), access, library, built_in, connection: Uuid::new_v4() };
@@ -52,7 +52,7 @@ impl Attendance {
     ) -> Result<()> {
         tracing::info!(site = %self.library.site, "a daemon has connected");
         let listen = async {
-            while let Some(heartbeat) = heartbeats.message().await? {
+            while let Some(heartbeat) = status::next(&mut heartbeats).await? {
                 self.beat(heartbeat, Claim::Renew).await?;
             }
             Ok(())

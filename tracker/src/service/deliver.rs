@@ -2,17 +2,20 @@
 
 use std::{sync::LazyLock, time::Duration};
 
-use blockferry_common::{
-    delivery::{Job, Order, Route, Supply},
+use blockferry_common::net::{Identity, Role};
+use blockferry_host::task::cores;
+use blockferry_model::{
+    address::Address,
+    delivery::{Dial, Job, Order, Route},
     failure::{Failure, Kind, Result, ensure, required},
     ids::{TransferId, parse_all, texts},
     image::Status,
     names::SiteName,
-    net::{Address, Identity, Role},
-    task::cores,
+    plan::Exclusions,
 };
 use blockferry_proto::{
-    CheckGrantRequest, DeliverEvent, DeliverRequest, Grant, PlanPart, PlanRequest, ReportRequest,
+    CheckGrantRequest, DeliverEvent, DeliverRequest, GetOverlapRequest, Grant, Overlap, PlanPart,
+    PlanRequest, ReportRequest,
     deliver_event::{Event, Started},
     plan_request::Subject,
     report_request::Report,
@@ -20,7 +23,9 @@ use blockferry_proto::{
 use tokio::sync::Semaphore;
 
 use super::{LOOK_EVERY, Replies, Service, gone};
-use crate::catalog::{Access, Exclusions, State, Transfer};
+use crate::catalog::{Access, Marks, State, Transfer};
+
+const MAX_OVERLAPPING: usize = 2048;
 
 /// Planning takes several times the memory of its result, and more plans at once would be no sooner done.
 static PLANNING: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(2 * cores()));
@@ -80,7 +85,7 @@ impl Service {
     pub(super) fn addressed(&self, job: Job) -> Job {
         match job {
             Job::Supply(supply) if Some(supply.library) == self.own_library => {
-                Job::Supply(Supply { address: Address::Tracker, ..supply })
+                Job::Supply(Dial { address: Address::Tracker, ..supply })
             }
             other => other,
         }
@@ -101,16 +106,24 @@ impl Service {
         let exclusions =
             Exclusions { unusable: parse_all(&request.unusable)?, lost: parse_all(&request.lost)? };
         let (subject, default_site) = (required(request.subject)?, self.default_site.clone());
+        let marks = if request.span_names { Marks::Names } else { Marks::Seals };
         let turn = PLANNING.acquire().await;
         let mut plan = self
             .with_catalog(move |catalog| match subject {
                 Subject::Transfer(id) => {
                     access.as_ref().map_or(Ok(()), |identity| identity.require(Role::Site))?;
-                    catalog.plan_transfer(&access, id.parse()?, &exclusions)
+                    catalog.plan_transfer(&access, id.parse()?, &exclusions, marks)
                 }
                 Subject::Preview(preview) => {
                     let (image, route) = (preview.image.parse()?, required(preview.route)?.try_into()?);
-                    catalog.preview(&access, image, &route, &default_site, preview.local, &exclusions)
+                    catalog.preview(
+                        &access,
+                        (image, &route),
+                        &default_site,
+                        preview.local,
+                        &exclusions,
+                        marks,
+                    )
                 }
             })
             .await?;
@@ -118,11 +131,19 @@ impl Service {
         for source in plan.sources.iter_mut().filter(|source| Some(source.library) == self.own_library) {
             source.address = source.address.as_ref().and(Some(Address::Tracker));
         }
-        let mut parts: Box<dyn Iterator<Item = PlanPart> + Send> = Box::new(plan.to_parts());
+        let mut parts: Box<dyn Iterator<Item = PlanPart> + Send> = Box::new(PlanPart::all_of(&plan));
         for part in &mut parts {
             replies.send(part).await?;
         }
         Ok(())
+    }
+
+    pub(super) async fn overlap(&self, access: Access, request: GetOverlapRequest) -> Result<Overlap> {
+        ensure(request.images.len() <= MAX_OVERLAPPING, "too many images are named")?;
+        let (id, others) = (request.transfer.parse()?, parse_all::<_, Vec<_>>(&request.images)?);
+        let _turn = PLANNING.acquire().await;
+        let overlap = self.with_catalog(move |catalog| catalog.overlap(&access, id, &others)).await?;
+        Ok(Overlap { missing: overlap.missing, shared: overlap.shared })
     }
 
     pub(super) async fn take_report(&self, access: Access, request: ReportRequest) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use blockferry_common::{
+use blockferry_model::{
     failure::{Kind, Result, ensure, required},
     holding::{Holding, LibraryName},
     ids::{parse_all, texts},
@@ -28,7 +28,7 @@ impl Service {
                 Inventory::Digest(digest) => (catalog.in_step(&access, &library, &digest)?, Vec::new()),
                 Inventory::Holdings(list) => {
                     let holdings =
-                        list.holdings.into_iter().map(Holding::from_message).collect::<Result<_, _>>()?;
+                        list.holdings.into_iter().map(<(_, Holding)>::try_from).collect::<Result<_, _>>()?;
                     (true, catalog.replace_holdings(&access, &library, &holdings)?)
                 }
             };

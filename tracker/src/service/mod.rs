@@ -16,14 +16,17 @@ use std::{
 };
 
 use blockferry_common::{
-    failure::{Failure, Kind, Result},
     heap,
-    ids::LibraryId,
     metrics::Transfers,
-    names::SiteName,
     net::{Caller, Identity, Role},
-    task::blocking,
 };
+use blockferry_host::task::blocking;
+use blockferry_model::{
+    failure::{Failure, Kind, Result},
+    ids::LibraryId,
+    names::SiteName,
+};
+use blockferry_proto::status::status_of;
 use futures::{StreamExt, stream::BoxStream};
 use tokio::sync::{mpsc, watch};
 use tokio_stream::wrappers::ReceiverStream;
@@ -143,7 +146,7 @@ where
     let answer = answer(Replies(sender.clone()));
     tokio::spawn(async move {
         if let Err(failure) = answer.await {
-            let _ = sender.send(Err(failure.into())).await;
+            let _ = sender.send(Err(status_of(failure))).await;
         }
     });
     Response::new(ReceiverStream::new(receiver).boxed())

@@ -2,16 +2,14 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use blockferry_common::{failure::Result, names::SiteName, net::Address};
+use blockferry_model::{address::Address, failure::Result, names::SiteName};
+use blockferry_planner::matrix::{Cluster, ImageSet};
 use blockferry_proto::{self as proto, SiteSummary};
 use futures::StreamExt;
 use tonic::Response;
 
 use super::{Service, Stream};
-use crate::{
-    catalog::{ImageRow, Numbered},
-    matrix::{Cluster, ImageSet},
-};
+use crate::catalog::{ImageRow, Numbered};
 
 impl Service {
     pub(crate) async fn sites(&self) -> Result<Vec<SiteSummary>> {

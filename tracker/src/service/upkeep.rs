@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use blockferry_common::{failure::Result, time::Timestamp};
+use blockferry_model::{failure::Result, time::Timestamp};
 
 use super::{LOOK_EVERY, Service};
 use crate::catalog::{JOBS, LEASE};

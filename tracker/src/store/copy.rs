@@ -1,6 +1,6 @@
 //! Copies one store's rows into another, and compares two.
 
-use blockferry_common::failure::Result;
+use blockferry_model::failure::Result;
 
 use super::{Change, Store, Table, View, pages};
 

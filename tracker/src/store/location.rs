@@ -5,7 +5,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use blockferry_common::failure::{Kind, Result};
+use blockferry_model::failure::{Kind, Result};
 
 use super::postgres::Settings;
 
@@ -30,7 +30,7 @@ impl Location {
         let is_catalog = path.file_name() == Some(CATALOG.as_ref()) && path.join("CURRENT").exists();
         match path.parent() {
             None if text.is_empty() => Err(Kind::Usage.because("give a data directory or a postgres:// URL")),
-            Some(_) if is_catalog => Ok(Self::Directory(blockferry_common::durable::parent(path).into())),
+            Some(_) if is_catalog => Ok(Self::Directory(blockferry_host::durable::parent(path).into())),
             _ => Ok(Self::Directory(path.into())),
         }
     }

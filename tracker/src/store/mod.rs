@@ -11,7 +11,7 @@ mod rocks;
 
 use std::collections::BTreeMap;
 
-use blockferry_common::failure::Result;
+use blockferry_model::failure::Result;
 pub(crate) use copy::{difference, fill};
 pub(crate) use location::{CATALOG, Location};
 pub(crate) use news::{Contact, News};

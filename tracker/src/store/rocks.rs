@@ -2,10 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use blockferry_common::{
-    failure::{Failure, Kind, OnFile, Result},
-    fault,
-};
+use blockferry_host::fault;
+use blockferry_model::failure::{Failure, Kind, OnFile, Result};
 use parking_lot::Mutex;
 use rayon::prelude::*;
 use rocksdb::{

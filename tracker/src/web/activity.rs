@@ -1,13 +1,13 @@
 //! The part of the page that changes by the second: the totals and the transfers.
 
 use askama::Template;
-use blockferry_common::{
-    cli::size,
+use blockferry_model::{
     delivery::Progress,
     failure::Result,
     ids::{ImageId, TransferId},
     image::Status,
     names::SiteName,
+    units::size,
 };
 
 use crate::{

@@ -3,14 +3,14 @@
 use std::collections::{BTreeSet, HashMap};
 
 use askama::Template;
-use blockferry_common::{
-    cli::{count, size},
+use blockferry_model::{
     failure::Result,
     ids::ImageId,
     image::{Image, Presence, Status},
     names::SiteName,
     tag::Tag,
     time::Timestamp,
+    units::{count, size},
 };
 use blockferry_proto::{NamedImage, SiteSummary};
 use parking_lot::Mutex;

@@ -1,7 +1,8 @@
 //! The tracker's health, and its metrics, which cover every site.
 
 use axum::extract::State as Shared;
-use blockferry_common::{failure::Kind, metrics::Scrape, net::http::Refusal};
+use blockferry_common::{metrics::Scrape, net::http::Refusal};
+use blockferry_model::failure::Kind;
 
 use super::Site;
 use crate::catalog::{ImageRow, State, Transfer};

@@ -20,13 +20,8 @@ use axum::{
     response::Html,
     routing::get,
 };
-use blockferry_common::{
-    failure::{Kind, Result},
-    net::{
-        Listener,
-        http::{self, Refusal},
-    },
-};
+use blockferry_common::net::{Listener, http, http::Refusal};
+use blockferry_model::failure::{Kind, Result};
 
 use self::{
     activity::Activity,

@@ -1,6 +1,6 @@
 //! What a visitor has asked to see, as the query of the page's address.
 
-use blockferry_common::image::Image;
+use blockferry_model::image::Image;
 
 use crate::analysis::tree::Measure;
 

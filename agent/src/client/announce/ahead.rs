@@ -7,10 +7,10 @@ use std::{
     time::Duration,
 };
 
-use blockferry_common::{
+use blockferry_common::net::Pacer;
+use blockferry_model::{
     failure::{Result, ensure},
     manifest::NodeName,
-    net::Pacer,
 };
 use blockferry_proto::{
     AnnounceReply,

@@ -2,14 +2,16 @@
 
 use std::collections::HashSet;
 
-use blockferry_common::{
+use blockferry_common::net::Pacer;
+use blockferry_model::{
     failure::{Failure, Kind, Result},
     manifest::{NodeName, SpanNode},
-    net::Pacer,
 };
 use blockferry_proto::{
     AnnounceReply, Announcement,
     announcement::{Spans, Step},
+    status,
+    status::Call,
 };
 use prost::Message;
 use tokio::sync::mpsc;
@@ -37,8 +39,8 @@ impl Line {
         let mut calls = tracker.calls();
         let call = tokio::spawn(async move {
             let listen = async {
-                let mut replies = calls.announce(ReceiverStream::new(outgoing)).await?.into_inner();
-                while let Some(reply) = replies.message().await? {
+                let mut replies = calls.announce(ReceiverStream::new(outgoing)).reply().await?;
+                while let Some(reply) = status::next(&mut replies).await? {
                     let _ = incoming.send(Ok(reply)).await;
                 }
                 Ok::<_, Failure>(())

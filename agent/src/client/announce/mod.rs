@@ -6,11 +6,11 @@ mod line;
 use std::{collections::HashSet, sync::Arc};
 
 pub(crate) use ahead::Ahead;
-use blockferry_common::{
+use blockferry_common::net::Pacer;
+use blockferry_host::task::blocking;
+use blockferry_model::{
     failure::{Result, ensure},
     ids::ImageId,
-    net::Pacer,
-    task::blocking,
 };
 use blockferry_proto::announcement::{Branches, Close, Opening, Step};
 use line::SPANS_PER_MESSAGE;
@@ -43,7 +43,7 @@ impl Ahead {
             let manifest = library.manifest(image)?;
             let opening = Opening {
                 library: Some(library.name().into()),
-                holding: Some(holding.to_message(image)),
+                holding: Some((image, &holding).into()),
                 description: Some(record.description.into()),
                 root: Some(manifest.root().into()),
             };

@@ -16,7 +16,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use blockferry_common::{
+use blockferry_model::{
     block::Position,
     failure::{OnFile, Result},
 };

@@ -2,7 +2,7 @@
 
 use std::io::Read;
 
-use blockferry_common::failure::Result;
+use blockferry_model::failure::Result;
 use serde_json::Value;
 
 use super::{BACKING_FILE, Chain, SECTOR, Scrutiny, table};

@@ -8,8 +8,8 @@ use std::{
     path::{Component, Path, PathBuf},
 };
 
-use blockferry_common::{
-    durable::parent,
+use blockferry_host::durable::parent;
+use blockferry_model::{
     failure::{Kind, OnFile, Result},
     names::printable,
 };

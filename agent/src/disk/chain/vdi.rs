@@ -1,6 +1,6 @@
 //! Whether a VDI file stands alone, and whether all of it is there.
 
-use blockferry_common::failure::Result;
+use blockferry_model::failure::Result;
 
 use super::{SECTOR, table};
 use crate::disk::{Input, input::little};

@@ -1,6 +1,6 @@
 //! VHD. A fixed one is a raw disk and a footer; a dynamic one also begins with a copy of its footer.
 
-use blockferry_common::failure::Result;
+use blockferry_model::failure::Result;
 use serde_json::Value;
 
 use super::SECTOR;

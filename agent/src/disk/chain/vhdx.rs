@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use blockferry_common::{
+use blockferry_model::{
     block::{BLOCK, Position, blocks_in},
     failure::Result,
 };

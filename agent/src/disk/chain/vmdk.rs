@@ -2,7 +2,7 @@
 
 use std::{fs, os::unix::fs::symlink};
 
-use blockferry_common::{
+use blockferry_model::{
     failure::{OnFile, Result},
     names::printable,
 };

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use blockferry_common::failure::Result;
+use blockferry_model::failure::Result;
 use serde::Serialize;
 
 use super::{FileSystem, Length, Offset, ReadAt, SUPERBLOCKS};

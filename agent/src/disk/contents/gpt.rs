@@ -1,6 +1,6 @@
 //! The GUID partition table.
 
-use blockferry_common::failure::Result;
+use blockferry_model::failure::Result;
 
 use super::{Length, MAX_PARTITIONS, Offset, Partition, ReadAt, SECTOR_SIZES, Table, TableKind};
 use crate::disk::input::little;

@@ -1,6 +1,6 @@
 //! The PC's partition table, with its chain of logical partitions.
 
-use blockferry_common::failure::Result;
+use blockferry_model::failure::Result;
 
 use super::{Length, MAX_PARTITIONS, Offset, Partition, ReadAt, Table, TableKind};
 use crate::disk::input::little;

@@ -11,7 +11,7 @@ mod report;
 #[cfg(test)]
 mod tests;
 
-use blockferry_common::failure::Result;
+use blockferry_model::failure::Result;
 pub(crate) use file_system::FileSystemKind;
 pub(crate) use read_at::{Length, Offset, ReadAt};
 use serde::Serialize;

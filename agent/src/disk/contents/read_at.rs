@@ -1,6 +1,6 @@
 //! Reading any bytes of a disk.
 
-use blockferry_common::failure::Result;
+use blockferry_model::failure::Result;
 use serde::Serialize;
 
 /// Bytes from the start of a disk.

@@ -1,6 +1,6 @@
 //! A guest can write anything where its tables belong.
 
-use blockferry_common::damage;
+use blockferry_damage as damage;
 
 use super::*;
 

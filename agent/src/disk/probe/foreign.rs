@@ -1,7 +1,7 @@
 //! Archives, compressors and disk containers that are recognised and not read. Shipping one as a raw disk would
 //! help nobody. Each test here is one that noise all but never passes.
 
-use blockferry_common::failure::Result;
+use blockferry_model::failure::Result;
 
 use crate::disk::{
     Input, SECTOR,

@@ -4,7 +4,7 @@ mod foreign;
 mod magic;
 mod text;
 
-use blockferry_common::failure::{Failure, Kind, Result};
+use blockferry_model::failure::{Failure, Kind, Result};
 pub(crate) use magic::{Packing, by_magic, is_tar_header};
 
 use super::{Contents, Declared, Format, Input, chain::fixed_vhd_size, contents::SUPERBLOCKS};

@@ -1,6 +1,6 @@
 //! Text that comes in place of a disk: what a server says when a download fails, or a file that lay beside it.
 
-use blockferry_common::{failure::Result, names::printable};
+use blockferry_model::{failure::Result, names::printable};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use crate::disk::{Input, SECTOR};

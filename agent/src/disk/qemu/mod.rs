@@ -19,10 +19,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use blockferry_common::{
+use blockferry_host::task::cores;
+use blockferry_model::{
     block::{BLOCK, Extent, Position, blocks_in},
     failure::{Failure, Kind, OnFile, Result},
-    task::cores,
 };
 use nbd::{Connection, MAX_PAYLOAD, OPENING};
 use parking_lot::{Mutex, MutexGuard};

@@ -7,8 +7,7 @@ use std::{
     time::Duration,
 };
 
-use crate::disk::input::big;
-use crate::file::PATIENCE;
+use crate::{disk::input::big, file::PATIENCE};
 
 const FIXED_NEWSTYLE_WITHOUT_PADDING: u32 = 3;
 const OPTION_GO: u32 = 7;

@@ -9,7 +9,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use blockferry_common::{
+use blockferry_model::{
     failure::{Kind, Result},
     names::printable,
 };

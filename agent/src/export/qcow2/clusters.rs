@@ -2,7 +2,7 @@
 
 use std::{fs::File, io, os::unix::fs::FileExt};
 
-use blockferry_common::fault;
+use blockferry_host::fault;
 use rustc_hash::FxHashMap;
 use xxhash_rust::xxh3::xxh3_64;
 

@@ -10,7 +10,7 @@ mod tests;
 
 use std::{fs::File, io, os::unix::fs::FileExt};
 
-use blockferry_common::block::{BLOCK, Position, is_zero};
+use blockferry_model::block::{BLOCK, Position, is_zero};
 use bytes::BufMut;
 use clusters::{Clusters, with_counts};
 

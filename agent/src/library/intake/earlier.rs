@@ -2,7 +2,8 @@
 
 use std::path::PathBuf;
 
-use blockferry_common::{durable::parent, failure::Result, ids::ImageId};
+use blockferry_host::durable::parent;
+use blockferry_model::{failure::Result, ids::ImageId};
 
 use crate::{
     disk::{self, Content, Form, Format, Input, Scope},

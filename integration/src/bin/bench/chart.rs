@@ -3,7 +3,7 @@
 //! A page's theme need not be the system's, so there is no background, and every colour reads on both
 //! white and black.
 
-use blockferry_common::cli::size;
+use blockferry_model::units::size;
 
 use crate::{comparison::Row, options::Tool, peers::Cost, report};
 

@@ -2,8 +2,8 @@
 
 use std::{collections::BTreeMap, fs};
 
-use blockferry_common::cli::size;
 use blockferry_integration::{BLOCK, disk};
+use blockferry_model::units::size;
 use clap::ValueEnum;
 
 use crate::{

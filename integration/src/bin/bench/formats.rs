@@ -2,8 +2,8 @@
 
 use std::{fs, os::unix::fs::symlink, path::Path};
 
-use blockferry_common::cli::size;
 use blockferry_integration::{Daemon, Lab, Outcome, Program, Site, args, disk};
+use blockferry_model::units::size;
 
 use crate::{
     bench::{Bench, PATIENCE},

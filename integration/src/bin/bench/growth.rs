@@ -1,7 +1,7 @@
 //! How time and memory grow with the data.
 
-use blockferry_common::cli::size;
 use blockferry_integration::disk;
+use blockferry_model::units::size;
 
 use crate::{
     bench::Bench,

@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
-use blockferry_common::cli::size;
 use blockferry_integration::{Lab, Link, MIB, disk};
+use blockferry_model::units::size;
 
 use crate::{bench::Bench, deployment::Deployment, report};
 

@@ -2,8 +2,9 @@
 
 use std::{hint::black_box, thread, time::Instant};
 
-use blockferry_common::{block::Fingerprint, cli::size, task::cores};
+use blockferry_host::task::cores;
 use blockferry_integration::{BLOCK, Link, Program, args, disk};
+use blockferry_model::{block::Fingerprint, units::size};
 
 use crate::{
     bench::{Bench, PATIENCE},

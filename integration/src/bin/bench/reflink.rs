@@ -5,8 +5,8 @@ use std::{
     path::PathBuf,
 };
 
-use blockferry_common::cli::size;
 use blockferry_integration::{Lab, Program, args, disk};
+use blockferry_model::units::size;
 use rustix::{
     fs::{major, minor, stat, statvfs, syncfs},
     process::geteuid,

@@ -2,8 +2,9 @@
 
 use std::fs;
 
-use blockferry_common::{cli::size, task::cores};
+use blockferry_host::task::cores;
 use blockferry_integration::{Link, Program, args};
+use blockferry_model::units::size;
 
 use crate::{bench::Bench, peers};
 

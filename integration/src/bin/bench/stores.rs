@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use blockferry_common::task::cores;
+use blockferry_host::task::cores;
 use blockferry_integration::{Daemon, Lab, Postgres, args, delivered, disk};
 use clap::ValueEnum;
 

@@ -1,7 +1,7 @@
 //! The corpus's families, and its tree of qcow2 files, held against the raw files.
 
-use blockferry_common::cli::size;
 use blockferry_integration::{Program, args};
+use blockferry_model::units::size;
 use serde_json::Value;
 
 use crate::{

@@ -28,6 +28,7 @@ const CALLS: &[(&str, Role)] = &[
     ("blockferry.v1.Tracker/Deliver", Publisher),
     ("blockferry.v1.Tracker/Plan", Publisher),
     ("blockferry.v1.Tracker/CheckGrant", Publisher),
+    ("blockferry.v1.Tracker/GetOverlap", Site),
     ("blockferry.v1.Tracker/Report", Site),
     ("blockferry.v1.Tracker/CheckPeer", Site),
     ("blockferry.v1.Tracker/Attend", Site),

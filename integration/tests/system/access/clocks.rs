@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use blockferry_common::{failure::Kind, time::Timestamp};
 use blockferry_integration::{Outcome, Program, args, disk};
+use blockferry_model::{failure::Kind, time::Timestamp};
 
 use super::Realm;
 

@@ -2,8 +2,8 @@
 
 use std::{fs, io::Write, net::SocketAddr, os::unix::fs::PermissionsExt, path::Path, sync::Arc};
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{Lab, Link, MIB, Program, Relay, args, delivered, disk, wait_until};
+use blockferry_model::failure::Kind;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpListener, TcpStream},

@@ -2,8 +2,9 @@
 
 use std::{io::Write, net::TcpStream};
 
-use blockferry_common::{damage, manifest};
+use blockferry_damage as damage;
 use blockferry_integration::{MIB, args, delivered, disk, wait_until};
+use blockferry_model::manifest;
 use blockferry_proto::{
     announcement::{Branches, Close, Opening, Spans, Step},
     *,
@@ -225,7 +226,12 @@ fn damaged_requests_leave_the_tracker_serving_and_its_catalog_whole() {
     send_damaged(
         client,
         "Tracker/Plan",
-        PlanRequest { subject: Some(preview), unusable: images.clone(), lost: vec![new_id()] },
+        PlanRequest {
+            subject: Some(preview),
+            unusable: images.clone(),
+            lost: vec![new_id()],
+            span_names: true,
+        },
     );
     send_damaged(
         client,

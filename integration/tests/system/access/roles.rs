@@ -2,8 +2,8 @@
 
 mod restore;
 
-use blockferry_common::failure::Kind::Denied;
 use blockferry_integration::{Site, args, delivered, disk};
+use blockferry_model::failure::Kind::Denied;
 
 use super::Realm;
 
@@ -115,7 +115,5 @@ fn a_name_does_not_take_over_a_short_uuid_at_a_site_that_holds_the_named_image()
     let short = &publish(&realm, &ci, 1)[..8];
     let other = realm.lab.disk("other.img", &disk::noise(2, 5000));
     ops.agent(args!["add", other, "--name", short]).succeeds();
-    ops.agent(["tag", "web:stable", short])
-        .fails(blockferry_common::failure::Kind::Usage)
-        .saying("ambiguous");
+    ops.agent(["tag", "web:stable", short]).fails(blockferry_model::failure::Kind::Usage).saying("ambiguous");
 }

@@ -2,8 +2,8 @@
 
 use std::{path::Path, thread, time::Duration};
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{Link, MIB, Program, Relay, args, delivered, disk, wait_until};
+use blockferry_model::failure::Kind;
 
 use super::Realm;
 

@@ -2,8 +2,8 @@
 
 use std::{fs, path::Path};
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::args;
+use blockferry_model::failure::Kind;
 
 use super::{assert_near, list, naive::family};
 use crate::lab;

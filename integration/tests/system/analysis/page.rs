@@ -5,8 +5,8 @@ use std::{
     net::TcpStream,
 };
 
-use blockferry_common::{cli::size, failure::Kind};
 use blockferry_integration::{Browser, Link, MIB, Port, Relay, args, disk, wait_until};
+use blockferry_model::{failure::Kind, units::size};
 use serde_json::json;
 
 use crate::lab;

@@ -1,7 +1,7 @@
 //! `tracker place` and `agent push --to best`.
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{delivered, disk, wait_until};
+use blockferry_model::failure::Kind;
 use serde_json::Value;
 
 use super::{

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
-use blockferry_common::failure::Kind;
+use blockferry_model::failure::Kind;
 use serde_json::{Value, json};
 
 use super::{

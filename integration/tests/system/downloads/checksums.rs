@@ -2,7 +2,7 @@
 
 use std::fs::File;
 
-use blockferry_common::failure::Kind;
+use blockferry_model::failure::Kind;
 
 use super::{Scene, nginx::Nginx};
 

@@ -2,8 +2,8 @@
 
 use std::{fs, time::SystemTime};
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{MIB, disk, wait_until};
+use blockferry_model::failure::Kind;
 
 use super::{
     Scene,

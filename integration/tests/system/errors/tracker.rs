@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{BLOCK, Lab, Port, Postgres, Program, disk};
+use blockferry_model::failure::Kind;
 use serde_json::Value;
 
 use crate::{access::Realm, fleet::Fleet, lab};

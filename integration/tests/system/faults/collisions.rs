@@ -1,7 +1,7 @@
 //! Different blocks with one fingerprint. With one byte of it kept, a few hundred blocks collide many times.
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{BLOCK, Daemon, Lab, Site, args, delivered, disk};
+use blockferry_model::failure::Kind;
 use serde_json::Value;
 
 use super::{assert_builds, audit, bytes, image_of, production};

@@ -6,8 +6,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{BLOCK, MIB, Outcome, Program, Site, args, delivered, disk, wait_until};
+use blockferry_model::failure::Kind;
 
 use super::{assert_builds, audit, bytes, image_of};
 use crate::fleet::{Fleet, agent, files_in, list, strings};

@@ -5,8 +5,8 @@
 
 use std::{collections::BTreeMap, fs, os::unix::process::ExitStatusExt, path::PathBuf};
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{BLOCK, Daemon, Lab, Program, Site, args, disk};
+use blockferry_model::failure::Kind;
 
 use super::{
     assert_builds,

@@ -1,7 +1,7 @@
 //! File systems that are really full.
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{MIB, args, delivered, disk, wait_for};
+use blockferry_model::failure::Kind;
 
 use super::{audit, bytes, gate::Gate, image_of, mount::Mount, production};
 use crate::lab;

@@ -2,8 +2,8 @@
 
 use std::{fs, os::unix::fs::PermissionsExt, path::PathBuf};
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{BLOCK, Daemon, Lab, Link, MIB, Relay, Site, args, delivered, disk, wait_until};
+use blockferry_model::failure::Kind;
 use serde_json::Value;
 
 use super::{assert_builds, audit, bytes, gate::Gate, image_of, production, rot::rot};
@@ -11,7 +11,7 @@ use crate::lab;
 
 const SIZE: usize = 4 * MIB;
 /// One byte spoils one span, and none is longer.
-const ONE_SPAN: usize = blockferry_common::manifest::MAX_SPAN_BLOCKS * BLOCK;
+const ONE_SPAN: usize = blockferry_model::manifest::MAX_SPAN_BLOCKS * BLOCK;
 
 /// Production holds release one, and `dev` has the next, which adds a little to it.
 struct Releases {

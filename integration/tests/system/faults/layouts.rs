@@ -2,8 +2,8 @@
 
 use std::{ffi::OsStr, fs, os::unix::ffi::OsStrExt};
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{BLOCK, MIB, Program, args, delivered, disk};
+use blockferry_model::failure::Kind;
 
 use super::{assert_builds, audit, bytes, image_of, mount::Mount};
 use crate::fleet::{Fleet, agent, files_in, list};

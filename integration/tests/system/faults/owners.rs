@@ -6,8 +6,8 @@ use std::{
     path::Path,
 };
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{Program, Site, args, delivered, disk, wait_until};
+use blockferry_model::failure::Kind;
 
 use super::{audit, image_of, mount::Mount};
 use crate::fleet::{Fleet, agent, files_in};

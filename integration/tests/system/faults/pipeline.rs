@@ -2,8 +2,8 @@
 
 use std::{fs::File, os::unix::fs::FileExt, path::PathBuf, thread, time::Duration};
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{BLOCK, Lab, Link, MIB, Relay, Site, args, delivered, disk, wait_until};
+use blockferry_model::failure::Kind;
 
 use super::{bytes, gate::Gate, image_of, production, rot::rot};
 use crate::lab;

@@ -2,8 +2,8 @@
 
 use std::{fs, thread};
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{disk, wait_until};
+use blockferry_model::failure::Kind;
 
 use super::{gate::Gate, image_of};
 use crate::fleet::{Fleet, agent, strings, warnings};

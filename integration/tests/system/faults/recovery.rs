@@ -2,8 +2,8 @@
 
 use std::{fs, path::Path};
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{BLOCK, Daemon, Lab, Site, args, delivered, disk, wait_until};
+use blockferry_model::failure::Kind;
 
 use super::{audit, bytes, gate::Gate, image_of, production, rows::Rows};
 use crate::lab;

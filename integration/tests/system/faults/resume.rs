@@ -2,10 +2,10 @@
 
 use std::path::PathBuf;
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{
     Daemon, Lab, Link, MIB, Process, Program, Relay, Site, args, delivered, disk, wait_until,
 };
+use blockferry_model::failure::Kind;
 use serde_json::Value;
 
 use super::{audit, bytes, image_of, production};

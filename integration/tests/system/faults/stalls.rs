@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{BLOCK, MIB, Program, Site, args, delivered, disk, wait_until};
+use blockferry_model::failure::Kind;
 
 use super::{bytes, gate::Gate};
 use crate::fleet::{Fleet, agent};

@@ -13,8 +13,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{BLOCK, Lab, Program, args, delivered, disk, wait_until};
+use blockferry_model::failure::Kind;
 use serde_json::json;
 
 use super::{assert_builds, audit, bytes, image_of, production, rows::Rows};

@@ -2,8 +2,8 @@
 
 use std::{fs, path::Path};
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{MIB, Process, Program, Site, args, delivered, disk, wait_until};
+use blockferry_model::failure::Kind;
 
 use super::{mount::Mount, owners};
 use crate::fleet::{Fleet, agent, list};

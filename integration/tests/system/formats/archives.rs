@@ -1,6 +1,6 @@
 //! The disk in an archive is chosen by evidence, or by the user.
 
-use blockferry_common::failure::Kind;
+use blockferry_model::failure::Kind;
 
 use super::Bench;
 

@@ -1,7 +1,7 @@
 //! Images that name other files.
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{delivered, disk};
+use blockferry_model::failure::Kind;
 
 use super::Bench;
 

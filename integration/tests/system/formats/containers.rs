@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{MIB, delivered, disk};
+use blockferry_model::failure::Kind;
 
 use super::Bench;
 

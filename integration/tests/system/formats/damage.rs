@@ -1,7 +1,7 @@
 //! Files that cannot give their disk say why, and leave nothing behind.
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{Program, disk, wait_until};
+use blockferry_model::failure::Kind;
 
 use super::Bench;
 

@@ -1,7 +1,7 @@
 //! Block devices as sources, and as outputs after that.
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{MIB, delivered, disk};
+use blockferry_model::failure::Kind;
 
 use super::Bench;
 

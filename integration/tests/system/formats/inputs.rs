@@ -1,7 +1,7 @@
 //! One guest disk has one uuid, however it was saved.
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{MIB, delivered, disk, wait_until};
+use blockferry_model::failure::Kind;
 
 use super::Bench;
 

@@ -4,8 +4,8 @@ mod replacing;
 
 use std::os::unix::fs::PermissionsExt;
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{BLOCK, MIB, disk};
+use blockferry_model::failure::Kind;
 
 use super::Bench;
 

@@ -1,7 +1,7 @@
 //! Compressors, zip and Android's sparse images, as their real writers leave them.
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{BLOCK, MIB, disk};
+use blockferry_model::failure::Kind;
 
 use super::Bench;
 

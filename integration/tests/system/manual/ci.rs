@@ -2,8 +2,8 @@
 
 use std::{collections::HashMap, fs};
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{Lab, Outcome, Program, disk, wait_until};
+use blockferry_model::failure::Kind;
 
 use super::{block, install, page, shell};
 use crate::fleet::Fleet;

@@ -11,8 +11,8 @@ use std::{
     path::Path,
 };
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{Lab, MIB, Program, disk};
+use blockferry_model::failure::Kind;
 
 use super::{example, install, page, shell};
 use crate::fleet::{Fleet, agent};

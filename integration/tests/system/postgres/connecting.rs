@@ -2,11 +2,9 @@
 
 use std::{fs, os::unix::fs::PermissionsExt};
 
-use blockferry_common::{
-    failure::Kind,
-    net::{SITE_HOST, pem},
-};
+use blockferry_common::net::{SITE_HOST, pem};
 use blockferry_integration::{BLOCK, Port, Postgres, disk};
+use blockferry_model::failure::Kind;
 
 use super::tracker;
 use crate::lab;

@@ -1,7 +1,7 @@
 //! A push ends right by itself, whatever is lost under it.
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{BLOCK, Link, Port, Postgres, Relay, args, delivered, disk, wait_until};
+use blockferry_model::failure::Kind;
 use rustix::process::Signal;
 
 use super::{Pair, assert_matrix, tracker};

@@ -1,7 +1,7 @@
 //! `tracker migrate`.
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{Lab, Postgres, Program, args, delivered, disk};
+use blockferry_model::failure::Kind;
 
 use super::assert_matrix;
 use crate::{fleet::image_of, lab};

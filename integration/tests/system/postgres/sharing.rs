@@ -1,7 +1,7 @@
 //! It does not matter which tracker a party talks to.
 
-use blockferry_common::{failure::Kind, time::Timestamp};
 use blockferry_integration::{BLOCK, Daemon, Link, Postgres, Relay, args, delivered, disk, wait_until};
+use blockferry_model::{failure::Kind, time::Timestamp};
 
 use super::{Pair, assert_matrix, tracker};
 use crate::{fleet::image_of, lab};

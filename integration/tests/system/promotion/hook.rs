@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{args, delivered, disk};
+use blockferry_model::failure::Kind;
 
 use crate::fleet::{Fleet, agent, image_of};
 

@@ -1,7 +1,7 @@
 //! `--dry-run`, `--limit` and `status --wait`.
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{BLOCK, MIB, disk};
+use blockferry_model::failure::Kind;
 
 use crate::fleet::{Fleet, agent, bytes, contents, image_of};
 

@@ -2,8 +2,8 @@
 
 use std::{fs, thread};
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{MIB, Site, disk, wait_until};
+use blockferry_model::failure::Kind;
 
 use crate::fleet::{Fleet, agent, image_of, list};
 

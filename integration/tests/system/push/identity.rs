@@ -113,5 +113,5 @@ fn an_unchanged_file_is_not_copied_twice() {
     assert_eq!(add.clone().faults("scan.done=return(crash)").succeeds().text(), first);
     disk::patch(&file, 5000, b"changed");
     assert_eq!(add.succeeds().text(), naive_uuid(&fs::read(&file).unwrap()));
-    fleet.dev.agent(["push", &first, "--copy"]).fails(blockferry_common::failure::Kind::NotFound);
+    fleet.dev.agent(["push", &first, "--copy"]).fails(blockferry_model::failure::Kind::NotFound);
 }

@@ -1,7 +1,7 @@
 //! Blocks that are damaged on the way never become available.
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{delivered, disk};
+use blockferry_model::failure::Kind;
 
 use crate::fleet::{Fleet, agent, bytes, files_in};
 

@@ -1,7 +1,7 @@
 //! Sites that run `agent serve`, whether or not they can be dialled.
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{BLOCK, Daemon, Port, Site, delivered, disk, wait_until};
+use blockferry_model::failure::Kind;
 use serde_json::Value;
 
 use crate::fleet::{Fleet, agent, bytes, list};

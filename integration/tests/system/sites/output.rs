@@ -2,8 +2,8 @@
 
 use std::{fs, io::Read, os::unix::fs::PermissionsExt, process::Stdio};
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{BLOCK, MIB, Program, args, disk};
+use blockferry_model::failure::Kind;
 
 use crate::fleet::{Fleet, agent, files_in};
 

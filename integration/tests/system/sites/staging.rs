@@ -1,7 +1,7 @@
 //! Images that a site can build, and has not.
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{BLOCK, delivered, disk, wait_until};
+use blockferry_model::failure::Kind;
 
 use crate::fleet::{Fleet, agent, bytes, files_in, image_of, streamed};
 

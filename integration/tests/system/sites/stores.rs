@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{BLOCK, delivered, disk};
+use blockferry_model::failure::Kind;
 
 use crate::fleet::{Fleet, agent, bytes, files_in, image_of, list, streamed};
 

@@ -8,7 +8,7 @@ mod simulation;
 mod text;
 mod values;
 
-use blockferry_common::failure::{Kind, Result};
+use blockferry_model::failure::{Kind, Result};
 use blockferry_proto::{Forecast, forecast};
 
 use self::{formula::Formula, model::Model};

@@ -1,7 +1,7 @@
 //! Plots a forecast as SVG: against the sweep if there is one, and otherwise transfer by transfer.
 
 use askama::Template;
-use blockferry_common::names::printable;
+use blockferry_model::names::printable;
 use blockferry_proto::{Forecast, forecast::Estimate};
 
 use super::CONFIDENCE;

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use blockferry_common::failure::{Kind, Result};
+use blockferry_model::failure::{Kind, Result};
 use serde::Deserialize;
 
 use super::{
@@ -216,7 +216,7 @@ mod tests {
     fn a_damaged_scenario_is_a_usage_error_or_gives_true_chances() {
         let phase = "[[phase]]\ntransfers = [2, 7]\npopularity = { a = '25%', web-1.img = 3 }\n";
         let good = format!("{CLUSTER}{phase}[sweep]\nlabel = 'T'\nvalues = [2, 7]");
-        for text in blockferry_common::damage::texts(&good, 2000) {
+        for text in blockferry_damage::texts(&good, 2000) {
             let models = Scenario::parse(Some(&text)).and_then(|scenario| match scenario.own_cast() {
                 Some(cast) => Ok(scenario.models(&cast)?.collect()),
                 None => Ok(Vec::new()),

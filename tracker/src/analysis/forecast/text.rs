@@ -2,7 +2,7 @@
 
 use std::{fs::File, io::Read, path::Path};
 
-use blockferry_common::failure::{Kind, OnFile, Result};
+use blockferry_model::failure::{Kind, OnFile, Result};
 
 /// The longest scenario, in bytes. It fits in one message.
 const LONGEST: u64 = 2 << 20;

@@ -5,7 +5,7 @@ mod linkage;
 mod offsets;
 mod parents;
 
-use blockferry_common::{block::bytes_in, cli::size};
+use blockferry_model::{block::bytes_in, units::size};
 
 pub(crate) use self::{
     draw::Drawing,

@@ -1,17 +1,15 @@
 //! Compares images offset by offset, in the 64 KiB clusters of a qcow2 file.
 
-use blockferry_common::{
+use blockferry_model::{
     block::{Position, blocks_in},
     runs::Origin,
 };
+use blockferry_planner::matrix::Layout;
 use blockferry_proto::overlay_plan::Footprint;
 use rayon::prelude::*;
 use xxhash_rust::xxh3::xxh3_128;
 
-use crate::{
-    analysis::overlap::{Pairs, Tally},
-    matrix::Layout,
-};
+use crate::analysis::overlap::{Pairs, Tally};
 
 /// Blocks in a qcow2 cluster.
 pub(crate) const CLUSTER_BLOCKS: u64 = 16;
@@ -131,11 +129,11 @@ impl Alignment {
 
 #[cfg(test)]
 mod tests {
-    use blockferry_common::runs::Run;
+    use blockferry_model::runs::Run;
+    use blockferry_planner::matrix::BlockId;
     use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
 
     use super::*;
-    use crate::matrix::BlockId;
 
     const BLOCKS: usize = 160;
 

@@ -1,11 +1,12 @@
 //! `tracker evolution`.
 
-use blockferry_common::{
-    cli::{count, size, table},
+use blockferry_common::cli::table;
+use blockferry_model::{
     failure::Result,
     time::Timestamp,
+    units::{count, size},
 };
-use blockferry_proto::GetEvolutionRequest;
+use blockferry_proto::{GetEvolutionRequest, status::Call};
 use serde_json::json;
 
 use super::roster::Roster;
@@ -30,7 +31,7 @@ pub(in crate::cli) struct Evolution {
 impl Evolution {
     pub(in crate::cli) async fn run(self, session: &Session) -> Result<()> {
         let request = GetEvolutionRequest { images: self.images, clusters: self.limit };
-        let line = session.tracker()?.analysis().get_evolution(request).await?.into_inner();
+        let line = session.tracker()?.analysis().get_evolution(request).reply().await?;
         if line.releases.is_empty() {
             session.output.warn("no site holds any release that this tag has named");
         }

@@ -2,16 +2,16 @@
 
 use std::path::PathBuf;
 
-use blockferry_common::{
-    cli::table,
-    durable,
+use blockferry_common::cli::table;
+use blockferry_host::{durable, task::blocking};
+use blockferry_model::{
     failure::{Failure, Kind, Result},
     names::printable,
-    task::blocking,
 };
 use blockferry_proto::{
     self as proto, GetForecastRequest,
     forecast::{Case, Estimate, Phase},
+    status::Call,
 };
 use serde_json::{Value, json};
 
@@ -81,7 +81,7 @@ impl Forecast {
             return blocking(move || forecast::forecast(&scenario, &cast)).await;
         }
         let request = GetForecastRequest { scenario: text, seed: self.seed, runs: self.runs };
-        Ok(session.tracker()?.analysis().get_forecast(request).await?.into_inner())
+        session.tracker()?.analysis().get_forecast(request).reply().await
     }
 }
 

@@ -1,12 +1,14 @@
 //! `tracker matrix`.
 
-use blockferry_common::{
+use blockferry_common::cli::table;
+use blockferry_model::{
     block::bytes_in,
-    cli::{count, size, table},
     failure::{Malformed, Result, ensure, required},
+    units::{count, size},
 };
 use blockferry_proto::{
-    SharedBlocks, SurveyRequest,
+    SharedBlocks, SurveyRequest, status,
+    status::Call,
     survey_part::{Heading, Part},
 };
 use serde::Serialize;
@@ -74,9 +76,9 @@ impl Matrix {
     pub(in crate::cli) async fn run(self, session: &Session) -> Result<()> {
         let limit = self.limit.or((!session.output.is_json()).then_some(ROWS));
         let request = SurveyRequest { images: self.images, pairs: self.pairs, limit };
-        let mut parts = session.tracker()?.analysis().survey(request).await?.into_inner();
+        let mut parts = session.tracker()?.analysis().survey(request).reply().await?;
         let (mut heading, mut rows) = (None, Vec::new());
-        while let Some(part) = parts.message().await? {
+        while let Some(part) = status::next(&mut parts).await? {
             match required(part.part)? {
                 Part::Heading(part) => heading = Some(part),
                 Part::Rows(part) => rows.extend(part.rows),

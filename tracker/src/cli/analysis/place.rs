@@ -1,10 +1,10 @@
 //! `tracker place`.
 
-use blockferry_common::{
-    capacity::Needs,
-    cli::{size, table},
+use blockferry_common::cli::{Needs, table};
+use blockferry_model::{
     failure::{Result, required},
     names::{LabelKey, LabelValue, parse_label},
+    units::size,
 };
 use blockferry_proto::{NamedImage, placement::Site};
 use serde_json::{Value, json};

@@ -1,9 +1,10 @@
 //! The list of images that an answer's numbers refer to.
 
-use blockferry_common::{
+use blockferry_common::cli::table;
+use blockferry_model::{
     block::bytes_in,
-    cli::{size, table},
     failure::{Malformed, Result, ensure},
+    units::size,
 };
 use blockferry_proto::{NamedImage, SharedBlocks};
 use serde::Serialize;

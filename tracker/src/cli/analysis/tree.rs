@@ -1,10 +1,8 @@
 //! `tracker tree`.
 
-use blockferry_common::{
-    cli::parse_share,
-    failure::{Malformed, Result},
-};
-use blockferry_proto::GetTreeRequest;
+use blockferry_common::cli::parse_share;
+use blockferry_model::failure::{Malformed, Result};
+use blockferry_proto::{GetTreeRequest, status::Call};
 use serde_json::json;
 
 use super::roster::Roster;
@@ -57,7 +55,7 @@ impl Tree {
             by_content: self.by == Measure::Content,
             unrelated: self.unrelated,
         };
-        let tree = session.tracker()?.analysis().get_tree(request).await?.into_inner();
+        let tree = session.tracker()?.analysis().get_tree(request).reply().await?;
         let joins = tree.joins.iter().map(|join| Join {
             closest: [join.first as usize, join.second as usize],
             distance: Distance { differing: join.differing, either: join.either },

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use blockferry_common::{
+use blockferry_model::{
     block::Fingerprint,
     failure::{Kind, Result, ensure},
     ids::ImageId,

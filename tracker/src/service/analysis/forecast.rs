@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use blockferry_common::failure::{Kind, Result};
+use blockferry_model::failure::{Kind, Result};
 use blockferry_proto::{Forecast, GetForecastRequest};
 use rayon::ThreadPoolBuilder;
 use tokio::sync::Semaphore;

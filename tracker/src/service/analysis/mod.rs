@@ -7,7 +7,7 @@ mod survey;
 mod tree;
 
 use blockferry_common::net::Role;
-use blockferry_proto::{analysis_server::Analysis, *};
+use blockferry_proto::{analysis_server::Analysis, status::answer, *};
 use tonic::{Request, Response, Status};
 
 use super::{Service, Stream, listed};
@@ -20,33 +20,51 @@ impl Analysis for Service {
     type SurveyStream = Stream<SurveyPart>;
 
     async fn survey(&self, request: Request<SurveyRequest>) -> Reply<Stream<SurveyPart>> {
-        self.authorize(&request, Role::Reader).await?;
-        Ok(listed(self.with_catalog(move |catalog| survey::answer(catalog, request.get_ref())).await?))
+        answer(async {
+            self.authorize(&request, Role::Reader).await?;
+            Ok(listed(self.with_catalog(move |catalog| survey::answer(catalog, request.get_ref())).await?))
+        })
+        .await
     }
 
     async fn get_evolution(&self, request: Request<GetEvolutionRequest>) -> Reply<Evolution> {
-        self.authorize(&request, Role::Reader).await?;
-        Ok(Response::new(self.read(move |txn| evolution::answer(txn, request.get_ref())).await?))
+        answer(async {
+            self.authorize(&request, Role::Reader).await?;
+            Ok(Response::new(self.read(move |txn| evolution::answer(txn, request.get_ref())).await?))
+        })
+        .await
     }
 
     async fn get_tree(&self, request: Request<GetTreeRequest>) -> Reply<Tree> {
-        self.authorize(&request, Role::Reader).await?;
-        Ok(Response::new(self.read(move |txn| tree::joins(txn, request.get_ref())).await?))
+        answer(async {
+            self.authorize(&request, Role::Reader).await?;
+            Ok(Response::new(self.read(move |txn| tree::joins(txn, request.get_ref())).await?))
+        })
+        .await
     }
 
     async fn plan_overlays(&self, request: Request<PlanOverlaysRequest>) -> Reply<OverlayPlan> {
-        self.authorize(&request, Role::Reader).await?;
-        Ok(Response::new(self.read(move |txn| tree::overlays(txn, request.get_ref())).await?))
+        answer(async {
+            self.authorize(&request, Role::Reader).await?;
+            Ok(Response::new(self.read(move |txn| tree::overlays(txn, request.get_ref())).await?))
+        })
+        .await
     }
 
     async fn place(&self, request: Request<PlaceRequest>) -> Reply<Placement> {
-        let access = self.authorize(&request, Role::Reader).await?;
-        Ok(Response::new(self.read(move |txn| place::answer(txn, &access, request.into_inner())).await?))
+        answer(async {
+            let access = self.authorize(&request, Role::Reader).await?;
+            Ok(Response::new(self.read(move |txn| place::answer(txn, &access, request.into_inner())).await?))
+        })
+        .await
     }
 
     async fn get_forecast(&self, request: Request<GetForecastRequest>) -> Reply<Forecast> {
-        let access = self.authorize(&request, Role::Reader).await?;
-        Ok(Response::new(self.forecast(&access, request.into_inner()).await?))
+        answer(async {
+            let access = self.authorize(&request, Role::Reader).await?;
+            Ok(Response::new(self.forecast(&access, request.into_inner()).await?))
+        })
+        .await
     }
 }
 

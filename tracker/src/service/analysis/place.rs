@@ -2,13 +2,13 @@
 
 use std::{cmp::Reverse, collections::BTreeMap};
 
-use blockferry_common::{capacity::Capacity, failure::Result, holding::Holding, ids::ImageId};
+use blockferry_model::{capacity::Capacity, failure::Result, holding::Holding, ids::ImageId};
+use blockferry_planner::matrix::ImageNumber;
 use blockferry_proto::{NamedImage, PlaceRequest, Placement, placement::Site};
 
 use crate::{
     analysis::placement::Wanted,
     catalog::{Access, Column, LibraryRow, Numbered, Transaction},
-    matrix::ImageNumber,
 };
 
 pub(super) fn answer(txn: &mut Transaction, access: &Access, request: PlaceRequest) -> Result<Placement> {

@@ -1,6 +1,6 @@
 //! The library's totals, with its clusters or its pairs of images.
 
-use blockferry_common::failure::Result;
+use blockferry_model::failure::Result;
 use blockferry_proto::{
     SurveyPart, SurveyRequest,
     survey_part::{Heading, Part, Rows},

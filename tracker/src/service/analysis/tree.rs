@@ -1,6 +1,6 @@
 //! The cladogram, and the overlays that follow from it.
 
-use blockferry_common::failure::{Result, ensure};
+use blockferry_model::failure::{Result, ensure};
 use blockferry_proto::{
     GetTreeRequest, OverlayPlan, PlanOverlaysRequest, Tree, overlay_plan::Overlay, tree::Join,
 };

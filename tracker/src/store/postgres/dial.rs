@@ -2,7 +2,8 @@
 
 use std::{convert::Infallible, future, sync::Arc};
 
-use blockferry_common::{failure::Kind, net::Stream};
+use blockferry_common::net::Stream;
+use blockferry_model::failure::Kind;
 use futures::{StreamExt, stream};
 use rand::seq::SliceRandom;
 use tokio::time::timeout;

@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use blockferry_common::time::Timestamp;
+use blockferry_model::time::Timestamp;
 use tokio_postgres::{Client, Error, Notification};
 use uuid::Uuid;
 

@@ -1,9 +1,7 @@
 //! Fills the database from another store, with `COPY`.
 
-use blockferry_common::{
-    failure::{OnFile, Result},
-    fault,
-};
+use blockferry_host::fault;
+use blockferry_model::failure::{OnFile, Result};
 use tokio_postgres::{binary_copy::BinaryCopyInWriter, types::Type};
 
 use super::{PostgresStore, connection::Request};

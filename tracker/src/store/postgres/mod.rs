@@ -20,10 +20,8 @@ mod view;
 
 use std::{path::Path, sync::Arc};
 
-use blockferry_common::{
-    failure::{Kind, OnFile, Result},
-    fault,
-};
+use blockferry_host::fault;
+use blockferry_model::failure::{Kind, OnFile, Result};
 use connection::{Request, argument};
 use futures::executor::block_on;
 use listen::Listener;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use blockferry_common::failure::{Failure, Kind, Result};
+use blockferry_model::failure::{Failure, Kind, Result};
 
 /// Each setting that has a variable.
 const VARIABLES: [(&str, &str); 30] = [

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use blockferry_common::failure::{Failure, Kind, Result};
+use blockferry_model::failure::{Failure, Kind, Result};
 use futures::executor::block_on;
 use parking_lot::{Condvar, Mutex};
 use tokio::runtime::Handle;

@@ -2,7 +2,7 @@
 
 use std::{error::Error as _, fmt, io};
 
-use blockferry_common::failure::{Failure, Kind};
+use blockferry_model::failure::{Failure, Kind};
 use tokio::time::error::Elapsed;
 use tokio_postgres::{Error, error::SqlState};
 

@@ -1,6 +1,6 @@
 //! Brings a database's tables up to date. Trackers that start at once take turns, and all but one find nothing to do.
 
-use blockferry_common::failure::{Kind, Result};
+use blockferry_model::failure::{Kind, Result};
 use tokio_postgres::{Client, Error};
 
 use super::{locks, pool::Session};

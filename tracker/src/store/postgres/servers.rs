@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use blockferry_common::failure::Result;
+use blockferry_model::failure::Result;
 
 use super::parameters::{Parameters, invalid};
 

@@ -2,7 +2,8 @@
 
 use std::{io, net::SocketAddr, time::Duration};
 
-use blockferry_common::{failure::Result, net::Stream};
+use blockferry_common::net::Stream;
+use blockferry_model::failure::Result;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpStream, UnixStream};
 

@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 
-use blockferry_common::failure::Result;
+use blockferry_model::failure::Result;
 use rustc_hash::FxHashMap;
 use tokio_postgres::Row;
 

@@ -6,8 +6,8 @@ use std::{
     time::Instant,
 };
 
-use blockferry_common::{block::bytes_in, cli::size};
 use blockferry_integration::{BLOCK, Port};
+use blockferry_model::{block::bytes_in, units::size};
 
 use super::{
     client::{self, Client},

@@ -2,13 +2,9 @@
 
 use std::time::Duration;
 
-use blockferry_common::{
-    holding::Holding,
-    ids::LibraryId,
-    net::{Address, Dialer, Expect, MAX_MESSAGE, Meter},
-    plan::Plan,
-};
+use blockferry_common::net::{Dialer, Expect, MAX_MESSAGE, Meter};
 use blockferry_integration::Port;
+use blockferry_model::{address::Address, holding::Holding, ids::LibraryId, plan::Plan};
 use blockferry_proto::{
     self as proto, AnnounceReply, Announcement, Library,
     announcement::{Branches, Close, Opening, Spans, Step},
@@ -70,7 +66,7 @@ impl Client {
         let image = manifest.root.image();
         let opening = Opening {
             library: Some(library.clone()),
-            holding: Some(Holding::Available { path: format!("/made-up/{image}.img") }.to_message(image)),
+            holding: Some((image, &Holding::Available { path: format!("/made-up/{image}.img") }).into()),
             description: Some(proto::Description::default()),
             root: Some(manifest.root.into()),
         };
@@ -95,9 +91,8 @@ impl Client {
         let preview = Preview { image: manifest.root.image().to_string(), route: Some(route), local: false };
         let request = proto::PlanRequest { subject: Some(Subject::Preview(preview)), ..Default::default() };
         let mut parts = self.read_all(self.tracker.clone().plan(request)).into_iter();
-        let mut plan =
-            Plan::from_heading(parts.next().expect("a plan has a heading")).expect("a plan is sound");
-        parts.for_each(|part| plan.extend_from(part).expect("a plan is sound"));
+        let mut plan = parts.next().expect("a plan has a heading").begin().expect("a plan is sound");
+        parts.for_each(|part| part.append_to(&mut plan).expect("a plan is sound"));
         plan
     }
 

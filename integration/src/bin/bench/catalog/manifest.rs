@@ -1,6 +1,6 @@
 //! The manifest that a scan would give, if a made-up image were real.
 
-use blockferry_common::{
+use blockferry_model::{
     block::{Fingerprint, bytes_in},
     manifest::{Branch, Child, NodeName, Root, Seal, SpanNode, ends_branch, ends_span},
 };

@@ -7,8 +7,8 @@ mod manifest;
 
 use std::time::Instant;
 
-use blockferry_common::{block::bytes_in, cli::size};
 use blockferry_integration::{BLOCK, disk};
+use blockferry_model::{block::bytes_in, units::size};
 
 use self::{client::Client, lineage::Lineage, manifest::Manifest};
 use crate::{

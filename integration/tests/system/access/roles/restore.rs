@@ -5,8 +5,8 @@ use std::{
     os::unix::fs::{MetadataExt, chown},
 };
 
-use blockferry_common::failure::Kind::Denied;
 use blockferry_integration::{Daemon, Program};
+use blockferry_model::failure::Kind::Denied;
 
 use super::Realm;
 

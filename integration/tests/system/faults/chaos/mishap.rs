@@ -2,8 +2,8 @@
 
 use std::{fs, os::unix::process::ExitStatusExt, thread, time::Duration};
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{Outcome, Process, disk, wait_until};
+use blockferry_model::failure::Kind;
 use rand::{RngExt, rngs::StdRng, seq::IteratorRandom};
 
 use super::{

@@ -16,8 +16,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{BLOCK, Binaries, Lab, Outcome, Process, Program, args, disk, wait_for};
+use blockferry_model::failure::Kind;
 use mishap::Mishap;
 use promises::Promises;
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};

@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{Process, disk, wait_until};
+use blockferry_model::failure::Kind;
 
 use super::sites::{Place, Sites};
 use crate::faults::audit::{self, Disks};

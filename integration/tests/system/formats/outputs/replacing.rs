@@ -5,8 +5,8 @@ use std::{
     os::unix::fs::{MetadataExt, PermissionsExt, chown},
 };
 
-use blockferry_common::failure::Kind;
 use blockferry_integration::{Program, wait_until};
+use blockferry_model::failure::Kind;
 
 use super::Bench;
 

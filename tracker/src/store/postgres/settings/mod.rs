@@ -7,7 +7,7 @@ mod url;
 
 use std::{fmt, path::PathBuf};
 
-use blockferry_common::failure::{Kind, Result};
+use blockferry_model::failure::{Kind, Result};
 use tokio_postgres::{Config, config::ChannelBinding};
 
 use super::{

@@ -2,7 +2,7 @@
 
 use std::{fs, os::unix::fs::PermissionsExt, path::Path};
 
-use blockferry_common::failure::{OnFile, Result};
+use blockferry_model::failure::{OnFile, Result};
 
 use super::Server;
 

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, fmt};
 
-use blockferry_common::failure::{Failure, Kind, Result};
+use blockferry_model::failure::{Failure, Kind, Result};
 use percent_encoding::percent_decode_str;
 
 fn wrong(what: impl fmt::Display) -> Failure {

@@ -1,6 +1,6 @@
 //! Finds the authorities that lead from the server's certificate to one that is trusted.
 
-use blockferry_common::time::Timestamp;
+use blockferry_model::time::Timestamp;
 use x509_parser::{
     certificate::X509Certificate,
     extensions::ParsedExtension,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use blockferry_common::time::Timestamp;
+use blockferry_model::time::Timestamp;
 use rustls::{Error, OtherError};
 
 #[derive(Debug, thiserror::Error)]

@@ -5,10 +5,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use blockferry_common::{
-    failure::{Kind, OnFile, Result},
-    net::pem,
-};
+use blockferry_common::net::pem;
+use blockferry_model::failure::{Kind, OnFile, Result};
 use rustls::{
     crypto::CryptoProvider,
     pki_types::{PrivateKeyDer, pem::PemObject},

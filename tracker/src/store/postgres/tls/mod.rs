@@ -9,10 +9,8 @@ mod verifier;
 
 use std::{io, path::Path, sync::Arc};
 
-use blockferry_common::{
-    failure::{Kind, Result},
-    net::Stream,
-};
+use blockferry_common::net::Stream;
+use blockferry_model::failure::{Kind, Result};
 use files::Files;
 use rustls::{
     ClientConfig, SupportedProtocolVersion,

@@ -1,0 +1,5 @@
+//! The machine that a program runs on: durable changes to files, threads that may block, and faults for tests.
+
+pub mod durable;
+pub mod fault;
+pub mod task;

@@ -1,0 +1,12 @@
+//! The manifest: a Merkle tree over an image's spans, their places and its size.
+//!
+//! These rules decide every image's uuid, so they are a stored format and may never change.
+//! `docs/design.md` states them, and golden uuids pin them.
+
+mod node;
+mod outline;
+mod span;
+
+pub use node::{Branch, Child, MAX_CHILDREN, MAX_HEIGHT, NodeName, Root, SpanNode, ends_branch};
+pub use outline::{Outline, Prover};
+pub use span::{MAX_SPAN_BLOCKS, MAX_SPANS, Mark, Seal, Span, ends_span};

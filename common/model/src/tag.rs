@@ -1,0 +1,25 @@
+//! Tags and their history.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{ids::ImageId, names::TagName, time::Timestamp};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TagMove {
+    pub tag: TagName,
+    pub from: Option<ImageId>,
+    pub to: ImageId,
+    pub by: String,
+    pub at: Timestamp,
+    pub rollback: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Tag {
+    pub name: TagName,
+    pub image: ImageId,
+    /// Where a rollback would take it.
+    pub rollback: Option<ImageId>,
+    /// Oldest first.
+    pub history: Vec<TagMove>,
+}
