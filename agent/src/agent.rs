@@ -1,43 +1,42 @@
-//! One site's agent: a library, and its ways to the tracker and to other agents.
+//! One site's agent: its parts, wired together. Only the commands and the daemon know it whole.
 
 use std::{num::NonZero, sync::Arc};
 
-use blockferry_common::{
-    metrics::Transfers,
-    net::{Dialer, Meter},
-};
-use blockferry_host::task::blocking;
+use blockferry_common::net::{Dialer, Meter};
+use blockferry_engine::{Engine, Workers};
+use blockferry_host::queue::DEFAULT_AT_ONCE;
+use blockferry_library::Library;
 use blockferry_model::{
-    delivery::{Destination, Route},
-    failure::{Kind, Result},
+    failure::Result,
+    ids::ImageId,
+    plan::{Exclusions, Plan},
 };
+use blockferry_peer::{Links, Registrar, Sender, client::Tracker};
 
 use crate::{
-    client::Tracker,
-    hook::Hook,
-    library::Library,
-    link::Inbox,
-    queue::{DEFAULT_AT_ONCE, Queue},
+    export::CheckedImage,
+    removal::Remover,
+    transfer::{Hook, Receiver},
 };
 
-/// One site supplies many, and a request that waits too long is given up by its destination.
-const SENT_FOR_EACH_RECEIVED: NonZero<u16> = NonZero::new(4).expect("it is not zero");
-
-#[derive(Clone)]
 pub struct Agent {
-    pub(crate) library: Arc<Library>,
+    pub(crate) library: Library,
+    pub(crate) registrar: Registrar,
+    pub(crate) links: Links,
+    pub(crate) receiver: Arc<Receiver>,
+    pub(crate) sender: Sender,
     pub(crate) dialer: Dialer,
-    pub(crate) tracker: Tracker,
+    engine: Arc<Engine>,
     /// Counts this process's connection to the tracker, and the links that it supplies of its own accord.
-    pub(crate) meter: Meter,
-    /// Where links that sources dial wait for their transfer. Only an agent that listens has one.
-    pub(crate) inbox: Option<Arc<Inbox>>,
+    meter: Meter,
+}
+
+/// In what a daemon's agent differs from a command's.
+pub(crate) struct Duties {
+    pub(crate) at_once: NonZero<u16>,
+    /// Sources can dial it.
+    pub(crate) listens: bool,
     pub(crate) hook: Option<Hook>,
-    /// Those that it has received.
-    pub(crate) transfers: Transfers,
-    pub(crate) receiving: Arc<Queue>,
-    /// Requests for blocks.
-    pub(crate) sending: Arc<Queue>,
 }
 
 impl Agent {
@@ -49,53 +48,59 @@ impl Agent {
 
     /// One that shares a connection to the tracker, which `meter` counts.
     pub(crate) fn connected(library: Library, dialer: Dialer, tracker: Tracker, meter: Meter) -> Self {
-        Self {
-            library: library.into(),
+        Self::wired(
+            library,
             dialer,
             tracker,
             meter,
-            inbox: None,
-            hook: None,
-            transfers: Transfers::default(),
-            receiving: Queue::new(DEFAULT_AT_ONCE).into(),
-            sending: Queue::new(DEFAULT_AT_ONCE.saturating_mul(SENT_FOR_EACH_RECEIVED)).into(),
-        }
+            Duties { at_once: DEFAULT_AT_ONCE, listens: false, hook: None },
+        )
     }
 
-    pub(crate) fn receiving_at_once(self, transfers: NonZero<u16>) -> Self {
-        let requests = transfers.saturating_mul(SENT_FOR_EACH_RECEIVED);
-        Self { receiving: Queue::new(transfers).into(), sending: Queue::new(requests).into(), ..self }
+    pub(crate) fn with_duties(self, duties: Duties) -> Self {
+        Self::wired(self.library, self.dialer, self.registrar.tracker().clone(), self.meter, duties)
     }
 
-    /// Works on the library, off the runtime's threads.
-    pub(crate) fn with_library<T: Send + 'static, F>(
+    fn wired(library: Library, dialer: Dialer, tracker: Tracker, meter: Meter, duties: Duties) -> Self {
+        let Duties { at_once, listens, hook } = duties;
+        let registrar = Registrar::new(&library, tracker.clone());
+        let links = Links::new(library.name().clone(), dialer.clone(), tracker, meter.clone(), listens);
+        let engine = Arc::new(Engine::new(library.clone(), at_once, Workers::threads()));
+        let receiver = Receiver::new(engine.clone(), library.clone(), registrar.clone(), links.clone(), hook);
+        let sender = Sender::new(links.clone(), library.lender.clone(), library.checks.clone(), at_once);
+        Self { library, registrar, links, receiver: receiver.into(), sender, dialer, engine, meter }
+    }
+
+    pub(crate) fn remover(&self) -> Remover<'_> {
+        Remover { library: &self.library, registrar: &self.registrar }
+    }
+
+    /// Makes a reconstitutable image available. The tracker has yet to be told.
+    pub(crate) async fn reconstitute(&self, image: ImageId) -> Result<()> {
+        self.engine.reconstitute(image, self.plan_by_chance(image)).await
+    }
+
+    /// Opens an image that is available or reconstitutable here.
+    pub(crate) async fn open(&self, image: ImageId) -> Result<CheckedImage> {
+        CheckedImage::open(self.engine.open_local(image, self.plan_by_chance(image)).await?, &self.library)
+            .await
+    }
+
+    /// Stopping the image also stops its parent.
+    pub(crate) async fn open_with_parent(
         &self,
-        work: F,
-    ) -> impl Future<Output = Result<T>> + use<T, F>
-    where
-        F: FnOnce(&Library) -> Result<T> + Send + 'static,
-    {
-        let library = self.library.clone();
-        blocking(move || work(&library))
+        image: ImageId,
+        parent: Option<ImageId>,
+    ) -> Result<(CheckedImage, Option<CheckedImage>)> {
+        let image = self.open(image).await?;
+        let Some(parent) = parent else { return Ok((image, None)) };
+        let mut parent = self.open(parent).await?;
+        parent.stop = image.stop.clone();
+        Ok((image, Some(parent)))
     }
 
-    pub(crate) async fn sync(&self) -> Result<u64> {
-        self.tracker.sync(&self.library).await
-    }
-
-    /// Reports a change that was made without the tracker. If that is away or full, the answer is false, and
-    /// the next sync tells it.
-    pub(crate) async fn tell_tracker(&self) -> Result<bool> {
-        match self.sync().await {
-            Err(failure) if matches!(failure.kind, Kind::Interrupted | Kind::NoSpace) => {
-                tracing::warn!("the tracker will be told later: {failure}");
-                Ok(false)
-            }
-            synced => synced.map(|_| true),
-        }
-    }
-
-    pub(crate) fn route_here(&self) -> Route {
-        Route { caller: Some(self.library.name().clone()), destination: Destination::Caller }
+    async fn plan_by_chance(&self, image: ImageId) -> Result<Plan> {
+        self.registrar.sync().await?;
+        self.registrar.local_plan(image, &Exclusions::default()).await
     }
 }

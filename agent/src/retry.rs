@@ -2,18 +2,14 @@
 
 use std::time::{Duration, Instant};
 
-use backon::{BackoffBuilder, ExponentialBuilder};
+use backon::BackoffBuilder;
 use blockferry_model::failure::{Kind, Result};
+use blockferry_peer::backoff;
 use parking_lot::Mutex;
 
 /// How long a tracker that was started just before the command has to begin listening, and how often it is tried.
 const STARTING: Duration = Duration::from_secs(1);
 const TRY_EVERY: Duration = Duration::from_millis(50);
-
-pub(crate) fn backoff() -> ExponentialBuilder {
-    let delays = ExponentialBuilder::new().with_min_delay(Duration::from_millis(100));
-    delays.with_max_delay(Duration::from_secs(2)).with_jitter().without_max_times()
-}
 
 /// Decides whether a failure is worth another try. Until something has worked, it is only for a moment:
 /// a wrong address must not look like a hang.

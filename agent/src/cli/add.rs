@@ -10,12 +10,15 @@ use blockferry_common::{
     cli::{Notice, failure_json},
     net::Pacer,
 };
-use blockferry_host::task::blocking;
+use blockferry_disk::{Input, file};
+use blockferry_host::task::{Blocking, blocking};
+use blockferry_library::scan::Scanned;
 use blockferry_model::{
     failure::{Kind, OnFile, Result},
     image::Description,
     names::{ImageName, LabelKey, LabelValue, parse_label, printable},
 };
+use blockferry_peer::Ahead;
 use futures::FutureExt;
 use serde_json::json;
 
@@ -25,7 +28,7 @@ use super::{
     progress::Display,
     source::{self, Source},
 };
-use crate::{agent::Agent, client::Ahead, disk::Input, file, scan::Scanned};
+use crate::agent::Agent;
 
 /// Scan disks, tell the tracker about them, and print their uuids
 ///
@@ -81,8 +84,10 @@ impl AddOptions {
             self.input.take(session, agent, &source, self.description(), scanned)
         });
         // The connection is made while the scan runs, and a wrong address does not wait for it.
-        let (sync, ahead) =
-            (session.patience.persist(|| agent.sync()), agent.tracker.announce_ahead(batches, pacer));
+        let (sync, ahead) = (
+            session.patience.persist(|| agent.registrar.sync()),
+            session.tracker.announce_ahead(batches, pacer),
+        );
         let (accepted, _, mut ahead) = tokio::select! {
             done = async { tokio::try_join!(biased; scan, sync, ahead.map(Ok)) } => done?,
             failure = file::hang(|hung| given.as_deref() == Some(hung)) => return Err(failure),
@@ -90,15 +95,13 @@ impl AddOptions {
         source.finish()?;
         tracing::debug!(image = %accepted.image, "scanned");
         let announce = || {
-            ahead
-                .take()
-                .unwrap_or_else(|| Ahead::new(&agent.tracker, pacer))
-                .announce(&agent.library, accepted.image)
+            let ahead = ahead.take().unwrap_or_else(|| Ahead::new(&session.tracker, pacer));
+            agent.registrar.finish_announcing(ahead, accepted.image)
         };
         session.patience.persist(announce).await?;
         tracing::debug!(wire = session.meter.bytes(), "announced");
         if accepted.added.replaced {
-            session.patience.persist(|| agent.sync()).await?;
+            session.patience.persist(|| agent.registrar.sync()).await?;
         }
         Ok(accepted)
     }
@@ -116,8 +119,10 @@ impl Add {
             gather(path, agent.library.root(), &mut files)?;
             if path.is_dir() {
                 let (found, declared) = (files.split_off(before), self.options.input.format);
-                let (disks, warnings) =
-                    agent.with_library(move |library| Ok(library.disks_among(found, declared))).await?;
+                let (disks, warnings) = agent
+                    .library
+                    .blocking(move |library| Ok(library.intake.disks_among(found, declared)))
+                    .await?;
                 warnings.into_iter().for_each(|warning| session.output.warn(warning));
                 files.extend(disks);
             }
@@ -163,7 +168,7 @@ impl Add {
                 }
             }
         }
-        agent.with_library(|library| library.sweep(None)).await?;
+        agent.library.blocking(|library| library.sweeper.sweep()).await?;
         let mut document = if let [only] = &rows[..] { only.clone() } else { json!({}) };
         let failed: BTreeMap<_, _> =
             failures.iter().map(|(path, failure)| (path, failure_json(failure))).collect();

@@ -2,14 +2,14 @@
 
 use std::path::Path;
 
+use blockferry_disk::{
+    Format,
+    layer::{Dialect, Field},
+};
 use blockferry_model::failure::{Kind, Result};
 use clap::ValueEnum;
 
-use crate::{
-    disk::Format,
-    export::Encoding,
-    layer::{Dialect, Field},
-};
+use crate::export::Encoding;
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum OutputFormat {

@@ -2,6 +2,9 @@
 
 use std::{path::PathBuf, sync::Arc};
 
+use blockferry_disk::{Contents, Declared, layer};
+use blockferry_host::task::Blocking;
+use blockferry_library::{Added, Addition, Layer, Library, Taken, scan::Scanned};
 use blockferry_model::{
     failure::{Kind, Result},
     ids::ImageId,
@@ -10,15 +13,7 @@ use blockferry_model::{
 };
 
 use super::{Session, source::Source};
-use crate::{
-    agent::Agent,
-    disk::{Contents, Declared},
-    download::Checksum,
-    export::{CheckedImage, Cursor},
-    layer,
-    library::{Added, Addition, Layer, Library, Taken},
-    scan::Scanned,
-};
+use crate::{agent::Agent, download::Checksum, export::Cursor};
 
 #[derive(clap::Args)]
 pub(super) struct InputOptions {
@@ -59,9 +54,9 @@ pub(super) struct Accepted {
 impl Accepted {
     fn examine(library: &Library, mut added: Added, name: &str, declared: Declared) -> Result<Self> {
         let mut warnings = std::mem::take(&mut added.warnings);
-        let (image, found) = (added.image, library.contents(added.image));
-        let unmeant = declared == Declared::Auto && library.manifest(image)?.root().size == 0;
-        library.update(image, |record| {
+        let (image, found) = (added.image, library.intake.contents(added.image));
+        let unmeant = declared == Declared::Auto && library.manifests.open(image)?.root().size == 0;
+        library.records.update(image, |record| {
             record.unmeant = unmeant;
             Ok(())
         })?;
@@ -115,7 +110,7 @@ impl InputOptions {
         };
         let counter = scanned.clone();
         let (added, declared) =
-            match agent.with_library(move |library| library.add(addition, &counter)).await? {
+            match agent.library.blocking(move |library| library.intake.add(addition, &counter)).await? {
                 Taken::Image { added, declared } => (added, declared),
                 Taken::Layer(layer) => {
                     let own_name = layer.header.name.as_ref().and_then(|name| name.parse().ok());
@@ -124,7 +119,7 @@ impl InputOptions {
                     (added, Declared::Hyperlayer)
                 }
             };
-        agent.with_library(move |library| Accepted::examine(library, added, &name, declared)).await
+        agent.library.blocking(move |library| Accepted::examine(library, added, &name, declared)).await
     }
 
     async fn apply(
@@ -143,7 +138,7 @@ impl InputOptions {
         let parent =
             match layer.header.choose_parent(given, &layer.name)? {
                 Some(parent) => {
-                    let opened = CheckedImage::open(agent, parent).await;
+                    let opened = agent.open(parent).await;
                     Some(opened.map_err(|failure| {
                         failure.during(format!("{} needs its parent {parent}", layer.name))
                     })?)
@@ -159,7 +154,10 @@ impl InputOptions {
             };
             layer::apply(layer, read, file, path)
         };
-        agent.with_library(move |library| library.add_layer(layer, fill, description, &scanned)).await
+        agent
+            .library
+            .blocking(move |library| library.intake.add_layer(layer, fill, description, &scanned))
+            .await
     }
 }
 

@@ -8,6 +8,7 @@ use std::{
 };
 
 use blockferry_common::cli::Notice;
+use blockferry_library::scan::Scanned;
 use blockferry_model::{
     delivery::Progress,
     names::{SiteName, printable},
@@ -15,8 +16,6 @@ use blockferry_model::{
 };
 use indicatif::{MultiProgress, ProgressBar, ProgressFinish, ProgressStyle};
 use parking_lot::Mutex;
-
-use crate::scan::Scanned;
 
 const FIRST_LINE_AFTER: Duration = Duration::from_secs(2);
 const LINE_EVERY: Duration = Duration::from_secs(5);

@@ -6,6 +6,8 @@ use blockferry_common::{
     cli::{Needs, Notice},
     net::Pacer,
 };
+use blockferry_disk::file;
+use blockferry_host::task::Blocking;
 use blockferry_model::{
     capacity::Capacity,
     delivery::Destination,
@@ -15,6 +17,7 @@ use blockferry_model::{
     image::Description,
     names::{SiteName, TagName},
 };
+use blockferry_peer::client::Move;
 use futures::future::{join_all, try_join_all};
 
 use super::{
@@ -26,7 +29,7 @@ use super::{
     tag,
     transfer::{TransferOptions, preview},
 };
-use crate::{agent::Agent, client::Move, file};
+use crate::agent::Agent;
 
 /// Make an image available at other sites, sending only what they lack
 ///
@@ -74,7 +77,10 @@ impl Push {
         let held = match &agent {
             Some(agent) => {
                 agent
-                    .with_library(move |library| Ok(library.lease(image).ok().zip(library.holding(image)?)))
+                    .library
+                    .blocking(move |library| {
+                        Ok(library.locks.lease(image).ok().zip(library.records.holding(image)?))
+                    })
                     .await?
             }
             None => None,
@@ -102,7 +108,7 @@ impl Push {
         for (_, failure) in &mut summary.failures {
             if let (Some(agent), Kind::Verification) = (&agent, failure.kind) {
                 // Our own file may have lost its status.
-                let _ = agent.sync().await;
+                let _ = agent.registrar.sync().await;
             }
             if let (Some((_, Holding::Suspect)), Kind::Unreachable) = (&held, failure.kind) {
                 *failure = Kind::Verification.because(format!(
@@ -187,17 +193,17 @@ impl Push {
         let description = self.add.description();
         let described = description != Description::default();
         let holding = match agent {
-            Some(agent) => agent.with_library(move |library| library.holding(image)).await?,
+            Some(agent) => agent.library.blocking(move |library| library.records.holding(image)).await?,
             None => None,
         };
         match (agent, holding) {
             (Some(agent), Some(holding)) if described || !holding.is_sound() => {
-                let refresh = move |library: &crate::Library| {
-                    library.clear_suspicion(image)?;
-                    library.update(image, |record| record.description.merge(description))
+                let refresh = move |library: &blockferry_library::Library| {
+                    library.checks.clear_suspicion(image)?;
+                    library.records.update(image, |record| record.description.merge(description))
                 };
-                agent.with_library(refresh).await?;
-                agent.tracker.announce(&agent.library, image, pacer).await
+                agent.library.blocking(refresh).await?;
+                agent.registrar.announce(image, pacer).await
             }
             (_, None) if described => {
                 Err(Kind::Usage.because("--name and --label need an image that this site holds"))
@@ -217,7 +223,7 @@ async fn move_tags(
         summary.tags.push(session.patience.persist(|| step.make()).await?);
     }
     match agent.filter(|_| !moves.is_empty()) {
-        Some(agent) => session.patience.persist(|| agent.sync()).await.map(drop),
+        Some(agent) => session.patience.persist(|| agent.registrar.sync()).await.map(drop),
         None => Ok(()),
     }
 }

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, path::PathBuf};
 
-use blockferry_host::task::blocking;
+use blockferry_host::task::{Blocking, blocking};
 use blockferry_model::{
     failure::{Kind, Result},
     ids::ImageId,
@@ -13,9 +13,7 @@ use serde_json::json;
 use super::{Session, encoding::EncodingOptions, summary::presence_json, transfer};
 use crate::{
     agent::Agent,
-    export::{CheckedImage, Encoding, Export},
-    library::Library,
-    receive::reconstitute,
+    export::{Encoding, Export},
 };
 
 /// Build an image from this site's files alone, and make it available
@@ -54,7 +52,7 @@ impl Reconstitute {
         let Some(path) = output else { return make_available(session, &agent, image).await };
         self.encoding.doubt_about(&path, &encoding).into_iter().for_each(|doubt| session.output.warn(doubt));
         let (force, shown) = (self.force, path.display().to_string());
-        let export = agent.with_library(move |library| Export::to(&path, force, library)).await?;
+        let export = agent.library.blocking(move |library| Export::to(&path, force, library)).await?;
         let streams = matches!(export, Export::Stream);
         if streams && (session.output.is_json() || std::io::IsTerminal::is_terminal(&std::io::stdout())) {
             return Err(Kind::Usage.because(
@@ -65,13 +63,13 @@ impl Reconstitute {
             Some(reference) => Some(session.resolve(Some(&agent), reference).await?),
             None => None,
         };
-        let (checked, parent) = CheckedImage::open_with_parent(&agent, image, parent).await?;
+        let (checked, parent) = agent.open_with_parent(image, parent).await?;
         let _stop = checked.stop.clone().drop_guard();
         match blocking(move || encoding.write(&checked, parent.as_ref(), &export)).await {
             Ok(warnings) => warnings.into_iter().for_each(|warning| session.output.warn(warning)),
             Err(failure) => {
                 // A holder may have lost its status.
-                let _ = agent.sync().await;
+                let _ = agent.registrar.sync().await;
                 return Err(failure);
             }
         }
@@ -81,16 +79,20 @@ impl Reconstitute {
 }
 
 async fn make_available(session: &Session, agent: &Agent, image: ImageId) -> Result<()> {
-    let built = reconstitute(agent, image).await;
-    let writable = agent.with_library(|library| Ok(library.is_writable())).await?;
-    let told = if writable { agent.tell_tracker().await } else { Ok(false) };
-    if built.and(told)? && agent.with_library(Library::is_served).await? {
+    let built = agent.reconstitute(image).await;
+    let writable = agent.library.blocking(|library| Ok(library.directory.is_writable())).await?;
+    let told = if writable { agent.registrar.tell_tracker().await } else { Ok(false) };
+    if built.and(told)? && agent.library.blocking(|library| library.locks.is_served()).await? {
         transfer::hand_over(session, agent, image).await?;
     }
-    let holding =
-        agent.with_library(move |library| library.sweep(None).and_then(|()| library.holding(image))).await?;
-    let (presence, site) =
-        (holding.ok_or_else(|| agent.library.not_held(image))?.presence(), &agent.library.name().site);
+    let holding = agent
+        .library
+        .blocking(move |library| library.sweeper.sweep().and_then(|()| library.records.holding(image)))
+        .await?;
+    let (presence, site) = (
+        holding.ok_or_else(|| agent.library.directory.not_held(image))?.presence(),
+        &agent.library.name().site,
+    );
     let text =
         format!("{} at {site}: {}", presence.status, printable(presence.path.as_deref().unwrap_or_default()));
     session

@@ -1,7 +1,12 @@
 //! `agent remove`, `agent prune`, `agent pin` and `agent unpin`.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
+use blockferry_host::task::Blocking;
+use blockferry_library::Record;
 use blockferry_model::{
     failure::{Kind, Result},
     ids::ImageId,
@@ -10,11 +15,7 @@ use blockferry_model::{
 use serde_json::json;
 
 use super::Session;
-use crate::{
-    library::Record,
-    prune,
-    removal::{self, Spared},
-};
+use crate::{removal, removal::Spared};
 
 /// Take images from this site
 ///
@@ -55,17 +56,17 @@ impl Remove {
         let (agent, mut images) = (session.holding_agent()?, BTreeSet::new());
         for reference in &self.images {
             let image = session.resolve(Some(&agent), reference).await?;
-            if !agent.with_library(move |library| library.has_trace_of(image)).await? {
+            if !agent.library.blocking(move |library| library.records.has_trace_of(image)).await? {
                 // A removal that a crash cut short may have left only the tracker to be told.
-                agent.with_library(|library| library.sweep(None)).await?;
-                agent.sync().await?;
-                return Err(agent.library.not_held(image));
+                agent.library.blocking(|library| library.sweeper.sweep()).await?;
+                agent.registrar.sync().await?;
+                return Err(agent.library.directory.not_held(image));
             }
             images.insert(image);
         }
-        let records = agent.with_library(|library| library.inventory()).await?.records;
-        let tagged = agent.with_library(|library| library.tagged_images()).await?;
-        let spared = removal::remove(&agent, images.clone(), None, session.retry_for).await?;
+        let records = agent.library.blocking(|library| library.records.inventory()).await?.records;
+        let tagged = agent.library.blocking(|library| library.tags.images()).await?;
+        let spared = agent.remover().remove(images.clone(), None, session.retry_for).await?;
         for (tag, image) in
             tagged.iter().filter(|(_, image)| images.contains(image) && !spared.contains_key(image))
         {
@@ -89,26 +90,27 @@ impl Prune {
             session.output.warn(session.no_library().message);
             return print(session, &BTreeMap::new(), &BTreeSet::new(), &Spared::new(), "removed");
         };
-        let records = agent.with_library(|library| library.inventory()).await?.records;
-        let images = prune::choose(&agent, self.keep).await?;
+        let records = agent.library.blocking(|library| library.records.inventory()).await?.records;
+        let images = agent.remover().expendable(self.keep).await?;
         if self.dry_run {
-            let mut spared = removal::awaited(&agent, &images).await?;
+            let mut spared = agent.remover().awaited(&images).await?;
             let doomed = images.iter().copied().filter(|image| !spared.contains_key(image)).collect();
             spared.extend(
                 agent
-                    .with_library(move |library| removal::spared(library, &library.inventory()?, &doomed))
+                    .library
+                    .blocking(move |library| removal::spared(library, &library.records.inventory()?, &doomed))
                     .await?,
             );
             return print(session, &records, &images, &spared, "would remove");
         }
-        let spared = removal::remove(&agent, images.clone(), Some(self.keep), session.retry_for).await?;
+        let spared = agent.remover().remove(images.clone(), Some(self.keep), session.retry_for).await?;
         print(session, &records, &images, &spared, "removed")
     }
 }
 
 fn print(
     session: &Session,
-    records: &BTreeMap<ImageId, Record>,
+    records: &BTreeMap<ImageId, Arc<Record>>,
     images: &BTreeSet<ImageId>,
     spared: &Spared,
     verb: &str,
@@ -132,15 +134,15 @@ impl Pin {
     pub(super) async fn run(self, session: &Session, pinned: bool) -> Result<()> {
         let agent = session.holding_agent()?;
         let image = session.resolve(Some(&agent), &self.image).await?;
-        let pin = move |library: &crate::Library| {
+        let pin = move |library: &blockferry_library::Library| {
             // A removal that has already decided must not be followed by a pin that seems to have worked.
-            let _removal = library.lock_shared(crate::library::Purpose::Removal)?;
-            library.update(image, |record| {
+            let _removal = library.locks.shared(blockferry_library::Purpose::Removal)?;
+            library.records.update(image, |record| {
                 record.pinned = pinned;
                 Ok(())
             })
         };
-        agent.with_library(pin).await?;
+        agent.library.blocking(pin).await?;
         let text = format!("{} {image}", if pinned { "pinned" } else { "unpinned" });
         session.output.print(&json!({"image": image, "pinned": pinned}), &text)
     }

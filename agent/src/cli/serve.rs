@@ -74,10 +74,7 @@ impl Serve {
                  give another --library, or delete that one if it holds nothing"
             )));
         }
-        let mut daemon = Daemon::new(agent, url.clone(), &self.options)?;
-        if url.is_none() {
-            daemon.dial_only();
-        }
+        let daemon = Daemon::reachable(agent, url.clone(), url.is_some(), &self.options)?;
         let server = net::server()
             .add_service(daemon.service())
             // A request is read before its caller is checked, and a true one is a few bytes.

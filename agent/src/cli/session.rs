@@ -6,13 +6,16 @@ use blockferry_common::{
     cli::{CommonOptions, Output, Typed},
     net::{Dialer, Meter},
 };
+use blockferry_host::task::Blocking;
+use blockferry_library::Library;
 use blockferry_model::{
     failure::{Failure, Kind, Result},
     ids::ImageId,
     names::SiteName,
 };
+use blockferry_peer::client::Tracker;
 
-use crate::{agent::Agent, client::Tracker, library::Library, retry::Patience};
+use crate::{agent::Agent, retry::Patience};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Common options")]
@@ -112,7 +115,7 @@ impl Session {
             }
             return Ok(None);
         };
-        match agent.sync().await {
+        match agent.registrar.sync().await {
             Err(failure) if failure.kind == Kind::Denied => Ok(None),
             synced => synced.map(|_| Some(agent)),
         }
@@ -138,7 +141,11 @@ impl Session {
             Err(failure) if matches!(failure.kind, Kind::Usage | Kind::NotFound | Kind::Interrupted) => {
                 let Some(agent) = agent else { return Err(failure) };
                 let (reference, ambiguous) = (reference.to_owned(), failure.kind == Kind::Usage);
-                agent.with_library(move |library| find(library, &reference, !ambiguous)).await?.ok_or(failure)
+                agent
+                    .library
+                    .blocking(move |library| find(library, &reference, !ambiguous))
+                    .await?
+                    .ok_or(failure)
             }
             Err(failure) => Err(failure),
         }
@@ -147,8 +154,8 @@ impl Session {
 
 /// Finds an image by what the library alone knows: its tag paths, names, and if so allowed, prefixes.
 fn find(library: &Library, reference: &str, by_prefix: bool) -> Result<Option<ImageId>> {
-    let records = library.inventory()?.records;
-    let by_tag = library.tagged_images()?.into_iter().find(|(tag, _)| tag.as_str() == reference);
+    let records = library.records.inventory()?.records;
+    let by_tag = library.tags.images()?.into_iter().find(|(tag, _)| tag.as_str() == reference);
     // Any publisher can give a name, and only the tracker can tell that one hides no image's short uuid.
     let like_uuid = reference.len() >= ImageId::SHORT
         && reference.bytes().all(|byte| byte.is_ascii_hexdigit() || byte == b'-');

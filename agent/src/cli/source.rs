@@ -5,7 +5,9 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use blockferry_disk::{Input, Stamp};
 use blockferry_host::task::blocking;
+use blockferry_library::STANDARD_INPUT;
 use blockferry_model::{
     failure::{Kind, Result},
     names::{ImageName, printable},
@@ -15,9 +17,7 @@ use tokio_util::sync::CancellationToken;
 use super::{Session, add::is_standard_input, progress::Display};
 use crate::{
     agent::Agent,
-    disk::{Input, Stamp},
     download::{Checksum, Download, Downloaded, WebAddress},
-    library::STANDARD_INPUT,
 };
 
 /// Whether it is neither standard input nor meant as a URL.
@@ -67,8 +67,9 @@ impl Source {
             return Ok(Self { given: given.into(), file_name, content: Content::Unchecked });
         }
         // A wrong address or credentials must not wait for a download.
-        session.patience.persist(|| agent.sync()).await?;
-        let (path, directory, retry_for) = (given.to_owned(), agent.library.downloads(), session.retry_for);
+        session.patience.persist(|| agent.registrar.sync()).await?;
+        let (path, directory, retry_for) =
+            (given.to_owned(), agent.library.partials.downloads(), session.retry_for);
         let stop = CancellationToken::new();
         let _stop = stop.clone().drop_guard();
         let content = blocking(move || {

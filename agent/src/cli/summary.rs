@@ -6,6 +6,7 @@ use std::{
 };
 
 use blockferry_common::cli::{failure_json, table};
+use blockferry_disk::Contents;
 use blockferry_model::{
     delivery::{Destination, Receipt},
     failure::{Failure, Result},
@@ -16,10 +17,10 @@ use blockferry_model::{
     runs::Runs,
     units::size,
 };
+use blockferry_peer::client::Moved;
 use serde_json::{Value, json};
 
 use super::Session;
-use crate::{client::Moved, disk::Contents};
 
 pub(super) struct Summary {
     pub(super) image: ImageId,

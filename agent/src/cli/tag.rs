@@ -1,5 +1,6 @@
 //! `agent tag`.
 
+use blockferry_host::task::Blocking;
 use blockferry_model::{
     failure::{Kind, Result},
     ids::ImageId,
@@ -52,7 +53,7 @@ impl MoveTag {
         let step = session.tracker.prepare_move(&self.tag, image, expect, session.author());
         let moved = session.patience.persist(|| step.make()).await?;
         if let Some(agent) = agent {
-            session.patience.persist(|| agent.sync()).await?;
+            session.patience.persist(|| agent.registrar.sync()).await?;
         }
         moved.warnings().for_each(|warning| session.output.warn(warning));
         let TagMove { tag, from, to, .. } = &moved.change;
@@ -85,7 +86,7 @@ impl MoveTag {
 pub(super) async fn ensure_meant(agent: Option<&Agent>, image: ImageId) -> Result<()> {
     let Some(agent) = agent else { return Ok(()) };
     // A record that cannot be read must not stand in the way of a rollback to its image.
-    let record = agent.with_library(move |library| Ok(library.record(image).ok().flatten())).await?;
+    let record = agent.library.blocking(move |library| Ok(library.records.get(image).ok().flatten())).await?;
     if record.is_some_and(|record| record.unmeant) {
         return Err(Kind::Usage.because(
             "the disk is empty, as a failed build leaves it, so no tag was moved; if that is meant, add it with `--format raw`",

@@ -20,7 +20,7 @@ use super::{
     progress::Display,
     summary::{self, Examined, Summary},
 };
-use crate::{agent::Agent, deliver::Delivery};
+use crate::{agent::Agent, transfer::Delivery};
 
 /// Make an image available at this site, from every live site that holds its blocks
 #[derive(clap::Args)]
@@ -55,7 +55,7 @@ impl Pull {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
         session.warn_of_mistaken_site("to bring an image there, use `agent push --to`").await?;
         let (began, agent, here) = (Instant::now(), session.agent()?, vec![Destination::Caller]);
-        session.patience.persist(|| agent.sync()).await?;
+        session.patience.persist(|| agent.registrar.sync()).await?;
         let image = session.patience.persist(|| session.resolve(Some(&agent), &self.image)).await?;
         if self.transfer.dry_run {
             return preview(session, Some(&agent), image, here, Examined::default()).await;
@@ -107,7 +107,7 @@ impl TransferOptions {
         let deliveries = routes.into_iter().map(|route| async move {
             let delivery = Delivery {
                 tracker: &session.tracker,
-                agent,
+                ends: agent.map(|agent| (&agent.sender, &*agent.receiver)),
                 order,
                 route,
                 pacer,
@@ -117,7 +117,7 @@ impl TransferOptions {
             let attempt = || async {
                 // The tracker may have come back with less than it had.
                 if let Some(agent) = agent.filter(|_| again.swap(true, Relaxed)) {
-                    agent.sync().await?;
+                    agent.registrar.sync().await?;
                 }
                 delivery.follow(|site, progress| display.transfer(site, progress)).await
             };

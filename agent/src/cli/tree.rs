@@ -7,7 +7,7 @@ use std::{
 };
 
 use blockferry_common::cli::{parse_share, table};
-use blockferry_host::task::blocking;
+use blockferry_host::task::{Blocking, blocking};
 use blockferry_model::{
     block::{MAX_SIZE, blocks_in},
     failure::{Failure, OnFile, Result, ensure, required},
@@ -26,7 +26,7 @@ use serde_json::json;
 use super::{Session, progress::Display};
 use crate::{
     agent::Agent,
-    export::{CheckedImage, Export, OutputFile, member_name, predict_member, write_member},
+    export::{Export, OutputFile, member_name, predict_member, write_member},
 };
 
 /// Write images as qcow2 files that back each other, in the least space
@@ -127,17 +127,17 @@ async fn write(agent: &Agent, members: &mut [Member], directory: &Path, force: b
     for member in &*members {
         let path = directory.join(&member.file);
         // A link is replaced and not followed, since the files find each other by lying side by side.
-        let output = agent.with_library(move |library| {
+        let output = agent.library.blocking(move |library| {
             Export::to(&path, force, library).and_then(|_| OutputFile::new(path, force))
         });
         outputs.push(output.await?);
-        CheckedImage::open(agent, member.image).await?;
+        agent.open(member.image).await?;
     }
     fs::create_dir_all(directory).on("create", directory)?;
     let (display, all, mut warnings) = (Display::default(), members.len(), Vec::new());
     for (done, (member, output)) in members.iter_mut().zip(outputs).enumerate() {
         display.writing(&member.label(), done, all);
-        let (image, parent) = CheckedImage::open_with_parent(agent, member.image, member.parent).await?;
+        let (image, parent) = agent.open_with_parent(member.image, member.parent).await?;
         let _stop = image.stop.clone().drop_guard();
         let (bytes, more) = blocking(move || write_member(&image, parent.as_ref(), &output)).await?;
         member.bytes = bytes;

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use blockferry_host::task::Blocking;
+use blockferry_library::{Finding, Library, Verdict, scan::Scanned};
 use blockferry_model::{
     failure::{Failure, Kind, Result},
     ids::ImageId,
@@ -11,11 +13,7 @@ use blockferry_model::{
 use serde_json::{Value, json};
 
 use super::{Session, progress::Display};
-use crate::{
-    agent::Agent,
-    library::{Finding, Library, Verdict},
-    scan::Scanned,
-};
+use crate::agent::Agent;
 
 /// Read this site's files again, and withdraw those that changed or vanished
 ///
@@ -34,7 +32,7 @@ impl Verify {
         } else {
             session.agent()?
         };
-        let held = agent.with_library(|library| library.inventory()).await?.holdings;
+        let held = agent.library.blocking(|library| library.records.inventory()).await?.holdings;
         if held.is_empty() && self.image.is_none() {
             session
                 .output
@@ -44,11 +42,11 @@ impl Verify {
             None => held.into_keys().collect(),
             Some(reference) => match session.resolve(Some(&agent), reference).await? {
                 image if held.contains_key(&image) => vec![image],
-                image => return Err(agent.library.not_held(image)),
+                image => return Err(agent.library.directory.not_held(image)),
             },
         };
         let findings = check(&agent, &images).await;
-        let writable = agent.with_library(|library| Ok(library.is_writable())).await?;
+        let writable = agent.library.blocking(|library| Ok(library.directory.is_writable())).await?;
         let tidied = if writable { tidy(&agent, images).await } else { Ok(()) };
         print(session, &findings, if writable { "withdrawn" } else { "differs" })?;
         outcome(&findings).and(tidied)
@@ -60,7 +58,9 @@ async fn check(agent: &Agent, images: &[ImageId]) -> Vec<Finding> {
     let unknown = |image, failure| Finding { image, path: None, verdict: Verdict::Unknown(failure) };
     let (mut findings, mut readable) = (Vec::new(), Vec::new());
     for &image in images {
-        let read = |scanned: Arc<_>| agent.with_library(move |library| library.verify_files(image, &scanned));
+        let read = |scanned: Arc<_>| {
+            agent.library.blocking(move |library| library.checks.verify_files(image, &scanned))
+        };
         match Display::scanning(&image.short(), Scanned::default(), read).await {
             Ok(found) => {
                 findings.extend(found);
@@ -74,7 +74,7 @@ async fn check(agent: &Agent, images: &[ImageId]) -> Vec<Finding> {
         if let Err(failure) = restore_manifest(agent, image).await {
             tracing::debug!(%image, "cannot write the manifest again: {failure}");
         }
-        let found = agent.with_library(move |library| library.verify_staging(image)).await;
+        let found = agent.library.blocking(move |library| library.checks.verify_staging(image)).await;
         findings.extend(found.unwrap_or_else(|failure| Some(unknown(image, failure))));
     }
     findings
@@ -82,22 +82,23 @@ async fn check(agent: &Agent, images: &[ImageId]) -> Vec<Finding> {
 
 /// Only its manifest and the tracker know the size of a staged image.
 async fn restore_manifest(agent: &Agent, image: ImageId) -> Result<()> {
-    let is_lost = move |library: &Library| Ok(library.is_writable() && !library.has_whole_manifest(image));
-    if !agent.with_library(is_lost).await? {
+    let is_lost =
+        move |library: &Library| Ok(library.directory.is_writable() && !library.manifests.is_whole(image));
+    if !agent.library.blocking(is_lost).await? {
         return Ok(());
     }
-    let size = agent.tracker.image(&image.to_string()).await?.size;
-    agent.with_library(move |library| library.restore_manifest(image, size)).await
+    let size = agent.registrar.tracker().image(&image.to_string()).await?.size;
+    agent.library.blocking(move |library| library.checks.restore_manifest(image, size)).await
 }
 
 async fn tidy(agent: &Agent, images: Vec<ImageId>) -> Result<()> {
     let withdraw = move |library: &Library| {
-        let mut readable = images.into_iter().filter(|&image| library.record(image).is_ok());
-        readable.try_for_each(|image| library.withdraw_spoiled(image))?;
-        library.sweep(None)
+        let mut readable = images.into_iter().filter(|&image| library.records.get(image).is_ok());
+        readable.try_for_each(|image| library.checks.withdraw_spoiled(image))?;
+        library.sweeper.sweep()
     };
-    agent.with_library(withdraw).await?;
-    agent.tell_tracker().await.map(drop)
+    agent.library.blocking(withdraw).await?;
+    agent.registrar.tell_tracker().await.map(drop)
 }
 
 /// `differs` is the word for what became of a holder that does.

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use blockferry_library::{Edition, PartialDownload};
 use blockferry_model::{failure::Kind, units::size};
 use reqwest::{
     Response, StatusCode,
@@ -9,8 +10,7 @@ use reqwest::{
 };
 
 use super::{
-    Partial, Patience, Setback, WebAddress,
-    partial::Edition,
+    Patience, Setback, WebAddress,
     request::{Client, cause, header},
 };
 
@@ -22,7 +22,7 @@ const SAVE_EVERY: Duration = Duration::from_secs(1);
 pub(super) async fn run(
     client: &Client,
     address: &WebAddress,
-    partial: &mut Partial,
+    partial: &mut PartialDownload,
     patience: &mut Patience,
     progress: &dyn Fn(u64, Option<u64>),
 ) -> Result<bool, Setback> {
@@ -66,7 +66,7 @@ pub(super) async fn run(
 async fn begin(
     client: &Client,
     address: &WebAddress,
-    partial: &mut Partial,
+    partial: &mut PartialDownload,
     patience: &mut Patience,
 ) -> Result<(Response, Option<u64>), Setback> {
     let mut whole = None;

@@ -3,7 +3,6 @@
 mod address;
 mod attempt;
 mod checksum;
-mod partial;
 mod patience;
 mod proxy;
 mod request;
@@ -12,10 +11,9 @@ mod tls;
 use std::{io::Read, path::Path, time::Duration};
 
 pub(crate) use address::WebAddress;
+use blockferry_library::PartialDownload;
 use blockferry_model::failure::{Failure, Kind, OnFile, Result};
 pub(crate) use checksum::Checksum;
-use partial::Partial;
-pub(crate) use partial::sweep;
 use patience::Patience;
 use tokio_util::sync::CancellationToken;
 
@@ -33,7 +31,7 @@ pub(crate) struct Download<'a> {
 
 /// The file is deleted when this is dropped.
 pub(crate) struct Downloaded {
-    partial: Partial,
+    partial: PartialDownload,
     pub(crate) warning: Option<String>,
 }
 
@@ -68,7 +66,7 @@ impl Download<'_> {
             Some(checksum) => format!("{address} {checksum}"),
             None => address.without_password(),
         };
-        let mut partial = Partial::claim(self.directory, &key)?;
+        let mut partial = PartialDownload::claim(self.directory, &key)?;
         let mut is_inherited = partial.length() > 0;
         loop {
             let is_delimited = self.complete(address, &mut partial).map_err(|failure| {
@@ -102,7 +100,7 @@ impl Download<'_> {
     /// Keeps a stream in the same way, so that none of it is used before all of it has been checked.
     pub(crate) fn spool(&self, mut stream: impl Read, name: &str) -> Result<Downloaded> {
         let (mut partial, mut buffer) =
-            (Partial::claim(self.directory, name)?.disposable(), vec![0; 1 << 16]);
+            (PartialDownload::claim(self.directory, name)?.disposable(), vec![0; 1 << 16]);
         while let length @ 1.. = stream.read(&mut buffer).on("read", name.as_ref())? {
             ensure_running(self.stop)?;
             partial.append(&buffer[..length])?;
@@ -112,12 +110,12 @@ impl Download<'_> {
         self.check(&partial, name).map(|()| Downloaded { partial, warning: None })
     }
 
-    fn check(&self, partial: &Partial, name: &str) -> Result<()> {
+    fn check(&self, partial: &PartialDownload, name: &str) -> Result<()> {
         self.checksum.map_or(Ok(()), |checksum| checksum.check(partial.path(), name, self.stop))
     }
 
     /// Says whether the server marked where the file ends.
-    fn complete(&self, address: &WebAddress, partial: &mut Partial) -> Result<bool> {
+    fn complete(&self, address: &WebAddress, partial: &mut PartialDownload) -> Result<bool> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         let runtime = runtime.map_err(|error| Kind::Other.because(error))?;
         let persist = async {

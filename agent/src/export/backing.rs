@@ -2,11 +2,11 @@
 
 use std::path::{Path, PathBuf};
 
+use blockferry_disk::{Format, Input};
 use blockferry_host::durable;
 use blockferry_model::failure::{Failure, Kind, OnFile, Result};
 
 use super::{CheckedImage, OutputFile, qcow2::Backing, qemu_img::QemuImg};
-use crate::disk::{Format, Input};
 
 /// In a qcow2 header: where the backing file's name is, and the byte and bit that say that there is a data file.
 const BACKING_NAME_AT: std::ops::Range<usize> = 8..16;

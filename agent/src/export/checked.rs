@@ -7,10 +7,13 @@ use std::{
     sync::Arc,
 };
 
+use blockferry_disk::Format;
+use blockferry_engine::LocalImage;
 use blockferry_host::{
     fault,
     task::{blocking, cores},
 };
+use blockferry_library::{Checks, Gathered, Library, Records};
 use blockferry_model::{
     block::{Buffer, Position},
     failure::{Failure, Kind, OnFile, Result},
@@ -22,34 +25,27 @@ use blockferry_model::{
 use rayon::prelude::*;
 use tokio_util::sync::CancellationToken;
 
-use crate::{
-    agent::Agent,
-    disk::Format,
-    library::{Cooked, Holders, Library, Recipe},
-    receive::local_plan,
-};
-
 const SPANS_PER_CORE: usize = 16;
 
 /// An image that is available or reconstitutable here. Its holders stay for as long as this does.
 pub(crate) struct CheckedImage {
-    library: Arc<Library>,
+    records: Arc<Records>,
+    checks: Arc<Checks>,
     plan: Plan,
     outline: Outline,
-    holders: Holders,
-    recipe: Recipe,
+    blocks: Gathered,
     /// Stops the reading, so that an interrupted command can delete what it has written.
     pub(crate) stop: CancellationToken,
 }
 
 impl CheckedImage {
-    pub(crate) async fn open(agent: &Agent, image: ImageId) -> Result<Self> {
-        let ((plan, holders), library) = (local_plan(agent, image).await?, agent.library.clone());
+    pub(crate) async fn open(LocalImage { plan, holders }: LocalImage, library: &Library) -> Result<Self> {
+        let Library { manifests, records, checks, .. } = library.clone();
         blocking(move || {
-            let recipe = holders.resolve(plan.reused.iter().copied())?;
-            let kept = library.manifest(image).and_then(|manifest| manifest.outline());
-            let outline = kept.or_else(|_| Outline::claimed(image, plan.size, &plan.spans))?;
-            Self { library, plan, outline, holders, recipe, stop: CancellationToken::new() }.proved()
+            let kept = manifests.open(plan.image).and_then(|manifest| manifest.outline());
+            let outline = kept.or_else(|_| Outline::claimed(plan.image, plan.size, &plan.spans))?;
+            let blocks = holders.gather(&plan.reused)?;
+            Self { records, checks, plan, outline, blocks, stop: CancellationToken::new() }.proved()
         })
         .await
     }
@@ -59,9 +55,10 @@ impl CheckedImage {
         if self.outline.is_proved() {
             return Ok(self);
         }
-        let (mut prover, blocks) = (Prover::default(), Cooked(&self.holders, &self.recipe));
+        let mut prover = Prover::default();
         let examine = |span: &Span| {
-            Reader::new(&self.outline, &blocks).examine(span, &mut Buffer::zeroed(span.extent.buffer_len()))
+            Reader::new(&self.outline, &self.blocks)
+                .examine(span, &mut Buffer::zeroed(span.extent.buffer_len()))
         };
         self.in_order(examine, |span, node| {
             prover.add(span.extent.start, &node);
@@ -70,22 +67,8 @@ impl CheckedImage {
         Ok(Self { outline: prover.finish(self.id(), self.size())?, ..self })
     }
 
-    /// Stopping the image also stops its parent.
-    pub(crate) async fn open_with_parent(
-        agent: &Agent,
-        image: ImageId,
-        parent: Option<ImageId>,
-    ) -> Result<(Self, Option<Self>)> {
-        let image = Self::open(agent, image).await?;
-        let parent = match parent {
-            Some(parent) => Some(Self { stop: image.stop.clone(), ..Self::open(agent, parent).await? }),
-            None => None,
-        };
-        Ok((image, parent))
-    }
-
     pub(crate) fn size(&self) -> u64 {
-        self.plan.size
+        self.outline.size()
     }
 
     pub(super) fn id(&self) -> ImageId {
@@ -99,7 +82,7 @@ impl CheckedImage {
 
     /// Its file here, if it is available.
     pub(super) fn file(&self) -> Result<Option<(PathBuf, Format)>> {
-        self.library.usable_file(self.id())
+        self.records.usable_file(self.id())
     }
 
     pub(super) fn spans(&self) -> &[Span] {
@@ -138,7 +121,7 @@ impl CheckedImage {
     }
 
     fn read(&self, span: &Span) -> Result<Buffer, Miss> {
-        Reader::new(&self.outline, &Cooked(&self.holders, &self.recipe)).span(span)
+        Reader::new(&self.outline, &self.blocks).span(span)
     }
 
     /// Reads all spans, a few at a time on all cores.
@@ -161,11 +144,11 @@ impl CheckedImage {
             Miss::Differs(span) => span,
             Miss::Unchecked(failure) => return failure,
         };
-        let blamed = self.library.blame(&self.holders, self.plan.reused.within(span).collect());
+        let blamed = self.checks.blame(&self.blocks.holders, self.plan.reused.within(span).collect());
         let advice = blamed
             .ok()
             .and_then(|mut blamed| blamed.pop())
-            .map_or_else(|| "`agent pull` fetches it whole".into(), |fault| fault.message);
+            .map_or_else(|| "`agent pull` fetches it whole".into(), |blamed| blamed.failure.message);
         Kind::Verification.because(format!(
             "{} fails verification at byte {}: {advice}",
             self.id(),

@@ -1,10 +1,15 @@
 //! Has `qemu-img` write the formats of other hypervisors.
 
+use std::os::unix::fs::MetadataExt;
+
+use blockferry_disk::Format;
 use blockferry_host::durable;
 use blockferry_model::failure::{Kind, OnFile, Result};
 
 use super::{CheckedImage, OutputFile, qemu_img::QemuImg};
-use crate::disk::Format;
+
+/// What headers and tables can take.
+const FORMAT_OVERHEAD: u64 = 16 << 20;
 
 /// Converts a checked raw copy, and compares the result with it before giving it its name. Returns warnings.
 pub(super) fn write(
@@ -20,7 +25,7 @@ pub(super) fn write(
     let run = |arguments: &[&str], files: &[&std::path::Path]| {
         qemu_img.run(arguments, files)?.map_err(|complaint| {
             // Its exit code is 1 whatever went wrong.
-            let kind = if complaint.contains("No space left") { Kind::NoSpace } else { Kind::Other };
+            let kind = if lacks_room_for_another(files[0]) { Kind::NoSpace } else { Kind::Other };
             kind.because(format!(
                 "cannot write {}: `qemu-img {}` failed: {complaint}",
                 path.display(),
@@ -37,4 +42,10 @@ pub(super) fn write(
     run(&["compare", "-f", "raw", "-F", format.driver()], &[raw.path(), &converted])?;
     drop(raw);
     output.publish_path(&std::fs::File::open(&converted).on("read", path)?, &converted)
+}
+
+/// Whether the file system of a raw copy is too full to take it again in another format.
+fn lacks_room_for_another(raw: &std::path::Path) -> bool {
+    let (Ok(space), Ok(metadata)) = (rustix::fs::statvfs(raw), raw.metadata()) else { return false };
+    space.f_bavail.saturating_mul(space.f_frsize) < metadata.blocks() * 512 + FORMAT_OVERHEAD
 }

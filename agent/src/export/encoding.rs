@@ -5,6 +5,10 @@ use std::{
     path::Path,
 };
 
+use blockferry_disk::{
+    Format, SECTOR, layer,
+    layer::{Dialect, Field, Header},
+};
 use blockferry_model::failure::{Kind, OnFile, Result};
 
 use super::{
@@ -13,10 +17,6 @@ use super::{
     difference::difference,
     overlay,
     qcow2::Grain,
-};
-use crate::{
-    disk::{Format, SECTOR},
-    layer::{self, Dialect, Field, Header},
 };
 
 const MIB: u64 = 1 << 20;

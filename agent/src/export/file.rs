@@ -6,12 +6,11 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use blockferry_disk::{Input, file::OpenFiles};
 use blockferry_host::durable;
 use blockferry_model::failure::{Failure, Kind, OnFile, Result};
 use rustix::fs::{XattrFlags, fgetxattr, fremovexattr, fsetxattr};
 use tempfile::{NamedTempFile, TempDir};
-
-use crate::{disk::Input, file::OpenFiles};
 
 /// With an ACL, the mode's bits for the group are only its mask, and would let the group in if they came alone.
 const ACL: &str = "system.posix_acl_access";

@@ -6,24 +6,21 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use blockferry_library::{Library, Record, scan::Scanned};
 use blockferry_model::{failure::Result, holding::Holding};
 use rustix::fs::{major, minor};
-
-use crate::{
-    library::{Library, Record},
-    scan::Scanned,
-};
 
 /// `path` is canonical. It may have become something else since it was added, as a loop device does that is attached
 /// anew. With `reread`, that is found out by reading it, since a new stamp alone does not say that the image is gone.
 pub(super) fn is_needed(library: &Library, path: &Path, reread: bool) -> Result<bool> {
     let paths = Vec::from_iter([Some(path.into()), file_under_loop(path)].into_iter().flatten());
-    if paths.iter().any(|path| path.starts_with(library.root()) || library.is_own_path(path)) {
+    if paths.iter().any(|path| path.starts_with(library.root()) || library.directory.is_own_path(path)) {
         return Ok(true);
     }
-    let reads =
-        |record: &Record| record.files.iter().any(|file| paths.iter().any(|path| library.reads(file, path)));
-    let inventory = library.inventory()?;
+    let reads = |record: &Record| {
+        record.files.iter().any(|file| paths.iter().any(|path| library.needs.reads(file, path)))
+    };
+    let inventory = library.records.inventory()?;
     for (&image, record) in inventory.records.iter().filter(|(_, record)| reads(record)) {
         let is_sound = record.files.len() == 1
             && matches!(inventory.holdings.get(&image), Some(Holding::Available { .. }));
@@ -33,9 +30,9 @@ pub(super) fn is_needed(library: &Library, path: &Path, reread: bool) -> Result<
         if !reread {
             continue;
         }
-        library.verify_files(image, &Scanned::default())?;
-        library.withdraw_spoiled(image)?;
-        if library.record(image)?.is_some_and(|record| reads(&record)) {
+        library.checks.verify_files(image, &Scanned::default())?;
+        library.checks.withdraw_spoiled(image)?;
+        if library.records.get(image)?.is_some_and(|record| reads(&record)) {
             return Ok(true);
         }
     }

@@ -19,15 +19,15 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use blockferry_disk::file::OpenFiles;
 use blockferry_host::durable;
+use blockferry_library::Library;
 use blockferry_model::failure::{Kind, OnFile, Result};
 pub(crate) use checked::CheckedImage;
 pub(crate) use cursor::Cursor;
 pub(crate) use encoding::Encoding;
 pub(crate) use file::OutputFile;
 pub(crate) use overlay::{member_name, predict_member, write_member};
-
-use crate::{file::OpenFiles, library::Library};
 
 pub(crate) enum Export {
     Stream,

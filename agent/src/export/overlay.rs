@@ -1,5 +1,6 @@
 //! Writes an image as qcow2: on its own, over a parent, or as a member of a tree of such files.
 
+use blockferry_disk::Format;
 use blockferry_model::{
     block::{BLOCK, Position},
     failure::{OnFile, Result},
@@ -15,7 +16,6 @@ use super::{
     difference::difference,
     qcow2::{Backing, Grain, Qcow2Writer},
 };
-use crate::disk::Format;
 
 /// The whole file, which has yet to be given its name.
 pub(super) fn draft(

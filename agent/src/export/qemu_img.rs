@@ -2,10 +2,10 @@
 
 use std::{path::Path, process::Command, time::Duration};
 
+use blockferry_disk::Tool;
 use blockferry_model::failure::{OnFile, Result};
 
 use super::CheckedImage;
-use crate::disk::Tool;
 
 pub(super) struct QemuImg<'a> {
     image: &'a CheckedImage,

@@ -85,7 +85,7 @@ pub fn write(step: &str, path: &Path, content: &[u8], mode: u32) -> Result<()> {
 
 /// Syncs a temporary file and gives it its name.
 pub fn persist(step: &str, file: NamedTempFile, path: &Path) -> Result<()> {
-    file.as_file().sync_all().on("sync", path)?;
+    sync(file.as_file()).on("sync", path)?;
     change_entry(step, "write", path, || file.persist(path).map(drop).map_err(|failed| failed.error))
 }
 
@@ -102,8 +102,18 @@ pub fn remove(step: &str, path: &Path) -> Result<()> {
     change_entry(step, "remove", path, || absent_is_none(fs::remove_file(path)).map(drop))
 }
 
+/// Makes a file's content and metadata durable.
+pub fn sync(file: &File) -> io::Result<()> {
+    file.sync_all().inspect(|()| fault::synced(file))
+}
+
+/// Makes its content durable.
+pub fn sync_data(file: &File) -> io::Result<()> {
+    file.sync_data().inspect(|()| fault::synced(file))
+}
+
 pub fn sync_directory(directory: &Path) -> Result<()> {
-    File::open(directory).and_then(|directory| directory.sync_all()).on("sync", directory)
+    File::open(directory).and_then(|directory| sync(&directory)).on("sync", directory)
 }
 
 pub fn absent_is_none<T>(result: io::Result<T>) -> io::Result<Option<T>> {

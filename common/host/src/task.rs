@@ -2,6 +2,8 @@
 
 use std::{num::NonZero, panic::resume_unwind};
 
+use blockferry_model::failure::Result;
+
 /// Starts `work` on a thread that may block. It runs to its end even if the future is dropped.
 pub fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> impl Future<Output = T> {
     let span = tracing::Span::current();
@@ -15,6 +17,19 @@ pub fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) ->
         }
     }
 }
+
+/// Lets work that may block use a shared object, on a thread of its own.
+pub trait Blocking: Clone + Send + 'static {
+    fn blocking<T: Send + 'static, F: FnOnce(&Self) -> Result<T> + Send + 'static>(
+        &self,
+        work: F,
+    ) -> impl Future<Output = Result<T>> + Send + use<Self, T, F> {
+        let shared = self.clone();
+        blocking(move || work(&shared))
+    }
+}
+
+impl<T: Clone + Send + 'static> Blocking for T {}
 
 pub fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, NonZero::get)

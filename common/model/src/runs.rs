@@ -158,6 +158,14 @@ impl<F: Copy + Ord> Runs<Place<F>> {
     }
 }
 
+impl Runs {
+    /// Runs that read these extents of an image from where they are in it.
+    pub fn in_place(image: ImageId, extents: impl IntoIterator<Item = Extent>) -> Self {
+        let run = |extent: Extent| Run::new(extent, Place { file: image, position: extent.start });
+        extents.into_iter().map(run).collect()
+    }
+}
+
 /// Collects runs that do not overlap, in any order.
 impl<O: Origin> FromIterator<Run<O>> for Runs<O> {
     fn from_iter<I: IntoIterator<Item = Run<O>>>(runs: I) -> Self {

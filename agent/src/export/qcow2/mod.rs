@@ -10,11 +10,10 @@ mod tests;
 
 use std::{fs::File, io, os::unix::fs::FileExt};
 
+use blockferry_disk::{Format, SECTOR};
 use blockferry_model::block::{BLOCK, Position, is_zero};
 use bytes::BufMut;
 use clusters::{Clusters, with_counts};
-
-use crate::disk::{Format, SECTOR};
 
 /// The entries of the largest L1 table that qemu opens.
 const MAX_TABLES: u64 = 4 << 20;

@@ -70,6 +70,9 @@ pub struct Extent {
 }
 
 impl Extent {
+    /// All of any image.
+    pub const ALL: Self = Position(0).extent(MAX_BLOCKS);
+
     /// An extent from untrusted numbers.
     pub fn checked(start: u64, blocks: u64) -> Result<Self, Malformed> {
         let fits = start.checked_add(blocks).is_some_and(|end| end <= MAX_BLOCKS);

@@ -1,0 +1,297 @@
+//! Runs one plan. In each round it fetches, copies, checks and syncs side by side, and then repairs. When every span has
+//! held, it publishes.
+
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use blockferry_host::{durable::parent, fault};
+use blockferry_library::{Holders, Incoming, Library};
+use blockferry_model::{
+    block::{Extent, Position, bytes_in},
+    delivery::Order,
+    failure::{Kind, OnFile, Result},
+    ids::LibraryId,
+    image::Status,
+    manifest::Outline,
+    plan::{Plan, Source},
+    runs::Runs,
+    units::size,
+};
+use futures::future::try_join_all;
+use rangemap::RangeSet;
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    assembly::{Assembly, Ingredients},
+    demands::Demands,
+    fetch::Inflow,
+    ledger::Ledger,
+    loss::{Fault, Loss, settle},
+    placing::place_all,
+    planner::Planner,
+    supply::{Bases, Mode, Supply, sequence},
+    workers::Workers,
+};
+
+/// Syncing as we go bounds what a power cut loses, and leaves little for the end.
+const SYNC_AFTER: Duration = Duration::from_millis(50);
+
+pub(crate) struct Attempt<'a> {
+    pub(crate) library: &'a Library,
+    pub(crate) workers: &'a Workers,
+    /// None for a plan with no sources.
+    pub(crate) planner: Option<&'a dyn Planner>,
+    pub(crate) order: Order,
+    pub(crate) plan: Arc<Plan>,
+    pub(crate) demands: &'a Demands,
+    pub(crate) ledger: &'a Arc<Ledger>,
+}
+
+/// The supplies that have been reached, which later rounds use again.
+type Supplies = BTreeMap<LibraryId, Box<dyn Supply>>;
+
+impl Attempt<'_> {
+    /// Publishes the image, or returns the sources that were lost on the way.
+    pub(crate) async fn run(&self, holders: Holders, incoming: &Incoming) -> Result<Vec<Loss>> {
+        tracing::debug!("planned");
+        let (library, plan, order, incoming) =
+            (self.library.clone(), self.plan.clone(), self.order, incoming.clone());
+        let (assembly, outstanding) =
+            self.workers.run(move || prepare(&library, &plan, order, holders, &incoming)).await?;
+        let to_come: u64 =
+            outstanding.iter().map(|range| Extent::from(range.clone()).bytes_within(self.plan.size)).sum();
+        let missing = self.plan.missing_bytes();
+        self.ledger.begin(self.plan.data(), missing, missing - to_come);
+        let inflow = Inflow {
+            assembly: Arc::new(assembly),
+            outstanding: watch::Sender::new(outstanding),
+            pace: watch::Sender::new(None),
+            compression: self.order.compression,
+            ledger: self.ledger,
+            workers: self.workers,
+        };
+
+        self.demands.serve_from(Some(inflow.assembly.clone()));
+        let over = CancellationToken::new();
+        let work = async {
+            let _over = over.drop_guard_ref();
+            self.fill(&inflow).await
+        };
+        let (lost, ()) = tokio::try_join!(work, self.keep_syncing(&inflow.assembly, &over))?;
+        if !lost.is_empty() {
+            self.demands.serve_from(None);
+            return Ok(lost);
+        }
+        tracing::debug!("placed");
+        self.publish(inflow.assembly).await.map(|()| lost)
+    }
+
+    /// Goes from round to round until every span has held, unless a source is lost.
+    async fn fill(&self, inflow: &Inflow<'_>) -> Result<Vec<Loss>> {
+        let (assembly, mut supplies) = (&inflow.assembly, Supplies::new());
+        while !assembly.is_whole() {
+            let (spans, given_up) = (self.demands.next_round(assembly).await, CancellationToken::new());
+            let fetching = self.fetch_all(inflow, assembly.awaited(&spans), &mut supplies, &given_up);
+            let (mut lost, failed) =
+                tokio::try_join!(fetching, place_all(inflow, spans, self.demands, &given_up))?;
+            if lost.is_empty() && !failed.is_empty() {
+                lost.extend(self.repair(inflow, failed, &mut supplies).await?);
+                self.demands.spans_have_held();
+            }
+            if !lost.is_empty() && !assembly.is_whole() {
+                return Ok(lost);
+            }
+        }
+        Ok(Vec::new())
+    }
+
+    /// Asks all sources at once for their parts of the `awaited` blocks. If one is lost, the round is `given_up`.
+    async fn fetch_all(
+        &self,
+        inflow: &Inflow<'_>,
+        awaited: RangeSet<Position>,
+        supplies: &mut Supplies,
+        given_up: &CancellationToken,
+    ) -> Result<Vec<Loss>> {
+        let wanted = Vec::from_iter(inflow.outstanding.borrow().intersection(&awaited).map(Extent::from));
+        let part_of =
+            |source: &Source| Runs::from_iter(wanted.iter().flat_map(|&extent| source.sends.within(extent)));
+        let parts = self.plan.sources.iter().map(|source| (source, part_of(source)));
+        let parts = Vec::from_iter(parts.filter(|(_, part)| !part.is_empty()));
+        let sending = &AtomicUsize::new(parts.len());
+        let share_limit = |among| inflow.pace.send_replace(self.order.limit.map(|limit| limit.share(among)));
+        share_limit(parts.len());
+
+        let mut fetches = Vec::new();
+        for (source, part) in &parts {
+            let reached = supplies.remove(&source.library);
+            fetches.push(async move {
+                let fetched = async {
+                    let mut supply = self.reach(source, reached).await?;
+                    inflow
+                        .fetch(&mut *supply, part, Mode::Patched(self.bases(source).await))
+                        .await
+                        .map(|()| supply)
+                };
+                let outcome = settle(source, fetched.await)?;
+                share_limit(sending.fetch_sub(1, Relaxed) - 1);
+                Result::<_>::Ok(outcome.map(|supply| (source.library, supply)))
+            });
+        }
+        let mut lost = Vec::new();
+        for outcome in try_join_all(fetches).await? {
+            match outcome {
+                Ok((source, supply)) => drop(supplies.insert(source, supply)),
+                Err(loss) => lost.push(loss),
+            }
+        }
+        if !lost.is_empty() {
+            given_up.cancel();
+        } else if inflow.outstanding.borrow().is_empty() {
+            self.ledger.set_status(Status::Complete);
+            tracing::debug!("complete");
+            self.workers
+                .run(|| fault::point("receive.complete"))
+                .await
+                .on("write", inflow.assembly.target.path())?;
+        }
+        Ok(lost)
+    }
+
+    async fn reach(&self, source: &Source, reached: Option<Box<dyn Supply>>) -> Result<Box<dyn Supply>> {
+        match (reached, self.planner) {
+            (Some(supply), _) => Ok(supply),
+            (None, Some(planner)) => planner.supply(&self.plan, source).await,
+            (None, None) => Err(Kind::Unreachable.because("a local plan has no sources")),
+        }
+    }
+
+    /// Opens what a source's frames may lean on. What cannot be opened costs only bytes.
+    async fn bases(&self, source: &Source) -> Bases {
+        let (lender, lists) =
+            (self.library.lender.clone(), [self.plan.local_references(source), source.dropped.clone()]);
+        let open = move |runs: Runs| {
+            Some(runs).filter(|runs| !runs.is_empty()).and_then(|runs| lender.gather(&runs).ok())
+        };
+        let [references, dropped] = self.workers.run(move || lists.map(open)).await;
+        Bases {
+            references: references.map(|gathered| (source.references.clone(), sequence(gathered))),
+            dropped: dropped.map(sequence),
+        }
+    }
+
+    /// Fetches failed spans again, by position, from a source that holds this very image.
+    async fn repair(
+        &self,
+        inflow: &Inflow<'_>,
+        failed: Vec<usize>,
+        supplies: &mut Supplies,
+    ) -> Result<Option<Loss>> {
+        let (assembly, plan) = (inflow.assembly.clone(), &self.plan);
+        let wanted: Runs = failed.iter().map(|&span| assembly.whole(span)).collect();
+        let reused = wanted.iter().flat_map(|run| plan.reused.within(run.extent())).collect();
+        let (checks, holders) = (self.library.checks.clone(), assembly.ingredients.holders.clone());
+        let blamed = self.workers.run(move || checks.blame(&holders, reused)).await?;
+        let reasons: String = blamed.iter().map(|blamed| format!("; {}", blamed.failure)).collect();
+        blamed.into_iter().for_each(|blamed| self.ledger.blame(blamed));
+        let Some(source) = plan.sources.iter().find(|source| source.holds_image) else {
+            if let Some(unread) = assembly.unread.lock().take() {
+                return Err(unread.during(&plan.site));
+            }
+            return Err(Kind::Verification.because(format!(
+                "{} of {} failed verification at {}, and no site that holds the image is at hand to send it again{reasons}",
+                size(bytes_in(wanted.blocks())),
+                plan.image,
+                plan.site
+            )));
+        };
+        wanted.iter().for_each(|run| assembly.target.prepare_repair(run.extent()));
+        inflow.pace.send_replace(self.order.limit);
+        let repaired = async {
+            let mut supply = self.reach(source, supplies.remove(&source.library)).await?;
+            inflow.fetch(&mut *supply, &wanted, Mode::Checked).await?;
+            if !self
+                .workers
+                .run(move || assembly.place_repaired(&failed))
+                .await
+                .map_err(Fault::Here)?
+                .is_empty()
+            {
+                return Err(Kind::Verification
+                    .because(format!("what it sent of {} fails its seals, twice", plan.image))
+                    .into());
+            }
+            self.ledger.repaired(wanted.iter().map(|run| run.extent().bytes_within(plan.size)).sum());
+            supplies.insert(source.library, supply);
+            Ok(())
+        };
+        Ok(settle(source, repaired.await)?.err())
+    }
+
+    /// A failed sync must end the attempt: the kernel reports it once, and the next would seem to succeed.
+    async fn keep_syncing(&self, assembly: &Arc<Assembly>, over: &CancellationToken) -> Result<()> {
+        let due = || async {
+            assembly.written.notified().await;
+            tokio::time::sleep(SYNC_AFTER).await;
+        };
+        while over.run_until_cancelled(due()).await.is_some() {
+            let assembly = assembly.clone();
+            self.workers.run(move || assembly.target.sync()).await?;
+        }
+        Ok(())
+    }
+
+    async fn publish(&self, assembly: Arc<Assembly>) -> Result<()> {
+        let (publication, plan, ledger) =
+            (self.library.publication.clone(), self.plan.clone(), self.ledger.clone());
+        let publish = move || {
+            let (manifest, target, description) =
+                (assembly.prove(plan.checksum)?, &assembly.target, plan.description.clone());
+            ledger.set_status(Status::Verified);
+            fault::point("receive.verified").on("write", target.path())?;
+            match assembly.recipe() {
+                Some(recipe) => publication.staged(target, &recipe, manifest, description),
+                None => publication.image(target, plan.size, manifest, description),
+            }
+        };
+        self.workers.run(publish).await
+    }
+}
+
+/// Proves the plan's spans, opens the target, makes sure that the rest will fit, and says which blocks are to come.
+fn prepare(
+    library: &Library,
+    plan: &Plan,
+    order: Order,
+    holders: Holders,
+    incoming: &Incoming,
+) -> Result<(Assembly, RangeSet<Position>)> {
+    let outline = Outline::claimed(order.image, plan.size, &plan.spans)?;
+    let (partials, missing) = (&library.partials, plan.missing().map(Extent::range).collect());
+    let target = if order.stage {
+        partials.cluster_image(incoming, &missing)?
+    } else {
+        partials.image(incoming, &outline)?
+    };
+    let outstanding = target.outstanding(&missing)?;
+    let ingredients = Ingredients {
+        local: holders.resolve(plan.reused.iter().copied())?,
+        holders,
+        arriving: plan.arriving.clone(),
+    };
+    let assembly = Assembly::new(outline, ingredients, target, &library.manifests.scratch())?;
+
+    // Shared storage counts as allocated. The manifest and the file system's own records take about 1%.
+    let content = if order.stage { plan.missing_bytes() } else { plan.data() };
+    let needed = content.saturating_sub(assembly.target.allocated()?) + plan.data() / 100;
+    library.directory.ensure_room(parent(assembly.target.path()), needed)?;
+    fault::point("receive.planned").on("write", assembly.target.path())?;
+    Ok((assembly, outstanding))
+}

@@ -1,0 +1,119 @@
+//! Lets transfers to one site share what is on its way.
+//!
+//! A transfer that lacks much of what an earlier one is bringing waits for that image to arrive, and is planned only
+//! then. So it reuses the shared blocks, and has that image as references for the rest, just as if it had come later.
+
+use std::{sync::Arc, time::Duration};
+
+use blockferry_model::{
+    block::{MAX_BLOCKS, bytes_in},
+    delivery::{Order, Progress, Rate},
+    plan::Overlap,
+};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+use crate::planner::Planner;
+
+/// A transfer waits if one in so many of its missing blocks is on its way. Going ahead with fewer costs at most
+/// a quarter more bytes.
+const WORTH_WAITING: u64 = 5;
+/// It does not wait behind more than so many bytes for each that it saves.
+const LONGEST_DETOUR: u64 = 64;
+/// The earlier transfer may have a far slower source. Once it has begun, it gets this long, and the time that the
+/// shared bytes would take at 1 Mbit/s.
+const PATIENCE: Duration = Duration::from_secs(30);
+const SLOWEST_RATE: u64 = 125_000;
+
+/// The pushes that have not ended, in the order in which they came. Each waits only for earlier ones.
+#[derive(Default)]
+pub(crate) struct Convoy(Mutex<Vec<Arc<Member>>>);
+
+struct Member {
+    order: Order,
+    progress: watch::Receiver<Progress>,
+    /// It waits neither for another member nor for its turn.
+    begun: CancellationToken,
+    gone: CancellationToken,
+}
+
+/// A transfer's place in the convoy, until it is dropped.
+pub(crate) struct Place<'a> {
+    convoy: &'a Convoy,
+    member: Arc<Member>,
+    ahead: Vec<Arc<Member>>,
+}
+
+impl Convoy {
+    pub(crate) fn join(&self, order: Order, progress: watch::Receiver<Progress>) -> Place<'_> {
+        let member = Arc::new(Member {
+            order,
+            progress,
+            begun: CancellationToken::new(),
+            gone: CancellationToken::new(),
+        });
+        let mut members = self.0.lock();
+        // A transfer that was told to go slowly must not slow down one that was not.
+        let speed = |order: &Order| order.limit.map_or(u64::MAX, |Rate(rate)| rate.get());
+        let ahead = members.iter().filter(|other| speed(&other.order) >= speed(&order)).cloned().collect();
+        members.push(member.clone());
+        Place { convoy: self, member, ahead }
+    }
+}
+
+impl Place<'_> {
+    /// Waits until nothing that is worth waiting for is on its way.
+    pub(crate) async fn wait_for_shared_blocks(&mut self, planner: &dyn Planner) {
+        loop {
+            self.ahead.retain(|other| !other.gone.is_cancelled());
+            if self.ahead.is_empty() {
+                return;
+            }
+            let others = Vec::from_iter(self.ahead.iter().map(|other| other.order.image));
+            // Sharing only saves bytes. Whatever is wrong with the planner shows when it is asked for a plan.
+            let Ok(overlap) = planner.overlap(&others).await else { return };
+            let Some(best) = worth_waiting_for(&overlap).filter(|&best| best < others.len()) else { return };
+            tracing::info!("waiting for {}, which brings some of the same blocks", others[best]);
+            self.ahead.remove(best).follow(bytes_in(overlap.shared[best].min(MAX_BLOCKS))).await;
+        }
+    }
+
+    pub(crate) fn begin(&self) {
+        self.member.begun.cancel();
+    }
+}
+
+impl Drop for Place<'_> {
+    fn drop(&mut self) {
+        self.convoy.0.lock().retain(|other| !Arc::ptr_eq(other, &self.member));
+        self.member.gone.cancel();
+    }
+}
+
+impl Member {
+    /// Resolves when it has ended, well or not, or is no longer worth the wait.
+    async fn follow(&self, shared: u64) {
+        let too_slow = async {
+            self.begun.cancelled().await;
+            tokio::time::sleep(PATIENCE + Duration::from_secs(shared / SLOWEST_RATE)).await;
+        };
+        let mut progress = self.progress.clone();
+        let too_large = async {
+            let is_far = |now: &Progress| now.missing - now.arrived > shared.saturating_mul(LONGEST_DETOUR);
+            drop(progress.wait_for(is_far).await);
+        };
+        tokio::select! {
+            biased;
+            () = self.gone.cancelled() => {}
+            () = too_slow => {}
+            () = too_large => {}
+        }
+    }
+}
+
+/// The earliest of those that bring the most.
+fn worth_waiting_for(overlap: &Overlap) -> Option<usize> {
+    let (best, &shared) = overlap.shared.iter().enumerate().rev().max_by_key(|&(_, shared)| shared)?;
+    (shared > 0 && shared >= overlap.missing / WORTH_WAITING).then_some(best)
+}

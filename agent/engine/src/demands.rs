@@ -1,0 +1,137 @@
+//! Which extents someone is waiting for, and so which spans are worked on next.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use blockferry_model::{block::Extent, failure::Result};
+use parking_lot::Mutex;
+use rangemap::RangeSet;
+use tokio::sync::Notify;
+
+use crate::assembly::Assembly;
+
+/// The most blocks in a round of background work, and so what a more urgent demand waits behind.
+const BACKGROUND_BLOCKS: u64 = 2048;
+
+/// The engine works in rounds. Each serves all demands of the highest priority that has any, and is not interrupted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Priority {
+    /// Nobody is waiting. It is fetched a little at a time, so that others can get ahead.
+    Background,
+    /// It is fetched in one request to each source, which takes the fewest bytes.
+    Normal,
+    /// A reader is blocked on it.
+    Urgent,
+}
+
+#[derive(Default)]
+pub(crate) struct Demands {
+    board: Mutex<Board>,
+    /// A demand has been made, a span has held, or the transfer has moved on.
+    changed: Notify,
+}
+
+#[derive(Default)]
+struct Board {
+    open: BTreeMap<u64, (Priority, Vec<Extent>)>,
+    next_number: u64,
+    /// That of the attempt which is under way.
+    assembly: Option<Arc<Assembly>>,
+    outcome: Option<Result<()>>,
+}
+
+/// It is withdrawn when it is dropped.
+pub(crate) struct Demand<'a> {
+    demands: &'a Demands,
+    number: u64,
+}
+
+impl Demands {
+    pub(crate) fn make(&self, extents: Vec<Extent>, priority: Priority) -> Demand<'_> {
+        let mut board = self.board.lock();
+        let number = board.next_number;
+        board.next_number += 1;
+        board.open.insert(number, (priority, extents));
+        self.changed.notify_waiters();
+        Demand { demands: self, number }
+    }
+
+    /// Whether this is a push: the whole image is wanted, and no reader is blocked.
+    pub(crate) fn is_plain_push(&self) -> bool {
+        let board = self.board.lock();
+        let is_for_all = |(priority, extents): &(_, Vec<_>)| {
+            *priority == Priority::Normal && extents.contains(&Extent::ALL)
+        };
+        board.open.values().any(is_for_all) && board.open.values().all(|demand| demand.0 != Priority::Urgent)
+    }
+
+    pub(crate) async fn turned_urgent(&self) {
+        self.until(|board| board.open.values().any(|demand| demand.0 == Priority::Urgent).then_some(()))
+            .await;
+    }
+
+    /// Waits for something to do, and gives the spans of the next round in order.
+    pub(crate) async fn next_round(&self, assembly: &Assembly) -> Vec<usize> {
+        self.until(|board| {
+            let lacking =
+                |(priority, extents): &(Priority, Vec<Extent>)| (*priority, assembly.lacking(extents));
+            let unmet =
+                Vec::from_iter(board.open.values().map(lacking).filter(|(_, spans)| !spans.is_empty()));
+            let highest = unmet.iter().map(|(priority, _)| *priority).max()?;
+            let first = unmet.into_iter().filter(|(priority, _)| *priority == highest);
+            let spans: RangeSet<usize> = first.flat_map(|(_, spans)| spans).collect();
+            let mut room = if highest == Priority::Background { BACKGROUND_BLOCKS } else { u64::MAX };
+            let fits = |&span: &usize| {
+                let left = room.saturating_sub(assembly.outline.spans()[span].extent.blocks);
+                std::mem::replace(&mut room, left) > 0
+            };
+            Some(spans.into_iter().flatten().take_while(fits).collect())
+        })
+        .await
+    }
+
+    /// Says which assembly the demands are now to be met from, if any.
+    pub(crate) fn serve_from(&self, assembly: Option<Arc<Assembly>>) {
+        self.board.lock().assembly = assembly;
+        self.changed.notify_waiters();
+    }
+
+    pub(crate) fn spans_have_held(&self) {
+        self.changed.notify_waiters();
+    }
+
+    /// Answers all demands, now and to come. Only the first outcome counts.
+    pub(crate) fn end(&self, outcome: Result<()>) {
+        self.board.lock().outcome.get_or_insert(outcome);
+        self.serve_from(None);
+    }
+
+    async fn until<T>(&self, mut answer: impl FnMut(&Board) -> Option<T>) -> T {
+        loop {
+            let changed = self.changed.notified();
+            if let Some(answer) = answer(&self.board.lock()) {
+                return answer;
+            }
+            changed.await;
+        }
+    }
+}
+
+impl Demand<'_> {
+    /// Gives the assembly that its blocks can be read from, or none once the library has the whole image.
+    pub(crate) async fn met(self) -> Result<Option<Arc<Assembly>>> {
+        let answer = |board: &Board| {
+            if let Some(outcome) = &board.outcome {
+                return Some(outcome.clone().map(|()| None));
+            }
+            let assembly = board.assembly.as_ref().filter(|assembly| assembly.outline.is_proved())?;
+            assembly.lacking(&board.open[&self.number].1).is_empty().then(|| Ok(Some(assembly.clone())))
+        };
+        self.demands.until(answer).await
+    }
+}
+
+impl Drop for Demand<'_> {
+    fn drop(&mut self) {
+        self.demands.board.lock().open.remove(&self.number);
+    }
+}

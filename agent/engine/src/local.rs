@@ -1,0 +1,91 @@
+//! Images that need no other site: reading one, and making it available.
+
+use blockferry_library::{Holders, Library};
+use blockferry_model::{
+    failure::{Kind, Result},
+    holding::Holding,
+    ids::ImageId,
+    plan::Plan,
+    runs::Runs,
+    units::size,
+};
+
+use crate::transfer::Engine;
+
+/// An image that this site's files give in full. They stay for as long as this does.
+pub struct LocalImage {
+    /// It has no sources.
+    pub plan: Plan,
+    pub holders: Holders,
+}
+
+impl Engine {
+    /// An image that the library holds needs no planner. For any other, `by_chance` is awaited: a plan with no sources,
+    /// since other images here may happen to have all its blocks.
+    pub async fn open_local(
+        &self,
+        image: ImageId,
+        by_chance: impl Future<Output = Result<Plan>>,
+    ) -> Result<LocalImage> {
+        let plan = match self.on_library(move |library| own_plan(library, image)).await? {
+            Some(plan) => plan,
+            None => Plan { image, ..by_chance.await? },
+        };
+        if !plan.arriving.is_empty() {
+            let (site, missing) = (&plan.site, size(plan.missing_bytes()));
+            return Err(Kind::NotFound.because(format!(
+                "{site} lacks {missing} of {image}; fetch it with `agent pull {}`",
+                image.short()
+            )));
+        }
+        let files = plan.reused.files();
+        Ok(LocalImage { plan, holders: self.on_library(move |library| library.lender.open(files)).await? })
+    }
+
+    /// Makes a reconstitutable image available. `by_chance` is as for [`Self::open_local`].
+    pub async fn reconstitute(
+        &self,
+        image: ImageId,
+        by_chance: impl Future<Output = Result<Plan>>,
+    ) -> Result<()> {
+        let is_read_only_copy = move |library: &Library| {
+            Result::<_>::Ok(!library.directory.is_writable() && library.records.usable_file(image)?.is_some())
+        };
+        if self.on_library(is_read_only_copy).await? {
+            return Ok(());
+        }
+        let claim = self.claim(image).await?;
+        let LocalImage { plan, holders } = self.open_local(image, by_chance).await?;
+        match self.on_library(move |library| library.records.holding(image)).await? {
+            Some(Holding::Available { .. }) => Ok(()),
+            _ => self.build(plan, holders, &claim).await,
+        }
+    }
+}
+
+fn own_plan(library: &Library, image: ImageId) -> Result<Option<Plan>> {
+    let writable = library.directory.is_writable();
+    if writable {
+        library.checks.detach(image)?;
+    }
+    let Some(record) = library.records.get(image)? else { return Ok(None) };
+    // In a copied library every file looks changed, and a read-only one cannot record that they are sound. So it is
+    // tried anyway, and the seals decide.
+    if writable && !library.records.holding_of(&record).is_sound() {
+        return Ok(None);
+    }
+    let manifest = library.manifests.open(image)?;
+    let outline = manifest.outline()?;
+    Ok(Some(Plan {
+        image,
+        size: outline.size(),
+        checksum: manifest.checksum(),
+        description: record.description,
+        site: library.name().site.clone(),
+        attempt: 0,
+        spans: outline.spans().into(),
+        reused: Runs::in_place(image, outline.spans().iter().map(|span| span.extent)),
+        arriving: Runs::default(),
+        sources: Vec::new(),
+    }))
+}

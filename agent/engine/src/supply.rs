@@ -1,0 +1,76 @@
+//! Whatever yields an image's missing blocks.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use blockferry_codec::{Context, Frame, Sequence};
+use blockferry_library::Gathered;
+use blockferry_model::{
+    delivery::{Level, Rate},
+    failure::Result,
+    runs::Runs,
+};
+use futures::stream::BoxStream;
+use tokio::sync::watch;
+
+use crate::silence::Silence;
+
+/// The most bytes that a supply may have taken in and not yet yielded.
+pub const MOST_BUFFERED: usize = 16 << 20;
+
+/// A supply that fails, lies or falls silent is given up, and the transfer is planned again without it.
+#[async_trait]
+pub trait Supply: Send {
+    /// Asks for blocks. The next request comes only after all frames of this one have been taken.
+    async fn fetch<'a>(&'a mut self, request: Request<'a>) -> Result<Patch<'a>>;
+}
+
+pub struct Request<'a> {
+    /// The blocks end to end, each by its place in an image that the supply has.
+    pub wanted: Runs,
+    pub mode: Mode,
+    /// None leaves it to the supply.
+    pub compression: Option<Level>,
+    /// This supply's share of the transfer's limit, which grows as others finish.
+    pub pace: watch::Receiver<Option<Rate>>,
+    /// The supply's deadline, which it puts off when it has work to do or shows life.
+    pub silence: &'a Silence,
+}
+
+pub enum Mode {
+    /// As few bytes as may be.
+    Patched(Bases),
+    /// Lean on nothing that this site has.
+    Plain,
+    /// The same, after the supply has held the blocks against its own seals.
+    Checked,
+}
+
+/// What this site has that the missing blocks may resemble.
+#[derive(Default)]
+pub struct Bases {
+    /// Blocks that the supply has too: where it finds them, and their bytes here.
+    pub references: Option<(Runs, Sequence)>,
+    /// Blocks that it lacks, of which it can be offered pieces.
+    pub dropped: Option<Sequence>,
+}
+
+/// The answer to a request.
+pub struct Patch<'a> {
+    /// What its frames lean on.
+    pub context: Context,
+    /// The wanted blocks, in order. It is not read past the last of them.
+    pub frames: BoxStream<'a, Result<Arrival>>,
+}
+
+pub enum Arrival {
+    /// The next frame has come this far, in bytes.
+    Part(usize),
+    Frame(Frame),
+}
+
+/// Blocks of a library as the codec reads them.
+pub fn sequence(gathered: Gathered) -> Sequence {
+    let length = gathered.extent().blocks;
+    Sequence::new(Arc::new(gathered), length)
+}

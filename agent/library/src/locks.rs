@@ -1,0 +1,140 @@
+//! The library's locks. `docs/design.md` says which operation takes which, and in what order.
+
+use std::{
+    fs::{File, TryLockError},
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use blockferry_host::durable::absent_is_none;
+use blockferry_model::{
+    failure::{OnFile, Result},
+    ids::ImageId,
+};
+
+use crate::{
+    directory::{Directory, Folder, IDENTITY},
+    records::Stored,
+    seat::Seat,
+};
+
+/// Held until it is dropped, or the process ends.
+#[derive(Debug)]
+pub struct Lock(File);
+
+#[derive(Clone, Copy, Debug)]
+pub enum Purpose {
+    /// Changing any record, or the files that records name. Shared while a status is read from them, so that
+    /// nobody hears of a file that is suspect only because it is halfway through its publication.
+    Records,
+    /// Exclusive while holders are taken away; shared while they are opened.
+    Removal,
+    /// Telling the tracker what the library holds.
+    Sync,
+    /// Shared, a lease on everything: for a reader of more images than it can lease one by one.
+    Everything,
+    /// Being the library's one daemon.
+    Daemon,
+}
+
+impl Lock {
+    pub(crate) fn exclusive(file: File, path: &Path) -> Result<Self> {
+        file.lock().on("lock", path).map(|()| Self(file))
+    }
+
+    pub(crate) fn shared(file: File, path: &Path) -> Result<Self> {
+        file.lock_shared().on("lock", path).map(|()| Self(file))
+    }
+
+    /// Locks `file` unless anyone else has.
+    pub(crate) fn if_free(file: File, path: &Path) -> Result<Option<Self>> {
+        match file.try_lock() {
+            Ok(()) => Ok(Some(Self(file))),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(error).on("lock", path),
+        }
+    }
+
+    /// Whether anyone has a lock on the file at `path`.
+    pub(crate) fn is_taken(path: &Path) -> Result<bool> {
+        let Some(file) = absent_is_none(File::open(path)).on("open", path)? else { return Ok(false) };
+        Ok(Self::if_free(file, path)?.is_none())
+    }
+
+    pub(crate) fn file(&self) -> &File {
+        &self.0
+    }
+}
+
+/// Hands out the locks and leases of one library.
+pub struct Locks {
+    pub(crate) directory: Arc<Directory>,
+}
+
+impl Locks {
+    /// One who may not write changes nothing, and so keeps nobody out.
+    pub fn exclusive(&self, purpose: Purpose) -> Result<Lock> {
+        self.with_lock_file(
+            purpose,
+            if self.directory.is_writable() { Lock::exclusive } else { Lock::shared },
+        )
+    }
+
+    pub fn shared(&self, purpose: Purpose) -> Result<Lock> {
+        self.with_lock_file(purpose, Lock::shared)
+    }
+
+    pub fn if_free(&self, purpose: Purpose) -> Result<Option<Lock>> {
+        self.with_lock_file(purpose, Lock::if_free)
+    }
+
+    /// Keeps an image or a cluster image from being removed. With no descriptor to spare, or no manifest to lock,
+    /// the answer is none, and the caller takes [`Purpose::Everything`] instead.
+    pub(crate) fn lease_under(&self, file: Stored, _removal: &Lock) -> Option<(Lock, Seat)> {
+        let path = match file {
+            Stored::Image(image) => self.directory.path(Folder::Manifests, image),
+            Stored::ClusterImage(id) => self.directory.path(Folder::Clusters, id),
+        };
+        let seat = Seat::for_lease()?;
+        Some((Lock::shared(File::open(&path).ok()?, &path).ok()?, seat))
+    }
+
+    /// Keeps an image from being removed.
+    pub fn lease(&self, image: ImageId) -> Result<Lock> {
+        let (_removal, path) =
+            (self.shared(Purpose::Removal)?, self.directory.path(Folder::Manifests, image));
+        Lock::shared(File::open(&path).on("open", &path)?, &path)
+    }
+
+    /// The answer holds for as long as the removal lock is held.
+    pub fn is_leased(&self, image: ImageId, _removal: &Lock) -> Result<bool> {
+        self.is_read(&self.directory.path(Folder::Manifests, image))
+    }
+
+    /// Whether there is a lease on this manifest or cluster image.
+    pub(crate) fn is_read(&self, path: &Path) -> Result<bool> {
+        Ok(Lock::is_taken(path)? || Lock::is_taken(&self.lock_path(Purpose::Everything))?)
+    }
+
+    /// Whether a daemon runs on this library.
+    pub fn is_served(&self) -> Result<bool> {
+        Lock::is_taken(&self.lock_path(Purpose::Daemon))
+    }
+
+    fn lock_path(&self, purpose: Purpose) -> PathBuf {
+        self.directory.path(Folder::Locks, format!("{purpose:?}").to_lowercase())
+    }
+
+    fn with_lock_file<T>(&self, purpose: Purpose, take: fn(File, &Path) -> Result<T>) -> Result<T> {
+        let path = self.lock_path(purpose);
+        // NFS gives an exclusive lock only on a file that is open for writing. No other file system minds.
+        let for_writing = |create| File::options().read(true).append(true).create(create).open(&path);
+        let file = match for_writing(false).or_else(|_| File::open(&path)) {
+            // Nothing has ever taken this lock, so a reader has nobody to wait for. Any file will do.
+            Err(_) if !self.directory.is_writable() => File::open(self.directory.root().join(IDENTITY)),
+            Err(_) => for_writing(true).inspect(|made| self.directory.ownership.give(made)),
+            opened => opened,
+        };
+        take(file.on("open", &path)?, &path)
+    }
+}

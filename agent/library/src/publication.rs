@@ -1,0 +1,159 @@
+//! Makes verified data part of the library.
+
+use std::{fs::File, os::unix::fs::PermissionsExt, path::Path, sync::Arc};
+
+use blockferry_disk::{Form, Stamp};
+use blockferry_host::{durable, fault};
+use blockferry_model::{
+    failure::{OnFile, Result},
+    ids::ImageId,
+    image::Description,
+    time::Timestamp,
+};
+use uuid::Uuid;
+
+use crate::{
+    directory::{Directory, Folder, image_name, keep_readable},
+    holders::{Holders, Recipe},
+    manifest::NewManifest,
+    partials::Target,
+    records::{Editor, Files, ImageFile, Records, Staging, directory_of},
+};
+
+/// Takes verified files and recipes into the records, in the order that `docs/design.md` gives.
+pub struct Publication {
+    pub(crate) directory: Arc<Directory>,
+    pub(crate) files: Arc<Files>,
+    pub(crate) records: Arc<Records>,
+}
+
+impl Publication {
+    /// Gives a verified image file its final name, read-only.
+    pub fn image(
+        &self,
+        target: &Target,
+        size: u64,
+        manifest: NewManifest,
+        description: Description,
+    ) -> Result<()> {
+        target.file.set_len(size).on("write", &target.path)?;
+        self.adopt(&target.file, &target.path, manifest, description)
+    }
+
+    pub(crate) fn adopt(
+        &self,
+        file: &File,
+        from: &Path,
+        manifest: NewManifest,
+        description: Description,
+    ) -> Result<()> {
+        self.freeze(file, from, |file| self.keep_image_readable(file))?;
+        let (image, records) = (manifest.image, self.records.edit()?);
+        let mut record = records.get_or_new(image)?;
+        records.keep_manifest(manifest)?;
+        record.description.merge(description)?;
+        (record.added, record.handed_over) = (Timestamp::now(), false);
+
+        // Renaming changes the stamp, so the record is written twice. A crash in between leaves a suspect
+        // file, which one reading clears, rather than a file that nothing names.
+        let path = self.directory.image_path(image);
+        record.files.retain(|file| !file.is_owned());
+        let own = ImageFile {
+            path: image_name(image),
+            form: Form::default(),
+            stamp: None,
+            spoiled: false,
+            directory: directory_of(&path),
+            at_rest: true,
+            writes: None,
+        };
+        record.files.insert(0, own);
+        records.put("publish.intent", image, &record)?;
+        durable::rename("publish.rename", from, &path)?;
+        let stamp = Stamp::from(&file.metadata().on("read", &path)?);
+        stamp.settle();
+        (record.files[0].stamp, record.staging) = (Some(stamp), None);
+        records.put("publish.record", image, &record)
+    }
+
+    /// Records that a verified recipe gives the image.
+    pub fn staged(
+        &self,
+        target: &Target,
+        recipe: &Recipe,
+        manifest: NewManifest,
+        description: Description,
+    ) -> Result<()> {
+        self.freeze(&target.file, &target.path, |_| ())?;
+        let (image, records) = (manifest.image, self.records.edit()?);
+        let mut record = records.get_or_new(image)?;
+        records.keep_manifest(manifest)?;
+        record.description.merge(description)?;
+        (record.added, record.staging) = (Timestamp::now(), Some(self.keep_recipe(recipe, &records)?));
+        records.put("stage.record", image, &record)
+    }
+
+    /// Gives a staged image another verified recipe, if it still has the one that `holders` read.
+    pub fn restage(&self, image: ImageId, holders: &Holders, target: &Target, recipe: &Recipe) -> Result<()> {
+        self.freeze(&target.file, &target.path, |_| ())?;
+        durable::sync_directory(durable::parent(&target.path))?;
+        let records = self.records.edit()?;
+        let unchanged = |staging: &Staging| Some(staging.recipe) == holders.recipe_id(image);
+        let Some(mut record) =
+            self.records.get(image)?.filter(|record| record.staging.as_ref().is_some_and(unchanged))
+        else {
+            return Ok(());
+        };
+        record.staging = Some(self.keep_recipe(recipe, &records)?);
+        records.put("rescue.record", image, &record)
+    }
+
+    pub fn unstage(&self, image: ImageId) -> Result<()> {
+        self.records.update(image, |record| {
+            record.staging = None;
+            Ok(())
+        })
+    }
+
+    fn keep_recipe(&self, recipe: &Recipe, _records: &Editor) -> Result<Staging> {
+        let id = Uuid::new_v4();
+        self.directory.write_packed("stage.recipe", &self.directory.path(Folder::Recipes, id), recipe)?;
+        Ok(Staging { recipe: id, needs: recipe.files(), spoiled: false })
+    }
+
+    /// Makes a file the library's, read-only and durable. `finish` may change its metadata before the sync.
+    fn freeze(&self, file: &File, path: &Path, finish: impl FnOnce(&File)) -> Result<()> {
+        self.directory.ownership.give(file);
+        let mode = file.metadata().on("read", path)?.permissions().mode();
+        file.set_permissions(PermissionsExt::from_mode(mode & !0o222)).on("write", path)?;
+        finish(file);
+        fault::point("publish.sync").and_then(|()| durable::sync(file)).on("sync", path)
+    }
+
+    fn keep_image_readable(&self, image: &File) {
+        if let Err(error) =
+            self.directory.images().metadata().and_then(|images| keep_readable(image, &images))
+        {
+            tracing::debug!("an image will be unreadable if it is given to another owner: {error}");
+        }
+    }
+
+    /// Does that for an image that was published without it, and keeps its status.
+    pub fn protect_from_new_owners(&self, image: ImageId) -> Result<()> {
+        let (records, path) = (self.records.edit()?, self.directory.image_path(image));
+        let Some(mut record) = self.records.get(image)? else { return Ok(()) };
+        let Some(own) = record.files.iter_mut().find(|file| file.is_owned() && self.files.is_sound(file))
+        else {
+            return Ok(());
+        };
+        let file = File::open(&path).on("read", &path)?;
+        self.keep_image_readable(&file);
+        let stamp = Stamp::from(&file.metadata().on("read", &path)?);
+        if !own.stamp.is_some_and(|before| stamp != before && stamp.shows_no_write_since(before)) {
+            return Ok(());
+        }
+        stamp.settle();
+        (own.stamp, own.directory) = (Some(stamp), directory_of(&path));
+        records.put("record.update", image, &record)
+    }
+}

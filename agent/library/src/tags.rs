@@ -1,0 +1,180 @@
+//! The stable path of each tag: a symbolic link to its image's file, dated as the tracker set the tag.
+
+use std::{
+    collections::BTreeMap,
+    fs, io,
+    os::unix::fs::symlink,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::{Duration, UNIX_EPOCH},
+};
+
+use blockferry_disk::file;
+use blockferry_host::durable;
+use blockferry_model::{
+    failure::{OnFile, Result},
+    ids::ImageId,
+    names::TagName,
+    time::Timestamp,
+};
+use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, utimensat};
+
+use crate::{
+    directory::{Directory, Folder},
+    locks::{Lock, Locks, Purpose},
+    records::{Files, ImageFile, Records, Sight},
+};
+
+/// A tag's path as it is now.
+struct Link {
+    path: PathBuf,
+    target: PathBuf,
+    date: Timestamp,
+}
+
+/// Keeps the links in `tags/`.
+pub struct Tags {
+    pub(crate) directory: Arc<Directory>,
+    pub(crate) locks: Arc<Locks>,
+    pub(crate) files: Arc<Files>,
+    pub(crate) records: Arc<Records>,
+}
+
+impl Tags {
+    pub fn list(&self) -> Result<Vec<TagName>> {
+        self.directory.list(Folder::Tags, "")
+    }
+
+    /// For each tag path, the image that it leads to.
+    pub fn images(&self) -> Result<BTreeMap<TagName, ImageId>> {
+        let (records, mut tagged) = (self.records.inventory()?.records, BTreeMap::new());
+        for tag in self.list()? {
+            let Some(link) = self.link(&tag)? else { continue };
+            let found =
+                records.iter().find(|(_, record)| record.files.iter().any(|file| self.leads(&link, file)));
+            tagged.extend(found.map(|(image, _)| (tag, *image)));
+        }
+        Ok(tagged)
+    }
+
+    /// Points each tag at its image, or removes its path if the image is not available here. A tag that
+    /// the tracker does not know, or knows from an older backup, keeps its path: losing the catalog must
+    /// neither take a disk from under a host nor roll a release back.
+    pub fn link_all(&self, tags: &BTreeMap<TagName, (ImageId, Timestamp)>, _sync: &Lock) -> Result<()> {
+        let _settled = self.locks.shared(Purpose::Records)?;
+        durable::remove("tag.unlink", &self.new_link())?;
+        for tag in self.list()? {
+            if let Some(link) = self.link(&tag)?
+                && self.leads_nowhere(&link)?
+            {
+                durable::remove("tag.unlink", &link.path)?;
+            }
+        }
+        tags.iter().try_for_each(|(tag, &(image, set_at))| self.follow(tag, image, set_at))
+    }
+
+    fn follow(&self, tag: &TagName, image: ImageId, set_at: Timestamp) -> Result<()> {
+        let (link, record) = (self.link(tag)?, self.records.get(image));
+        let files = record.as_ref().ok().and_then(Option::as_ref);
+        let target =
+            files.and_then(|record| self.files.sound_file(record)).map(|file| self.link_target(file));
+        let Some(link) = link else {
+            return target.map_or(Ok(()), |target| self.point(tag, &target, set_at));
+        };
+        // A file system may keep only whole seconds.
+        let (shown, is_current) = (link.path.display(), link.date + Duration::from_secs(1) > set_at);
+        let linked = files.and_then(|record| record.files.iter().find(|file| self.leads(&link, file)));
+        match (target, linked) {
+            (target, _) if link.date > set_at => {
+                if target.as_ref() != Some(&link.target) {
+                    self.directory.warn_once(format!(
+                        "{shown} stays, since it is newer than the catalog's {tag}; set that tag again"
+                    ));
+                }
+                Ok(())
+            }
+            (Some(target), _) if is_current && target == link.target => Ok(()),
+            (Some(target), _) => self.point(tag, &target, set_at),
+            // libvirt changes a file's owner as it starts a machine. The next one must still find the path.
+            (None, Some(file))
+                if !file.spoiled && !matches!(self.files.look_at(file), Sight::Changed | Sight::Gone) =>
+            {
+                Ok(())
+            }
+            (None, Some(file)) => {
+                tracing::warn!("{shown} is removed, since {} has changed", self.files.locate(file).display());
+                durable::remove("tag.unlink", &link.path)
+            }
+            (None, None) if record.is_err() && (link.date == set_at || link.target == own_target(image)) => {
+                Ok(())
+            }
+            (None, None) => durable::remove("tag.unlink", &link.path),
+        }
+    }
+
+    fn point(&self, tag: &TagName, target: &Path, set_at: Timestamp) -> Result<()> {
+        let (new_link, path) = (self.new_link(), self.directory.path(Folder::Tags, tag));
+        symlink(target, &new_link).and_then(|()| set_date(&new_link, set_at)).on("create", &path)?;
+        durable::rename("tag.link", &new_link, &path)
+    }
+
+    fn new_link(&self) -> PathBuf {
+        self.directory.path(Folder::Tags, format!("{}link", durable::TEMPORARY_PREFIX))
+    }
+
+    fn link(&self, tag: &TagName) -> Result<Option<Link>> {
+        let path = self.directory.path(Folder::Tags, tag);
+        let read = || {
+            let metadata = path.symlink_metadata()?;
+            let date =
+                Timestamp::default() + metadata.modified()?.duration_since(UNIX_EPOCH).unwrap_or_default();
+            let target = metadata.is_symlink().then(|| fs::read_link(&path)).transpose()?;
+            Ok(target.map(|target| Link { path: path.clone(), target, date }))
+        };
+        Ok(durable::absent_is_none(read()).on("read", &path)?.flatten())
+    }
+
+    /// Whether its file is certainly gone, and not only out of sight.
+    fn leads_nowhere(&self, link: &Link) -> Result<bool> {
+        let found =
+            if link.target.is_relative() { link.path.metadata() } else { file::metadata(&link.target) };
+        if !found.is_err_and(|error| error.kind() == io::ErrorKind::NotFound) {
+            return Ok(false);
+        }
+        let records = self.records.inventory()?.records;
+        let Some(file) =
+            records.values().flat_map(|record| &record.files).find(|file| self.leads(link, file))
+        else {
+            return Ok(true);
+        };
+        if matches!(self.files.look_at(file), Sight::Unseen(_)) {
+            return Ok(false);
+        }
+        tracing::warn!(
+            "{} is removed, since {} has vanished",
+            link.path.display(),
+            self.files.locate(file).display()
+        );
+        Ok(true)
+    }
+
+    fn leads(&self, link: &Link, file: &ImageFile) -> bool {
+        link.target == self.link_target(file)
+    }
+
+    /// Links within the library are relative, so that it can be moved.
+    fn link_target(&self, file: &ImageFile) -> PathBuf {
+        let path = self.files.locate(file);
+        path.strip_prefix(self.directory.root()).map_or(path.clone(), |inside| Path::new("..").join(inside))
+    }
+}
+
+fn own_target(image: ImageId) -> PathBuf {
+    Path::new("..").join(crate::directory::image_name(image))
+}
+
+fn set_date(link: &Path, Timestamp(millis): Timestamp) -> io::Result<()> {
+    let time = Timespec::try_from(Duration::from_millis(millis)).map_err(io::Error::other)?;
+    let times = Timestamps { last_access: time, last_modification: time };
+    Ok(utimensat(CWD, link, &times, AtFlags::SYMLINK_NOFOLLOW)?)
+}

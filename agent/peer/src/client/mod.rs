@@ -1,0 +1,146 @@
+//! The tracker's service as an agent uses it: typed, and checked at the edge.
+
+mod analysis;
+mod tags;
+
+use blockferry_common::net::{Dialer, Expect, MAX_MESSAGE, Meter};
+use blockferry_host::queue::Turn;
+use blockferry_model::{
+    address::Address,
+    delivery::Route,
+    failure::{Failure, Result, required},
+    holding::LibraryName,
+    ids::{ImageId, TransferId, texts},
+    image::Image,
+    names::TagName,
+    plan::{Exclusions, Overlap, Plan},
+    tag::Tag,
+};
+use blockferry_proto::{
+    self as proto,
+    plan_request::Subject,
+    status,
+    status::{Call, failure_of},
+    tracker_client::TrackerClient,
+};
+use futures::{StreamExt, TryStreamExt};
+pub use tags::{Move, Moved};
+use tonic::{Streaming, codec::CompressionEncoding, transport::Channel};
+
+/// One connection to the tracker, shared by its clones.
+#[derive(Clone)]
+pub struct Tracker(Channel);
+
+/// Whether the tracker knows of a use for a library's copy of an image.
+pub enum Use {
+    None,
+    Transfer,
+    /// A push is going to move this tag to it.
+    Tag(TagName),
+}
+
+impl Tracker {
+    pub fn connect(dialer: &Dialer, meter: &Meter) -> Self {
+        Self(dialer.connect(&Address::Tracker, Expect::Tracker, meter).channel)
+    }
+
+    pub fn channel(&self) -> Channel {
+        self.0.clone()
+    }
+
+    pub fn calls(&self) -> TrackerClient<Channel> {
+        TrackerClient::new(self.channel()).max_decoding_message_size(MAX_MESSAGE)
+    }
+
+    pub async fn image(&self, reference: &str) -> Result<Image> {
+        self.calls()
+            .get_image(proto::GetImageRequest { reference: reference.into() })
+            .reply()
+            .await?
+            .try_into()
+    }
+
+    pub async fn images(&self) -> Result<Vec<Image>> {
+        collect(self.calls().list_images(proto::ListImagesRequest {})).await
+    }
+
+    pub async fn sites(&self) -> Result<Vec<proto::SiteSummary>> {
+        collect(self.calls().list_sites(proto::ListSitesRequest {})).await
+    }
+
+    pub async fn tags(&self, name: Option<&TagName>) -> Result<Vec<Tag>> {
+        collect(self.calls().list_tags(proto::ListTagsRequest { name: name.map(ToString::to_string) })).await
+    }
+
+    pub async fn use_of(&self, library: &LibraryName, image: ImageId) -> Result<Use> {
+        let request = proto::IsLeasedRequest { library: Some(library.into()), image: image.to_string() };
+        let reply = self.calls().is_leased(request).reply().await?;
+        Ok(match reply.awaited_by {
+            Some(tag) => Use::Tag(tag.parse()?),
+            None if reply.leased => Use::Transfer,
+            None => Use::None,
+        })
+    }
+
+    pub(crate) async fn plan(
+        &self,
+        transfer: TransferId,
+        exclusions: &Exclusions,
+        turn: &mut Turn<'_>,
+    ) -> Result<Plan> {
+        self.fetch_plan(Subject::Transfer(transfer.to_string()), exclusions, Some(turn)).await
+    }
+
+    /// A tracker of the first release does not know this call.
+    pub(crate) async fn overlap(&self, transfer: TransferId, others: &[ImageId]) -> Result<Overlap> {
+        let request = proto::GetOverlapRequest { transfer: transfer.to_string(), images: texts(others) };
+        let proto::Overlap { missing, shared } = self.calls().get_overlap(request).reply().await?;
+        Ok(Overlap { missing, shared })
+    }
+
+    /// A plan that moves nothing. A `local` one names no sources for what is missing.
+    pub async fn preview(
+        &self,
+        image: ImageId,
+        route: &Route,
+        local: bool,
+        exclusions: &Exclusions,
+    ) -> Result<Plan> {
+        let preview =
+            proto::plan_request::Preview { image: image.to_string(), route: Some(route.into()), local };
+        self.fetch_plan(Subject::Preview(preview), exclusions, None).await
+    }
+
+    async fn fetch_plan(
+        &self,
+        subject: Subject,
+        exclusions: &Exclusions,
+        mut turn: Option<&mut Turn<'_>>,
+    ) -> Result<Plan> {
+        let request = proto::PlanRequest {
+            subject: Some(subject),
+            unusable: texts(&exclusions.unusable),
+            lost: texts(&exclusions.lost),
+            span_names: true,
+        };
+        let mut parts =
+            self.calls().accept_compressed(CompressionEncoding::Zstd).plan(request).reply().await?;
+        let mut plan = required(status::next(&mut parts).await?)?.begin()?;
+        while let Some(part) = status::next(&mut parts).await? {
+            part.append_to(&mut plan)?;
+            if let Some(turn) = &mut turn {
+                turn.grow_to(plan.weight()).await;
+            }
+        }
+        plan.check()?;
+        Ok(plan)
+    }
+}
+
+/// Reads a stream to its end, checking each message.
+pub async fn collect<M, T: TryFrom<M>>(call: impl Call<Streaming<M>>) -> Result<Vec<T>>
+where
+    Failure: From<T::Error>,
+{
+    call.reply().await?.map(|message| Ok(T::try_from(message.map_err(failure_of)?)?)).try_collect().await
+}

@@ -1,0 +1,154 @@
+//! The destination's end of a link: another agent, as the engine's supply.
+
+mod arrivals;
+
+use std::{pin::Pin, time::Instant};
+
+use arrivals::Arrivals;
+use async_trait::async_trait;
+use blockferry_codec::{Context, Offer, Sequence};
+use blockferry_common::net::WINDOW;
+use blockferry_engine::{Arrival, Bases, MOST_BUFFERED, Mode, Patch, Request, Silence, Supply};
+use blockferry_host::task::blocking;
+use blockferry_model::{
+    delivery::Rate,
+    failure::{Failure, Kind, Malformed, Result, required},
+    runs::Runs,
+};
+use blockferry_proto::{
+    self as proto, FromDestination, from_destination::Message, from_source, request, status,
+};
+use futures::{FutureExt, StreamExt, stream};
+use prost::Message as _;
+use tokio::sync::watch;
+
+use crate::{
+    frames::{frame_of, offer_message},
+    link::{self, DestinationEnd},
+};
+
+const _: () = assert!(WINDOW as usize <= MOST_BUFFERED);
+
+pub(crate) struct Peer {
+    link: DestinationEnd,
+    arrivals: Arrivals,
+}
+
+impl Peer {
+    pub(crate) fn new(link: DestinationEnd) -> Self {
+        Self { link, arrivals: Arrivals::default() }
+    }
+}
+
+#[async_trait]
+impl Supply for Peer {
+    async fn fetch<'a>(&'a mut self, request: Request<'a>) -> Result<Patch<'a>> {
+        let Request { wanted, mode, compression, pace, silence } = request;
+        let grant = self.link.grant.clone();
+        let withdrawn = async move { grant.withdrawn().await }.boxed();
+        let mut exchange = Exchange { peer: self, pace, silence, withdrawn };
+        let (mode, Bases { references, dropped }) = match mode {
+            Mode::Patched(bases) if bases.dropped.is_some() => (request::Mode::SampleFirst, bases),
+            Mode::Patched(bases) => (request::Mode::Delta, bases),
+            Mode::Plain => (request::Mode::Plain, Bases::default()),
+            Mode::Checked => (request::Mode::Checked, Bases::default()),
+        };
+        let (listed, references) = references.unwrap_or_default();
+        exchange.list(&listed, Message::References).await?;
+        silence.must_read(listed.blocks());
+        if matches!(mode, request::Mode::SampleFirst | request::Mode::Checked) {
+            silence.must_read(wanted.blocks());
+        }
+        exchange.send_pace().await?;
+        exchange.list(&wanted, Message::Wanted).await?;
+        let compression = compression.map(|level| level.0);
+        exchange
+            .send(Message::Request(proto::Request {
+                mode: mode.into(),
+                compression,
+                takes_empty_chunks: true,
+            }))
+            .await?;
+        let offer = match dropped {
+            Some(dropped) => exchange.answer_sample(dropped, wanted.blocks()).await?,
+            None => Offer::default(),
+        };
+        let frames = stream::unfold(exchange, |mut exchange| async {
+            Some((exchange.next_arrival().await, exchange))
+        });
+        Ok(Patch { context: Context { references, offer }, frames: frames.boxed() })
+    }
+}
+
+/// One request and its answer.
+struct Exchange<'a> {
+    peer: &'a mut Peer,
+    pace: watch::Receiver<Option<Rate>>,
+    silence: &'a Silence,
+    withdrawn: Pin<Box<dyn Future<Output = Failure> + Send>>,
+}
+
+impl Exchange<'_> {
+    async fn answer_sample(&mut self, dropped: Sequence, wanted: u64) -> Result<Offer> {
+        let from_source::Message::Sample(sample) = self.next_message().await? else {
+            return Err(Malformed("a sample was due").into());
+        };
+        // The time that this end takes to read is not the source's silence.
+        self.silence.must_read(2 * dropped.extent().blocks);
+        let (offer, parts) = blocking(move || Offer::answer(dropped, &sample, wanted)).await;
+        for part in parts {
+            self.send(Message::Offer(offer_message(part))).await?;
+        }
+        Ok(offer)
+    }
+
+    async fn next_arrival(&mut self) -> Result<Arrival> {
+        let from_source::Message::Chunk(chunk) = self.next_message().await? else {
+            return Err(Malformed("a chunk was due").into());
+        };
+        if let Some(ack) = self.peer.arrivals.add(&chunk, Instant::now())? {
+            self.send(Message::Ack(ack)).await?;
+        }
+        if !chunk.last {
+            return Ok(Arrival::Part(self.peer.arrivals.frame.len()));
+        }
+        let frame = proto::Frame::decode(&std::mem::take(&mut self.peer.arrivals.frame)[..]);
+        frame
+            .map(|frame| Arrival::Frame(frame_of(frame)))
+            .map_err(|_| Kind::Verification.because("its frames arrive damaged"))
+    }
+
+    /// Waits for the source to say something, and meanwhile tells it of any new pace.
+    async fn next_message(&mut self) -> Result<from_source::Message> {
+        loop {
+            tokio::select! {
+                message = status::next(&mut self.peer.link.incoming) => match required(message?.ok_or_else(link::closed)?.message)? {
+                    from_source::Message::Failure(failure) => return Err(failure.into()),
+                    // The request is in the source's queue.
+                    from_source::Message::Chunk(chunk) if chunk.data.is_empty() && !chunk.last => self.silence.restart(),
+                    message => return Ok(message),
+                },
+                Ok(()) = self.pace.changed() => self.send_pace().await?,
+                failure = &mut self.withdrawn => return Err(failure),
+            }
+        }
+    }
+
+    async fn list(&mut self, runs: &Runs, message: fn(proto::Runs) -> Message) -> Result<()> {
+        for part in proto::Runs::all_of(runs) {
+            self.send(message(part)).await?;
+        }
+        Ok(())
+    }
+
+    async fn send_pace(&mut self) -> Result<()> {
+        let Some(rate) = *self.pace.borrow_and_update() else { return Ok(()) };
+        self.silence.set_pace(rate);
+        self.send(Message::Pace(rate.0.get())).await
+    }
+
+    async fn send(&mut self, message: Message) -> Result<()> {
+        self.silence.must_receive(message.encoded_len());
+        link::send(&self.peer.link.outgoing, FromDestination { message: Some(message) }).await
+    }
+}

@@ -1,0 +1,154 @@
+//! Keeps the tracker's view of a library true, whatever either has lost or missed.
+
+mod announce;
+
+use std::{collections::BTreeMap, sync::Arc};
+
+pub use announce::Ahead;
+use blockferry_common::net::Pacer;
+use blockferry_host::task::Blocking;
+use blockferry_library::{Directory, Library, Lock, Locks, Purpose, Records, Tags, manifest::Manifests};
+use blockferry_model::{
+    delivery::{Destination, Route},
+    failure::{Kind, Result},
+    holding::{self, Holding, Holdings, LibraryName},
+    ids::{ImageId, parse_all, texts},
+    names::TagName,
+    plan::{Exclusions, Plan},
+    time::Timestamp,
+};
+use blockferry_proto::{
+    SyncReply, SyncRequest,
+    status::Call,
+    sync_request::{self, Inventory},
+};
+
+use crate::client::Tracker;
+
+/// Speaks to the tracker for one library.
+#[derive(Clone)]
+pub struct Registrar {
+    tracker: Tracker,
+    directory: Arc<Directory>,
+    locks: Arc<Locks>,
+    manifests: Arc<Manifests>,
+    records: Arc<Records>,
+    tags: Arc<Tags>,
+}
+
+/// What a library holds at one moment.
+pub struct Survey {
+    /// Held until the tracker has answered, so that it hears a library's reports in the order they were made.
+    lock: Lock,
+    holdings: Holdings,
+    tags: Vec<TagName>,
+}
+
+impl Survey {
+    pub fn has_suspects(&self) -> bool {
+        !self.holdings.values().all(Holding::is_sound)
+    }
+}
+
+impl Registrar {
+    pub fn new(library: &Library, tracker: Tracker) -> Self {
+        let Library { directory, locks, manifests, records, tags, .. } = library.clone();
+        Self { tracker, directory, locks, manifests, records, tags }
+    }
+
+    pub fn tracker(&self) -> &Tracker {
+        &self.tracker
+    }
+
+    pub fn name(&self) -> &LibraryName {
+        self.directory.name()
+    }
+
+    /// Reports the library's holdings, announces those that the catalog lacks, and updates its tag paths.
+    /// Returns the revision of the tags that it now has.
+    pub async fn sync(&self) -> Result<u64> {
+        self.report(self.survey().await?).await
+    }
+
+    /// Reports a change that was made without the tracker. If that is away or full, the answer is false, and
+    /// the next sync tells it.
+    pub async fn tell_tracker(&self) -> Result<bool> {
+        match self.sync().await {
+            Err(failure) if matches!(failure.kind, Kind::Interrupted | Kind::NoSpace) => {
+                tracing::warn!("the tracker will be told later: {failure}");
+                Ok(false)
+            }
+            synced => synced.map(|_| true),
+        }
+    }
+
+    /// The first half of a sync.
+    pub async fn survey(&self) -> Result<Survey> {
+        self.blocking(|Self { locks, records, tags, .. }| {
+            let (lock, _settled) = (locks.exclusive(Purpose::Sync)?, locks.shared(Purpose::Records)?);
+            Ok(Survey { lock, holdings: records.inventory()?.holdings, tags: tags.list()? })
+        })
+        .await
+    }
+
+    /// The second half.
+    pub async fn report(&self, survey: Survey) -> Result<u64> {
+        let reply = self.exchange(&survey).await?;
+        let tags = reply
+            .tags
+            .iter()
+            .map(|(name, tag)| Ok((name.parse()?, (tag.image.parse()?, Timestamp(tag.set_at)))));
+        let followed = self.follow(tags.collect::<Result<_>>()?, survey.lock).await?;
+        for image in parse_all::<ImageId, Vec<_>>(&reply.unknown)? {
+            let Err(failure) = self.announce(image, &Pacer::default()).await else { continue };
+            // One image that has been removed since, or whose own files are at fault, must not keep the others out.
+            let is_whole =
+                move |site: &Self| Ok(site.records.get(image).is_ok() && site.manifests.is_whole(image));
+            if !matches!(failure.kind, Kind::NotFound | Kind::Verification) && self.blocking(is_whole).await?
+            {
+                return Err(failure);
+            }
+            self.directory.warn_once(format!("cannot announce {image}: {failure}"));
+        }
+        Ok(if followed { reply.tags_revision } else { 0 })
+    }
+
+    /// Tells the tracker that the library holds `image`.
+    pub async fn announce(&self, image: ImageId, pacer: &Pacer) -> Result<()> {
+        self.finish_announcing(Ahead::new(&self.tracker, pacer), image).await
+    }
+
+    /// What the library's other images can supply of this one, as of the last sync. The plan has no sources.
+    pub async fn local_plan(&self, image: ImageId, exclusions: &Exclusions) -> Result<Plan> {
+        let here = Route { caller: Some(self.name().clone()), destination: Destination::Caller };
+        self.tracker.preview(image, &here, true, exclusions).await
+    }
+
+    /// Sends a digest of the holdings, and the holdings themselves only if the tracker has others.
+    async fn exchange(&self, Survey { holdings, tags, .. }: &Survey) -> Result<SyncReply> {
+        let request = |inventory| SyncRequest {
+            library: Some(self.name().into()),
+            inventory: Some(inventory),
+            tags: texts(tags),
+        };
+        let mut calls = self.tracker.calls();
+        let reply = calls.sync(request(Inventory::Digest(holding::digest(holdings).into()))).reply().await?;
+        if reply.in_step {
+            return Ok(reply);
+        }
+        let holdings = holdings.iter().map(|(&image, holding)| (image, holding).into()).collect();
+        calls.sync(request(Inventory::Holdings(sync_request::Holdings { holdings }))).reply().await
+    }
+
+    /// Says whether the tag paths could be set.
+    async fn follow(&self, moved: BTreeMap<TagName, (ImageId, Timestamp)>, sync: Lock) -> Result<bool> {
+        self.blocking(move |Self { directory, tags, .. }| match tags.link_all(&moved, &sync) {
+            Err(failure) if failure.kind == Kind::Denied && !directory.is_writable() => {
+                directory.warn_once(format!("this library's tag paths are out of date: {failure}"));
+                Ok(false)
+            }
+            linked => linked.map(|()| true),
+        })
+        .await
+    }
+}

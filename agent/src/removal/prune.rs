@@ -1,0 +1,81 @@
+//! Decides which images a library can do without.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use blockferry_host::task::Blocking;
+use blockferry_model::{failure::Result, ids::ImageId, tag::Tag, time::Timestamp};
+
+use super::Remover;
+
+impl Remover<'_> {
+    /// What this library can do without, as the tags are now.
+    pub(crate) async fn expendable(&self, keep: usize) -> Result<BTreeSet<ImageId>> {
+        let (held, unseen) = self
+            .library
+            .blocking(|library| {
+                let records = library.records.inventory()?.records;
+                let unseen = records.iter().filter(|(_, record)| library.files.is_out_of_sight(record));
+                let unseen: BTreeSet<_> = unseen.map(|(&image, _)| image).collect();
+                Ok((records.iter().map(|(&image, record)| (image, record.added)).collect(), unseen))
+            })
+            .await?;
+        let mut images = expendable(&held, &self.registrar.tracker().tags(None).await?, keep);
+        // A tag path that a lost catalog no longer knows of still has hosts booting from it.
+        let linked = self.library.blocking(|library| library.tags.images()).await?;
+        images.retain(|image| !unseen.contains(image) && !linked.values().any(|linked| linked == image));
+        Ok(images)
+    }
+}
+
+/// Of the images `held`, and when each came, those to remove. Each tag keeps its last `keep` images, and always
+/// its current one and the one that a rollback needs. Of those that no tag ever named, the newest `keep` stay.
+fn expendable(held: &BTreeMap<ImageId, Timestamp>, tags: &[Tag], keep: usize) -> BTreeSet<ImageId> {
+    let (mut kept, mut tagged) = (BTreeSet::new(), BTreeSet::new());
+    for tag in tags {
+        let mut seen = BTreeSet::new();
+        let newest_first = tag.history.iter().rev().map(|moved| moved.to).filter(|&image| seen.insert(image));
+        kept.extend(newest_first.take(keep).chain([tag.image]).chain(tag.rollback));
+        tagged.extend(tag.history.iter().map(|moved| moved.to));
+    }
+    let mut untagged: Vec<_> = held.keys().filter(|image| !tagged.contains(image)).collect();
+    untagged.sort_by_key(|&image| held[image]);
+    kept.extend(untagged.into_iter().rev().take(keep));
+    held.keys().filter(|image| !kept.contains(image)).copied().collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use blockferry_model::tag::TagMove;
+
+    use super::*;
+
+    fn image(number: u128) -> ImageId {
+        ImageId(uuid::Uuid::from_u128(number))
+    }
+
+    #[test]
+    fn keeps_recent_releases_the_rollback_and_the_newest_untagged() {
+        let name: blockferry_model::names::TagName = "web".parse().unwrap();
+        let moved = |to| TagMove {
+            tag: name.clone(),
+            from: None,
+            to: image(to),
+            by: String::new(),
+            at: Timestamp(0),
+            rollback: false,
+        };
+        // Release 4 was rolled back, so the next rollback goes to 2.
+        let tag = Tag {
+            name: name.clone(),
+            image: image(3),
+            rollback: Some(image(2)),
+            history: [1, 2, 3, 4, 3].map(moved).into(),
+        };
+        let held = (1..=7).map(|number| (image(number), Timestamp(100 - number as u64))).collect();
+        let removed = |keep| Vec::from_iter(expendable(&held, std::slice::from_ref(&tag), keep));
+        assert_eq!(removed(0), [1, 4, 5, 6, 7].map(image));
+        assert_eq!(removed(1), [1, 4, 6, 7].map(image));
+        assert_eq!(removed(2), [1, 7].map(image));
+        assert_eq!(removed(4), []);
+    }
+}

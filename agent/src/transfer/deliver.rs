@@ -1,0 +1,100 @@
+//! Asks the tracker for a transfer, does this process's part in it, and follows it to its end.
+
+use std::time::Duration;
+
+use blockferry_common::net::Pacer;
+use blockferry_model::{
+    delivery::{Job, Order, Progress, Receipt, Route},
+    failure::{Kind, Result, required},
+    ids::TransferId,
+    names::SiteName,
+};
+use blockferry_peer::{Sender, client::Tracker};
+use blockferry_proto::{DeliverRequest, deliver_event::Event, status, status::Call};
+use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
+use tracing::Instrument;
+
+use super::Receiver;
+use crate::retry::Patience;
+
+const SHOW_AGAIN_AFTER: Duration = Duration::from_millis(500);
+
+pub(crate) struct Delivery<'a> {
+    pub(crate) tracker: &'a Tracker,
+    /// None on a machine with no library, which only gives the order.
+    pub(crate) ends: Option<(&'a Sender, &'a Receiver)>,
+    pub(crate) order: Order,
+    pub(crate) route: Route,
+    pub(crate) pacer: &'a Pacer,
+    pub(crate) patience: &'a Patience,
+}
+
+impl Delivery<'_> {
+    /// One try. `show` is told of all progress.
+    pub(crate) async fn follow(&self, show: impl Fn(&SiteName, Progress)) -> Result<(SiteName, Receipt)> {
+        let request = DeliverRequest { order: Some(self.order.into()), route: Some((&self.route).into()) };
+        let mut events = self.tracker.calls().deliver(request).reply().await?;
+        self.patience.made_contact();
+        let (mut site, mut joined, mut before, mut jobs) =
+            (None::<SiteName>, false, None, FuturesUnordered::new());
+        let mut shown = None;
+        loop {
+            let event = tokio::select! {
+                Some(job) = jobs.next() => {
+                    job?;
+                    continue;
+                }
+                event = status::next(&mut events) => event,
+                // On a slow link one frame takes minutes, and a CI system stops a job that is silent.
+                () = tokio::time::sleep(SHOW_AGAIN_AFTER) => {
+                    site.iter().zip(shown).for_each(|(site, progress)| show(site, progress));
+                    continue;
+                }
+            };
+            let event = event.map_err(|failure| {
+                // A transfer that we joined may have given up on a source that is no longer the one we offer.
+                if joined && failure.kind == Kind::Unreachable {
+                    Kind::Interrupted.because(failure)
+                } else {
+                    failure
+                }
+            })?;
+            let event =
+                event.ok_or_else(|| Kind::Interrupted.because("the tracker stopped during the transfer"))?;
+            match required(event.event)? {
+                Event::Started(started) => {
+                    let (id, to): (TransferId, SiteName) = (started.transfer.parse()?, started.site.parse()?);
+                    id.span().in_scope(|| tracing::info!(image = %self.order.image, site = %to, "following"));
+                    if started.order.is_some_and(|order| order != self.order.into()) {
+                        tracing::warn!(
+                            "joined a running transfer to {to}, which keeps its own --limit and --compression"
+                        );
+                    }
+                    (site, joined) = (Some(to), started.joined);
+                }
+                Event::Job(job) => match (job.try_into()?, required(self.ends)?) {
+                    (Job::Supply(job), (sender, _)) => {
+                        let span = job.transfer.span();
+                        let supply = async move { sender.dial(&job, true, self.pacer).await };
+                        jobs.push(supply.instrument(span).boxed())
+                    }
+                    (Job::Receive(transfer, order), (_, receiver)) => {
+                        jobs.push(receiver.receive(transfer, order).map(Ok).boxed())
+                    }
+                    (Job::Sync, _) => {}
+                },
+                Event::Progress(progress) => {
+                    let progress: Progress = progress.try_into()?;
+                    if progress.data > 0
+                        && before.replace(progress.arrived).is_some_and(|before| progress.arrived > before)
+                    {
+                        self.patience.made_progress();
+                    }
+                    show(required(site.as_ref())?, progress);
+                    shown = Some(progress);
+                }
+                Event::Receipt(receipt) => return Ok((required(site)?, receipt.try_into()?)),
+            }
+        }
+    }
+}

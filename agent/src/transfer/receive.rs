@@ -1,0 +1,125 @@
+//! The destination's job: the engine brings the image, the tracker is told, and the site takes it over.
+
+use std::{sync::Arc, time::Instant};
+
+use blockferry_common::{metrics::Transfers, net::Pacer};
+use blockferry_engine::{Engine, Transfer};
+use blockferry_host::task::Blocking;
+use blockferry_library::{Library, Purpose, Record};
+use blockferry_model::{
+    delivery::{Order, Receipt},
+    failure::{Kind, Result},
+    ids::{ImageId, TransferId},
+};
+use blockferry_peer::{Links, Registrar, TrackerPlanner};
+use tracing::Instrument;
+
+use super::{Hook, report::Reporter};
+
+pub(crate) struct Receiver {
+    engine: Arc<Engine>,
+    library: Library,
+    registrar: Registrar,
+    links: Links,
+    hook: Option<Hook>,
+    /// Those that it has received.
+    pub(crate) transfers: Transfers,
+}
+
+impl Receiver {
+    pub(crate) fn new(
+        engine: Arc<Engine>,
+        library: Library,
+        registrar: Registrar,
+        links: Links,
+        hook: Option<Hook>,
+    ) -> Self {
+        Self { engine, library, registrar, links, hook, transfers: Transfers::default() }
+    }
+
+    /// Receives an image. Whoever asked for it learns the outcome from the tracker.
+    pub(crate) async fn receive(&self, id: TransferId, order: Order) {
+        let run = async {
+            tracing::info!(image = %order.image, "receiving");
+            let (transfer, began) = (Transfer::new(order), Instant::now());
+            let reporter = Reporter { tracker: self.registrar.tracker(), transfer: id };
+            let outcome = tokio::select! {
+                outcome = self.fulfil(id, order, &transfer) => outcome,
+                failure = reporter.keep_reporting(transfer.progress()) => Err(failure),
+            };
+            let (site, took) = (&self.library.name().site, began.elapsed());
+            match &outcome {
+                Ok(receipt) => {
+                    tracing::info!(
+                        missing = receipt.missing,
+                        repaired = receipt.repaired,
+                        "{}",
+                        receipt.presence.status
+                    );
+                    self.transfers.succeeded(site, receipt, took);
+                }
+                Err(failure) => {
+                    tracing::info!("failed: {failure}");
+                    self.transfers.failed(site, failure);
+                }
+            }
+            reporter.report_end(outcome, took).await;
+        };
+        run.instrument(id.span()).await;
+    }
+
+    async fn fulfil(&self, id: TransferId, order: Order, transfer: &Transfer) -> Result<Receipt> {
+        let (image, planner) = (order.image, TrackerPlanner::new(id, &self.registrar, &self.links));
+        let announced = async {
+            let claim = self.engine.bring(transfer, &planner).await?;
+            self.registrar.announce(image, &Pacer::default()).await.map(|()| claim)
+        };
+        // It syncs after a failure too, which may have cost a holder its status.
+        let (claim, synced) = (announced.await, self.registrar.sync().await);
+        // While the image is claimed, no other transfer of it runs the hook as well.
+        let claim = claim?;
+        if !order.stage {
+            self.hand_over(image).await?;
+        }
+        drop(claim);
+        synced?;
+        let receipt = Receipt { wire: planner.wire(), ..transfer.receipt() };
+        self.library.blocking(move |library| complete(receipt, library, image)).await
+    }
+
+    /// Runs the site's hook, unless that has accepted the image before.
+    async fn hand_over(&self, image: ImageId) -> Result<()> {
+        let Some(hook) = &self.hook else { return Ok(()) };
+        let look = move |Library { directory, locks, records, .. }: &Library| {
+            let (lease, _settled) = (locks.lease(image)?, locks.shared(Purpose::Records)?);
+            let record = records.get(image)?.ok_or_else(|| directory.not_held(image))?;
+            Ok((record, records.usable_file(image)?, lease))
+        };
+        let (record, file, _lease) = self.library.blocking(look).await?;
+        let (Some((path, _)), false) = (file, record.handed_over) else { return Ok(()) };
+        let handed = hook.run(image, record.description.name(), &path).await;
+        handed.map_err(|failure| failure.during(&self.library.name().site))?;
+        let accepted = |record: &mut Record| {
+            record.handed_over = true;
+            Ok(())
+        };
+        self.library.records.blocking(move |records| records.update(image, accepted)).await
+    }
+}
+
+/// Tidies up, and fills in how the image now stands in the library.
+fn complete(receipt: Receipt, library: &Library, image: ImageId) -> Result<Receipt> {
+    let Library { directory, manifests, records, sweeper, .. } = library;
+    if let Err(failure) = sweeper.sweep() {
+        directory.warn_once(format!("cannot tidy the library: {failure}"));
+    }
+    let holding = records.holding(image)?.ok_or_else(|| directory.not_held(image))?;
+    let (size, data) = manifests.open(image)?.size_and_data()?;
+    if !holding.is_sound() {
+        let site = &directory.name().site;
+        return Err(
+            Kind::Interrupted.because(format!("a file that {image} needs changed at {site} as it arrived"))
+        );
+    }
+    Ok(Receipt { presence: holding.presence(), size, data, ..receipt })
+}
