@@ -1,5 +1,6 @@
 //! Holds a library against the true bytes, and rots it.
 
+use blockferry_disk::Stamp;
 use std::{
     collections::{BTreeMap, BTreeSet},
     fs::{self, File},
@@ -74,6 +75,7 @@ impl Audit {
             stamp["modified"] = json!([now.mtime(), now.mtime_nsec()]);
             stamp["changed"] = json!([now.ctime(), now.ctime_nsec()]);
             durable::write("rot", &file, record.to_string().as_bytes(), 0o600).unwrap();
+ Stamp::from(&now).settle();
         }
         let staged_on_it = inventory.records.iter().filter(|(_, record)| record.needs(Stored::Image(image)));
         self.tainted.extend(staged_on_it.map(|(&staged, _)| staged).chain([image]));

@@ -61,7 +61,7 @@ fn faulted_transfers_keep_every_promise() {
     thread::scope(|scope| (0..threads).for_each(|_| _ = scope.spawn(|| alone(work))));
     if let Some(seed) = broken.into_inner() {
         panic!(
-            "a promise was broken; `make simulate SIMULATION_SEED={seed} SIMULATION_TRANSFERS=1` repeats it"
+            "a promise was broken; `make simulate SIMULATION_SEED={seed} SIMULATION_TRANSFERS=1` repeats it, and SIMULATION_TRACE=1 shows each run"
         );
     }
     let total = total.into_inner();

@@ -42,6 +42,10 @@ impl Script {
             catalog.releases.iter().map(|other| other.id).filter(|&other| other != release.id),
         );
         tracker.impostor = others.choose(rng).copied().filter(|_| with_faults && rng.random_bool(0.06));
+        if tracker.impostor.is_some() {
+ // Its blocks go to other positions.
+ tracker.log.lock().kept.clear();
+}
         let stop_after =
             (with_faults && rng.random_bool(0.1)).then(|| Duration::from_millis(rng.random_range(0..250)));
 

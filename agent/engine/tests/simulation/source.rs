@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use crate::catalog::Catalog;
 
 /// What a source does wrong.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Vice {
     /// It waits almost as long as it may before a frame.
     Slow,
@@ -45,7 +45,7 @@ pub(crate) struct Manner {
 /// What the sources of one transfer have done.
 #[derive(Default)]
 pub(crate) struct Log {
-    pub(crate) vices: Vec<Vice>,
+    pub(crate) vices: BTreeSet<Vice>,
     pub(crate) frames: u64,
     pub(crate) blocks: u64,
     /// The serials of the blocks that were handed over in frames which cannot have failed.
@@ -133,6 +133,10 @@ impl Source {
         frame.digest[0] ^= u8::from(vice == Some(Vice::Garbles));
         let mut log = self.log.lock();
         (log.frames, log.blocks) = (log.frames + 1, log.blocks + extent.blocks);
+        if vice.is_some() && is_checked {
+            // A repair may put zeros over blocks that had arrived.
+            (log.kept, log.delivered) = Default::default();
+        }
         if vice.is_none() && !is_checked && frame.references.is_empty() && frame.pieces.is_empty() {
             log.delivered.extend(self.serials(wanted, extent));
         }

@@ -161,9 +161,14 @@ impl World {
                     .map(|done| (done.missing, done.resumed, done.repaired))
                     .map_err(|failure| failure.kind)
             });
-            line += &format!(" {} {brief:?} {}", job.order.image, script.tracker.log.lock().frames);
+            let log = script.tracker.log.lock();
+line += &format!(" {} stage={} {:?} frames={} {brief:?}", job.order.image.short(), job.order.stage, log.vices, log.frames);
+drop(log);
             left.extend(self.judge(job, &script, breakdown, outcome));
         }
+        if std::env::var_os("SIMULATION_TRACE").is_some() {
+ println!("{line}");
+}
         self.tally.trace.push(line);
         if breakdown == Some(Breakdown::PowerCut) || (left.is_empty() && self.rng.random_bool(0.1)) {
             self.site.machine.cut_power(self.site.library.root());
