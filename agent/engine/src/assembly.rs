@@ -11,7 +11,7 @@ use blockferry_library::{
     manifest::{NewManifest, Writer},
 };
 use blockferry_model::{
-    block::{BLOCK, Blocks, Buffer, Checksum, Extent, Position},
+    block::{BLOCK, Blocks, Buffer, Checksum, Extent, Position, blocks_in},
     failure::{Failure, Kind, Result},
     manifest::{MAX_SPAN_BLOCKS, Outline},
     runs::{Place, Run, Runs},
@@ -152,7 +152,7 @@ impl Assembly {
     /// The target must be the image's own file.
     pub(crate) fn copy_early(&self, spans: &[usize]) -> Result<()> {
         self.prefetch(spans);
-        let mut buffer = Buffer::zeroed(MAX_SPAN_BLOCKS * BLOCK);
+        let mut buffer = self.buffer(MAX_SPAN_BLOCKS as u64);
         for extent in spans.iter().flat_map(|&span| self.to_copy(span)) {
             let buffer = &mut buffer[..extent.buffer_len()];
             // A holder that cannot be read is found out when the span is checked.
@@ -168,6 +168,11 @@ impl Assembly {
     pub(crate) fn whole(&self, span: usize) -> Run<Place> {
         let extent = self.outline.spans()[span].extent;
         Run::new(extent, Place { file: self.outline.image(), position: extent.start })
+    }
+
+    /// For so many blocks, or all that the image has.
+    fn buffer(&self, blocks: u64) -> Buffer {
+        Buffer::zeroed(blocks.min(blocks_in(self.outline.size())) as usize * BLOCK)
     }
 
     fn place_from(
@@ -197,7 +202,7 @@ impl Assembly {
                 .extend(group.iter().filter(|span| !failed.contains(*span)).map(|&span| span..span + 1));
             Ok(failed)
         };
-        let buffer = || Buffer::zeroed((STRETCH_BLOCKS as usize + MAX_SPAN_BLOCKS) * BLOCK);
+        let buffer = || self.buffer(STRETCH_BLOCKS + MAX_SPAN_BLOCKS as u64);
         let failed = groups.into_par_iter().map(|group| {
             let mut buffer = self.buffers.lock().pop().unwrap_or_else(buffer);
             let failed = place(&mut buffer, group);

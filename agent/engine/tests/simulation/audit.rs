@@ -1,6 +1,5 @@
 //! Holds a library against the true bytes, and rots it.
 
-use blockferry_disk::Stamp;
 use std::{
     collections::{BTreeMap, BTreeSet},
     fs::{self, File},
@@ -8,6 +7,7 @@ use std::{
     path::Path,
 };
 
+use blockferry_disk::Stamp;
 use blockferry_host::durable;
 use blockferry_library::{Library, Stored};
 use blockferry_model::{block::Blocks, holding::Holding, ids::ImageId};
@@ -75,7 +75,7 @@ impl Audit {
             stamp["modified"] = json!([now.mtime(), now.mtime_nsec()]);
             stamp["changed"] = json!([now.ctime(), now.ctime_nsec()]);
             durable::write("rot", &file, record.to_string().as_bytes(), 0o600).unwrap();
- Stamp::from(&now).settle();
+            Stamp::from(&now).settle();
         }
         let staged_on_it = inventory.records.iter().filter(|(_, record)| record.needs(Stored::Image(image)));
         self.tainted.extend(staged_on_it.map(|(&staged, _)| staged).chain([image]));

@@ -1,6 +1,14 @@
 //! The destination's machine: it decides when work runs, and how each of the library's steps goes.
 
-use std::{collections::BTreeSet, fs::File, io, panic::resume_unwind, path::Path, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fs::File,
+    io,
+    panic::resume_unwind,
+    path::Path,
+    sync::Arc,
+    time::Duration,
+};
 
 use blockferry_engine::Spawn;
 use blockferry_host::fault;
@@ -11,8 +19,9 @@ use rustix::io::Errno;
 use crate::disk::Durable;
 
 const READ: &str = "disk.read";
-/// These come once for each piece of data. Only some of their passes count, or the later steps would hardly be reached.
-const REPEATED: [&str; 3] = ["target.write", "manifest.write", READ];
+/// The simulation itself passes these, between runs.
+const SETTING_UP: [&str; 2] = ["library.create", "rot"];
+const REPEATED: [&str; 2] = ["target.write", "manifest.write"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Breakdown {
@@ -35,34 +44,57 @@ struct State {
     durable: Durable,
     /// With the number of steps that go well first.
     due: Option<(Breakdown, u32)>,
+    /// Only steps that this world has hardly seen are counted.
+    aims_at_the_rare: bool,
     struck: Option<(Breakdown, String)>,
-    passed: BTreeSet<String>,
+    passes: BTreeMap<String, u32>,
 }
 
 impl Machine {
     /// Takes charge of this thread.
     pub(crate) fn start(seed: u64) -> Arc<Self> {
-        let (durable, due, struck, passed) = Default::default();
+        let (durable, due, aims_at_the_rare, struck, passes) = Default::default();
         let machine = Arc::new(Self(Mutex::new(State {
             rng: SmallRng::seed_from_u64(seed),
             durable,
             due,
+            aims_at_the_rare,
             struck,
-            passed,
+            passes,
         })));
         fault::simulate(Some(machine.clone()));
         machine
     }
 
-    pub(crate) fn doom(&self, breakdown: Breakdown, after_steps: u32) {
-        self.0.lock().due = Some((breakdown, after_steps));
+    /// Has it strike at some step of the next run, if that has enough of them.
+    pub(crate) fn doom(&self, breakdown: Breakdown) {
+        let mut state = self.0.lock();
+        let is_crash = matches!(breakdown, Breakdown::Kill | Breakdown::PowerCut);
+        state.aims_at_the_rare = is_crash && state.rng.random_bool(0.35);
+        let steps = match breakdown {
+            Breakdown::FailedReads => 2,
+            _ if state.aims_at_the_rare => 5,
+            _ => 26,
+        };
+        state.due = Some((breakdown, state.rng.random_range(0..steps)));
     }
 
-    /// Ends a run. Returns what struck and at which step, if anything did, and the steps that were passed.
-    pub(crate) fn mend(&self) -> (Option<(Breakdown, String)>, BTreeSet<String>) {
+    /// Ends a run. Returns what struck and at which step, if anything did.
+    pub(crate) fn mend(&self) -> Option<(Breakdown, String)> {
         let mut state = self.0.lock();
         state.due = None;
-        (state.struck.take(), std::mem::take(&mut state.passed))
+        state.struck.take()
+    }
+
+    /// Those at which it could have crashed.
+    pub(crate) fn steps(&self) -> BTreeSet<String> {
+        self.0
+            .lock()
+            .passes
+            .keys()
+            .filter(|step| *step != READ && !SETTING_UP.iter().any(|name| step.starts_with(name)))
+            .cloned()
+            .collect()
     }
 
     pub(crate) fn cut_power(&self, library: &Path) {
@@ -78,6 +110,7 @@ impl Machine {
 impl State {
     /// What happens to this step, if anything.
     fn strikes(&mut self, point: &str) -> Option<Breakdown> {
+        let passes = *self.passes.entry(point.into()).and_modify(|passes| *passes += 1).or_insert(1);
         let (breakdown, steps) = self.due?;
         if (point == READ) != (breakdown == Breakdown::FailedReads) {
             return None;
@@ -85,7 +118,13 @@ impl State {
         if self.struck.is_some() {
             return (breakdown != Breakdown::FailedWrite).then_some(breakdown);
         }
-        if REPEATED.contains(&point) && !self.rng.random_bool(0.15) {
+        // Steps that come for each piece of data mostly go uncounted, or the later ones would hardly be reached.
+        let counts = if self.aims_at_the_rare {
+            passes <= 2
+        } else {
+            !REPEATED.contains(&point) || self.rng.random_bool(0.15)
+        };
+        if !counts {
             return None;
         }
         self.due = Some((breakdown, steps.saturating_sub(1)));
@@ -97,9 +136,6 @@ impl State {
 impl fault::Machine for Machine {
     fn passing(&self, point: &str) -> io::Result<()> {
         let mut state = self.0.lock();
-        if state.due.is_some() && point != READ && !state.passed.contains(point) {
-            state.passed.insert(point.into());
-        }
         match state.strikes(point) {
             None => Ok(()),
             // Unwinding runs none of the code that handles errors, and lets go of every lock.

@@ -47,14 +47,14 @@ impl Mint {
     /// The next release: stretches of `parent` kept, moved, edited, repeated and replaced, with holes between.
     pub(crate) fn after(&mut self, parent: &Content) -> Content {
         let old = Vec::from_iter(parent.iter().flatten().filter(|block| block.bytes.len() == BLOCK).cloned());
-        let (mut content, length) = (Content::new(), self.rng.random_range(60..120));
+        let (mut content, length) = (Content::new(), self.rng.random_range(36..64));
         while content.len() < length {
-            let count = self.rng.random_range(1..10);
+            let count = self.rng.random_range(1..7);
             let from = self.rng.random_range(0..old.len().max(1));
             let stretch = Vec::from_iter(old.iter().skip(from).take(count).cloned());
             match self.rng.random_range(0..100) {
-                0..35 => content.extend(stretch.into_iter().map(Some)),
-                35..50 => content.extend(stretch.iter().map(|block| Some(self.edited(block, false)))),
+                0..25 => content.extend(stretch.into_iter().map(Some)),
+                25..50 => content.extend(stretch.iter().map(|block| Some(self.edited(block, false)))),
                 50 => content.extend(stretch.iter().take(1).map(|block| Some(self.edited(block, true)))),
                 51..55 => content.extend(vec![Some(self.fresh(BLOCK)); count]),
                 55..58 => content.extend_from_within(..count.min(content.len())),

@@ -43,19 +43,19 @@ impl Script {
         );
         tracker.impostor = others.choose(rng).copied().filter(|_| with_faults && rng.random_bool(0.06));
         if tracker.impostor.is_some() {
- // Its blocks go to other positions.
- tracker.log.lock().kept.clear();
-}
+            // Its blocks go to other positions.
+            tracker.log.lock().kept.clear();
+        }
         let stop_after =
-            (with_faults && rng.random_bool(0.1)).then(|| Duration::from_millis(rng.random_range(0..250)));
+            (with_faults && rng.random_bool(0.1)).then(|| Duration::from_millis(rng.random_range(0..150)));
 
         // The first source has the image. Each of the others has a part of what there is.
         let (all, number) = (catalog.releases.len() as u32, catalog.number(release.id).0);
         let manner = |rng: &mut SmallRng| Manner {
-            vice: (with_faults && rng.random_bool(0.85))
-                .then(|| (*VICES.choose(rng).unwrap(), rng.random_range(1..9))),
-            frame_blocks: rng.random_range(1..4),
-            patches: rng.random_bool(0.2),
+            vice: (with_faults && rng.random_bool(0.95))
+                .then(|| (*VICES.choose(rng).unwrap(), rng.random_range(1..7))),
+            frame_blocks: rng.random_range(1..3),
+            patches: rng.random_bool(0.12),
         };
         let sources = (0..[1, 1, 2, 3][rng.random_range(0..4)]).map(|source| {
             (

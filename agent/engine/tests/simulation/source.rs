@@ -118,7 +118,7 @@ impl Source {
         self.frames += 1;
         self.log.lock().vices.extend(vice);
         let mut blocks = self.catalog.read(wanted, extent);
-        tokio::time::sleep(Duration::from_millis(if vice == Some(Vice::Slow) { 80_000 } else { 10 })).await;
+        tokio::time::sleep(Duration::from_millis(if vice == Some(Vice::Slow) { 80_000 } else { 6 })).await;
         match vice {
             Some(Vice::Cut) => return Some(Err(Kind::Interrupted.because("the link was cut"))),
             Some(Vice::Stall) => return std::future::pending().await,

@@ -23,7 +23,7 @@ use crate::{
 
 const RELEASES: usize = 10;
 /// The run after these has no fault, and must succeed.
-const MOST_FAULTED_RUNS: usize = 3;
+const MOST_FAULTED_RUNS: usize = 2;
 const BREAKDOWNS: [Breakdown; 5] = [
     Breakdown::Kill,
     Breakdown::PowerCut,
@@ -79,6 +79,7 @@ impl World {
             assert!(jobs.is_empty(), "a transfer with no fault left has not succeeded");
         }
         self.cut_power();
+        self.tally.steps = self.site.machine.steps();
         self.tally
     }
 
@@ -121,27 +122,27 @@ impl World {
 
     /// Runs the jobs side by side, and returns those that have to be run again.
     fn run(&mut self, mut jobs: Vec<Job>, with_faults: bool) -> Vec<Job> {
-        let breaks_down = with_faults && self.rng.random_bool(0.45);
+        let breaks_down = with_faults && self.rng.random_bool(0.4);
         if breaks_down {
             let breakdown = *[&BREAKDOWNS[..2], &BREAKDOWNS].concat().choose(&mut self.rng).unwrap();
-            let steps = if breakdown == Breakdown::FailedReads { 3 } else { 30 };
-            self.site.machine.doom(breakdown, self.rng.random_range(0..steps));
+            self.site.machine.doom(breakdown);
         }
         let scripts = Vec::from_iter(jobs.iter_mut().map(|job| {
-            let with_faults = with_faults && (!breaks_down || self.rng.random_bool(0.3));
+            let with_faults = with_faults && (!breaks_down || self.rng.random_bool(0.5));
             let tracker = Tracker::new(&self.catalog, &self.site.library, job.order.image);
             tracker.log.lock().kept = std::mem::take(&mut job.kept);
             Script::draw(&mut self.rng, tracker, with_faults)
         }));
+        // A daemon sweeps as it starts, and any agent does after a transfer. Failures only get logged.
+        let (is_daemon, sweep) = (self.rng.random_bool(0.3), || drop(self.site.library.sweeper.sweep()));
         let outcomes = self.site.run(async |engine| {
+            is_daemon.then(sweep);
             let outcomes =
                 join_all(jobs.iter().zip(&scripts).map(|(job, script)| script.play(engine, job.order))).await;
-            // Its failures only get logged.
-            let _ = self.site.library.sweeper.sweep();
+            sweep();
             outcomes
         });
-        let (struck, steps) = self.site.machine.mend();
-        self.tally.steps.extend(steps);
+        let struck = self.site.machine.mend();
         let breakdown = struck.as_ref().map(|(breakdown, _)| *breakdown);
         let mut line = format!("{struck:?}");
         if let Some((breakdown, step)) = struck {
@@ -162,13 +163,19 @@ impl World {
                     .map_err(|failure| failure.kind)
             });
             let log = script.tracker.log.lock();
-line += &format!(" {} stage={} {:?} frames={} {brief:?}", job.order.image.short(), job.order.stage, log.vices, log.frames);
-drop(log);
+            line += &format!(
+                " {} stage={} {:?} frames={} {brief:?}",
+                job.order.image.short(),
+                job.order.stage,
+                log.vices,
+                log.frames
+            );
+            drop(log);
             left.extend(self.judge(job, &script, breakdown, outcome));
         }
         if std::env::var_os("SIMULATION_TRACE").is_some() {
- println!("{line}");
-}
+            println!("{line}");
+        }
         self.tally.trace.push(line);
         if breakdown == Some(Breakdown::PowerCut) || (left.is_empty() && self.rng.random_bool(0.1)) {
             self.site.machine.cut_power(self.site.library.root());

@@ -131,7 +131,7 @@ impl PartialDownload {
     pub fn save(&mut self) -> Result<()> {
         self.flush()?;
         let Some(edition) = self.edition.clone().filter(|_| self.written > self.noted) else { return Ok(()) };
-        self.file.sync_data().on("sync", &self.path)?;
+        durable::sync_data(&self.file).on("sync", &self.path)?;
         let note = serde_json::to_vec(&Note { version: VERSION, edition, arrived: self.written });
         let note = note.map_err(|error| Kind::Other.because(error))?;
         durable::write("download.note", &self.path.with_extension(NOTE), &note, 0o666)

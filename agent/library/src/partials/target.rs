@@ -143,15 +143,14 @@ impl Target {
     /// Of the missing blocks, those that no earlier attempt brought.
     pub fn outstanding(&self, missing: &RangeSet<Position>) -> Result<RangeSet<Position>> {
         let mut outstanding = missing.clone();
-        let mut buffer = Buffer::zeroed(256 * BLOCK);
         let parts =
             missing.iter().filter(|_| self.resumed).flat_map(|range| Extent::from(range.clone()).split(256));
         for run in parts.flat_map(|part| self.locate(part)) {
             let data =
                 next_data(&self.file, run.from, (run.from + run.blocks).offset()).on("read", &self.path)?;
             if data.is_some() {
-                let buffer = &mut buffer[..run.extent().buffer_len()];
-                self.read(run.at, buffer)?;
+                let mut buffer = Buffer::zeroed(run.extent().buffer_len());
+                self.read(run.at, &mut buffer)?;
                 let arrived = buffer.chunks(BLOCK).zip(0..).filter(|(block, _)| !is_zero(block));
                 arrived.for_each(|(_, index)| outstanding.remove(run.at + index..run.at + index + 1));
             }
