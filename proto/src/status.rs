@@ -1,6 +1,6 @@
 //! Carries a [`Failure`] as a call's status, so that its kind survives the network.
 
-use std::error::Error;
+use std::{error::Error, io};
 
 use blockferry_model::{
     failure::{Failure, Kind, Result},
@@ -61,17 +61,20 @@ pub fn failure_of(status: Status) -> Failure {
     match status.code() {
         Code::Unimplemented => Kind::Other.because("the other end is not a Blockferry that knows this call"),
         Code::OutOfRange => Kind::Usage.because(cause),
-        _ if cause.contains("received fatal alert") => {
+        _ if causes().any(is_alert) => {
             Kind::Denied.because(format!("the other end refused these credentials ({cause})"))
         }
         _ if cause.contains("404 Not Found") => Kind::Other
             .because("the other end is a web server; give the port of --listen, not that of --http"),
-        // Here rustls addresses programmers, and links to its manual.
-        _ if cause.contains("close_notify") => {
-            Kind::Interrupted.because("the connection failed: the other end went away")
-        }
         _ => Kind::Interrupted.because(format!("the connection failed: {cause}")),
     }
+}
+
+/// Whether this is how a connection reports that the other end has refused it in TLS. A refusal by this machine's own
+/// system has the same kind, but carries no text.
+fn is_alert(cause: &(dyn Error + 'static)) -> bool {
+    let error = cause.downcast_ref::<io::Error>();
+    error.is_some_and(|error| error.kind() == io::ErrorKind::PermissionDenied && error.get_ref().is_some())
 }
 
 impl From<Failure> for proto::Failure {

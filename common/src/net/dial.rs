@@ -32,6 +32,8 @@ use super::{
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Expect {
     Tracker,
+    /// One of several trackers, which is asked whether it serves.
+    Candidate,
     Site,
 }
 
@@ -148,7 +150,7 @@ impl Dialer {
         let Some(credentials) = &self.credentials else {
             return Ok((Box::new(Pulse::dialled(socket)), None));
         };
-        let host = if expect == Expect::Tracker { TRACKER_HOST } else { SITE_HOST };
+        let host = if expect == Expect::Site { SITE_HOST } else { TRACKER_HOST };
         let host = ServerName::try_from(host).map_err(io::Error::other)?;
         let stream = TlsConnector::from(credentials.client.clone()).connect(host, socket).await?;
         let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
@@ -172,6 +174,7 @@ fn explain(error: &io::Error, url: &Url, expect: Expect) -> Failure {
         (None, Expect::Tracker) => Kind::Interrupted.because(format!(
             "no tracker at {url} ({error}); start one with `tracker serve`, or give its address with --tracker or FERRY_TRACKER"
         )),
+        (None, Expect::Candidate) => Kind::Interrupted.because(format!("no tracker at {url} ({error})")),
         (None, Expect::Site) => Kind::Interrupted.because(format!("no agent at {url} ({error})")),
     }
 }

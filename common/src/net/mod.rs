@@ -12,6 +12,7 @@ mod pacer;
 pub mod pem;
 mod pulse;
 mod race;
+mod tls_error;
 mod trackers;
 
 use std::time::Duration;

@@ -10,7 +10,7 @@ use std::{
 
 use blockferry_model::{
     address::{Address, Url},
-    failure::{Failure, Kind, Result},
+    failure::{Kind, Result},
 };
 use blockferry_proto::status::Call;
 use futures::{StreamExt, stream::FuturesUnordered};
@@ -81,9 +81,7 @@ impl Trackers {
         if let Some((_, denied)) = failures.iter().find(|(_, failure)| failure.kind == Kind::Denied) {
             return Err(denied.clone());
         }
-        // Each one's advice is the same, and is given once.
-        let cause = |(_, failure): &(usize, Failure)| failure.message.split("; ").next().map(str::to_owned);
-        let causes: Vec<_> = failures.iter().filter_map(cause).collect();
+        let causes: Vec<_> = failures.into_iter().map(|(_, failure)| failure.message).collect();
         Err(Kind::Interrupted.because(format!(
             "none of the trackers serves: {}; check them and their database, and --tracker or FERRY_TRACKER",
             causes.join(", ")
@@ -93,7 +91,7 @@ impl Trackers {
 
 async fn probe(url: &Url, credentials: Option<&Credentials>, meter: &Meter) -> Result<()> {
     let connection =
-        Dialer::new(url.clone(), credentials.cloned()).connect(&Address::Tracker, Expect::Tracker, meter);
+        Dialer::new(url.clone(), credentials.cloned()).connect(&Address::Tracker, Expect::Candidate, meter);
     let mut health = HealthClient::new(connection.channel);
     let request = HealthCheckRequest { service: blockferry_proto::tracker_server::SERVICE_NAME.into() };
     let unfit = |why| Kind::Interrupted.because(format!("{url} {why}"));

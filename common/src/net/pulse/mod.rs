@@ -22,7 +22,7 @@ use tokio::{
     time::Instant,
 };
 
-use super::Stream;
+use super::{Stream, tls_error};
 
 /// Pings that may wait for the socket. A peer that asks more than this without reading goes unanswered.
 const MOST_WAITING: usize = 1024 * Ping::LEN;
@@ -98,7 +98,7 @@ impl<S: Stream> AsyncRead for Pulse<S> {
         buffer: &mut ReadBuf,
     ) -> Poll<io::Result<()>> {
         let before = buffer.filled().len();
-        let read = Pin::new(&mut self.stream).poll_read(context, buffer)?;
+        let read = Pin::new(&mut self.stream).poll_read(context, buffer).map_err(tls_error::classify)?;
         self.listening = read.is_pending();
         if read.is_ready() {
             self.take_in(&mut buffer.filled_mut()[before..]);
