@@ -2,15 +2,14 @@
 
 use std::{fmt, net::SocketAddr, str::FromStr};
 
-use http::Uri;
-use serde::{Deserialize, Serialize};
+use http::{Uri, uri::Authority};
 
 use crate::failure::{Failure, Kind, Result};
 
 const DEFAULT_PORT: u16 = 7420;
 
 /// A host and port. Credentials, not the scheme, turn TLS on; `https` only insists on them.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Url {
     authority: String,
     https: bool,
@@ -19,6 +18,11 @@ pub struct Url {
 impl Url {
     pub fn of(address: SocketAddr, https: bool) -> Self {
         Self { authority: address.to_string(), https }
+    }
+
+    /// From what [`Self::authority`] and [`Self::insists_on_tls`] gave.
+    pub fn at(authority: &str, https: bool) -> Option<Self> {
+        authority.parse::<Authority>().ok().map(|_| Self { authority: authority.into(), https })
     }
 
     /// The host and the port.
@@ -72,7 +76,7 @@ impl fmt::Display for Url {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Address {
     /// On the tracker's port, by whatever address each client reaches that.
     Tracker,

@@ -2,8 +2,6 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
-
 use crate::{
     failure::{Kind, Result},
     names::{LabelKey, LabelValue},
@@ -12,7 +10,7 @@ use crate::{
 
 const MAX_LABELS: usize = 64;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Capacity {
     pub cpus: u32,
     /// In bytes, as is `disk`.

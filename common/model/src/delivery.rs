@@ -2,8 +2,6 @@
 
 use std::{num::NonZeroU64, str::FromStr};
 
-use serde::{Deserialize, Serialize};
-
 use crate::{
     address::Address,
     failure::{Failure, Kind, Result},
@@ -14,7 +12,7 @@ use crate::{
 };
 
 /// A fixed zstd level; 0 sends blocks as they are.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Level(pub i32);
 
 impl TryFrom<i32> for Level {
@@ -35,7 +33,7 @@ impl FromStr for Level {
 }
 
 /// Bytes a second.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rate(pub NonZeroU64);
 
 impl Rate {
@@ -64,7 +62,7 @@ impl FromStr for Rate {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Order {
     pub image: ImageId,
     /// Make it reconstitutable without building it.
@@ -88,7 +86,7 @@ pub struct Route {
 }
 
 /// In bytes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Progress {
     pub status: Status,
     pub data: u64,
@@ -98,7 +96,7 @@ pub struct Progress {
 }
 
 /// How a transfer ended well. The contract describes the fields.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Receipt {
     pub presence: Presence,
     pub size: u64,

@@ -16,7 +16,7 @@ pub struct LibraryName {
     pub site: SiteName,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Holding {
     Available {
         path: String,

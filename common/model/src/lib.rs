@@ -8,6 +8,7 @@ pub mod capacity;
 pub mod delivery;
 pub mod failure;
 mod fault;
+pub mod hello;
 pub mod holding;
 pub mod ids;
 pub mod image;

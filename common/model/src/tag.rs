@@ -1,10 +1,8 @@
 //! Tags and their history.
 
-use serde::{Deserialize, Serialize};
-
 use crate::{ids::ImageId, names::TagName, time::Timestamp};
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TagMove {
     pub tag: TagName,
     pub from: Option<ImageId>,

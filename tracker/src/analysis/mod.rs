@@ -5,4 +5,5 @@ pub(crate) mod forecast;
 pub(crate) mod labels;
 pub(crate) mod overlap;
 pub(crate) mod placement;
+pub(crate) mod sharing;
 pub(crate) mod tree;

@@ -6,7 +6,7 @@ use blockferry_model::failure::{Kind, Result};
 use x509_parser::pem::parse_x509_pem;
 
 use super::{Authority, MADE_HERE, OwnAuthority, Register, generate, unusable};
-use crate::catalog::{Catalog, SharedAuthority};
+use crate::catalog::{Catalog, authority, revocations, rows::SharedAuthority};
 
 impl Authority {
     /// The catalog's authority. If it has none, it gets this directory's, the operator's or a new one.
@@ -16,7 +16,7 @@ impl Authority {
             return ours.share(catalog).map(|()| ours);
         }
         let (certificate, key) = generate().map_err(unusable)?;
-        let agreed = catalog.agree_on_authority(&SharedAuthority { certificate, key: Some(key) })?;
+        let agreed = authority::agree(catalog, &SharedAuthority { certificate, key: Some(key) })?;
         Self::adopt(data, agreed)?.ok_or_else(|| {
             Kind::Usage.because("the database's trackers use an authority of your own; give its --ca-cert and --ca-key here too")
         })
@@ -26,21 +26,23 @@ impl Authority {
     pub(crate) fn share(&self, catalog: &Catalog) -> Result<()> {
         let key = self.is_made_here().then(|| self.issuer.key().serialize_pem());
         let agreed =
-            catalog.agree_on_authority(&SharedAuthority { certificate: self.certificate.clone(), key })?;
+            authority::agree(catalog, &SharedAuthority { certificate: self.certificate.clone(), key })?;
         if agreed.certificate != self.certificate {
             return Err(Kind::Conflict.because(format!(
                 "{} holds another authority than the database's trackers use; move it away to take theirs",
                 self.directory.display()
             )));
         }
-        self.noted(Register::Enrolled)?.iter().try_for_each(|(name, at)| catalog.enroll(name, *at))
+        self.noted(Register::Enrolled)?
+            .iter()
+            .try_for_each(|(name, at)| authority::enroll(catalog, name, *at))
     }
 
     /// Gives the catalog and this directory each other's revocations, so that neither's loss undoes one.
     pub(crate) fn share_revocations(&self, catalog: &Catalog) -> Result<()> {
-        let (noted, stored) = (self.noted(Register::Revoked)?, catalog.revocations()?);
+        let (noted, stored) = (self.noted(Register::Revoked)?, revocations::all(catalog)?);
         for (name, at) in noted.iter().filter(|(name, at)| stored.get(name) < Some(at)) {
-            catalog.revoke(name, *at)?;
+            revocations::revoke(catalog, name, *at)?;
         }
         let mut unnoted = stored.iter().filter(|(name, at)| noted.get(name) < Some(at));
         unnoted.try_for_each(|(name, at)| self.note(Register::Revoked, name, *at))

@@ -11,11 +11,15 @@ use blockferry_planner::matrix::{BlockSet, Cluster, ImageSet, ids_of, set_key};
 use rangemap::RangeMap;
 
 use super::{
-    Catalog, Counters, ImageRow, LibraryRow, Marks, Numbered, Transaction,
-    clusters::{ClusterOfSet, IndexPage},
-    fingerprints::{self, Alike, Page},
-    libraries::{HoldingsRow, SiteRow},
-    nodes::{Body, Node, UnusedNode},
+    clusters, fingerprints,
+    handle::Catalog,
+    holdings, images, manifests,
+    manifests::Marks,
+    rows::{
+        Alike, Body, ClusterOfSet, Counters, HoldingsRow, ImageRow, IndexPage, LibraryRow, Node, Numbered,
+        Page, SiteRow, UnusedNode,
+    },
+    transaction::Transaction,
 };
 use crate::{store, store::Table};
 
@@ -35,28 +39,26 @@ impl Findings {
     }
 }
 
-impl Catalog {
-    pub(crate) fn check(&self) -> Result<Findings> {
-        self.read(|txn| {
-            let mut findings = Findings::default();
-            for &table in Table::ALL {
-                let count = findings.rows.entry(table.name()).or_default();
-                store::pages(txn.view(), table, &[], |page| {
-                    *count += page.len() as u64;
-                    Ok(())
-                })?;
+pub(crate) fn run(catalog: &Catalog) -> Result<Findings> {
+    catalog.read(|txn| {
+        let mut findings = Findings::default();
+        for &table in Table::ALL {
+            let count = findings.rows.entry(table.name()).or_default();
+            store::pages(txn.view(), table, &[], |page| {
+                *count += page.len() as u64;
+                Ok(())
+            })?;
+        }
+        for part in [check_matrix, check_manifests, check_libraries] {
+            // A row that is missing or cannot be read is a finding too.
+            match part(txn, &mut findings) {
+                Err(failure) if failure.kind == Kind::Interrupted => return Err(failure),
+                Err(failure) => findings.expect(false, || failure.message),
+                Ok(()) => {}
             }
-            for part in [check_matrix, check_manifests, check_libraries] {
-                // A row that is missing or cannot be read is a finding too.
-                match part(txn, &mut findings) {
-                    Err(failure) if failure.kind == Kind::Interrupted => return Err(failure),
-                    Err(failure) => findings.expect(false, || failure.message),
-                    Ok(()) => {}
-                }
-            }
-            Ok(findings)
-        })
-    }
+        }
+        Ok(findings)
+    })
 }
 
 /// Clusters are disjoint, indexed, and one for each set; and those of an image are exactly its blocks.
@@ -86,13 +88,13 @@ fn check_matrix(txn: &mut Transaction, findings: &mut Findings) -> Result<()> {
         "an image number has no image".into()
     });
     for (image, row) in &images {
-        let (layout, numbered) = (txn.layout(row.number)?, txn.require::<Numbered>(&row.number)?.0);
+        let (layout, numbered) = (images::layout(txn, row.number)?, txn.require::<Numbered>(&row.number)?.0);
         let agrees = row.root.image() == *image
             && numbered == *image
-            && txn.walk(&row.root, Marks::Names)?.1 == layout;
+            && manifests::walk(txn, &row.root, Marks::Names)?.1 == layout;
         findings.expect(agrees, || format!("the layout, number or manifest of {image} is another image's"));
         let blocks = BlockSet::of(&layout);
-        let (touched, ids) = (txn.clusters_touching(&blocks)?, blocks.ranges().collect());
+        let (touched, ids) = (clusters::touching(txn, &blocks)?, blocks.ranges().collect());
         let inside = touched
             .values()
             .all(|cluster| cluster.images.contains(row.number.0) && cluster.blocks.split(&ids).1.is_empty());
@@ -159,12 +161,12 @@ fn check_manifests(txn: &mut Transaction, findings: &mut Findings) -> Result<()>
     Ok(())
 }
 
-/// Images, holdings and shelves tell one story, and every image has a holder.
+/// Images, holdings and shelves tell one story, and some library holds every image.
 fn check_libraries(txn: &mut Transaction, findings: &mut Findings) -> Result<()> {
     let images: BTreeMap<_, _> = txn.all::<ImageRow>()?.into_iter().collect();
     let mut held = BTreeSet::<(_, LibraryId)>::new();
     for (id, HoldingsRow(holdings)) in txn.all()? {
-        let (site, shelf) = (txn.require::<LibraryRow>(&id)?.name.site, txn.shelf(id)?);
+        let (site, shelf) = (txn.require::<LibraryRow>(&id)?.name.site, holdings::shelf(txn, id)?);
         let columns = |sound: bool| -> ImageSet {
             let alike = holdings.iter().filter(|(_, holding)| holding.is_sound() == sound);
             alike.filter_map(|(image, _)| Some(images.get(image)?.number.0)).collect()
@@ -174,11 +176,13 @@ fn check_libraries(txn: &mut Transaction, findings: &mut Findings) -> Result<()>
         });
         held.extend(holdings.into_keys().map(|image| (image, id)));
     }
-    let listed =
-        images.iter().flat_map(|(image, row)| row.holders.iter().map(|library| (*image, *library))).collect();
+    let listed = images
+        .iter()
+        .flat_map(|(image, row)| row.libraries.iter().map(|library| (*image, *library)))
+        .collect();
     findings.expect(held == listed, || "images and libraries disagree on who holds what".into());
     images.iter().for_each(|(image, row)| {
-        findings.expect(!row.holders.is_empty(), || format!("no library holds {image}"))
+        findings.expect(!row.libraries.is_empty(), || format!("no library holds {image}"))
     });
     for (site, SiteRow(id)) in txn.all()? {
         let library: LibraryRow = txn.require(&id)?;

@@ -1,19 +1,16 @@
-//! What all daemons have to do now.
+//! What daemons and commands have to do now. It all follows from the running transfers.
 
 use std::collections::HashMap;
 
 use blockferry_model::{
-    delivery::Job,
+    delivery::{Dial, Job},
     failure::Result,
     ids::{LibraryId, TransferId},
 };
 
-use super::{Transaction, Transfer};
+use super::{rows::Transfer, tags, transaction::Transaction};
 
-/// The notice that some daemon may have a new job. That of a transfer's progress is its id.
-pub(crate) const JOBS: &str = "jobs";
-
-/// A job, after the transfer and the attempt that it is for.
+/// A job, with the transfer and the attempt that it is for.
 type Due = ((TransferId, u32), Job);
 
 #[derive(Default, PartialEq)]
@@ -28,17 +25,41 @@ impl Jobs {
     }
 }
 
-impl Transaction<'_> {
-    pub(crate) fn jobs(&mut self) -> Result<Jobs> {
-        let mut jobs = Jobs { tags_revision: self.tags_revision()?, ..Jobs::default() };
-        self.for_each(|id, transfer: Transfer| {
-            for &library in transfer.sources.iter().chain([&transfer.destination.id]) {
-                if let Some((job, attempt)) = transfer.job_for(id, library, true) {
-                    jobs.due.entry(library).or_default().push(((id, attempt), job));
-                }
+pub(crate) fn all(txn: &mut Transaction) -> Result<Jobs> {
+    let mut jobs = Jobs { tags_revision: tags::revision(txn)?, ..Jobs::default() };
+    txn.for_each(|id, transfer: Transfer| {
+        for &library in transfer.sources.iter().chain([&transfer.destination.id]) {
+            if let Some((job, attempt)) = of_library(&transfer, id, library, true) {
+                jobs.due.entry(library).or_default().push(((id, attempt), job));
             }
-            Ok(())
-        })?;
-        Ok(jobs)
+        }
+        Ok(())
+    })?;
+    Ok(jobs)
+}
+
+/// What a library's daemon, or else a command that speaks for it, has to do now, with the attempt it is for.
+pub(crate) fn of_library(
+    transfer: &Transfer,
+    id: TransferId,
+    library: LibraryId,
+    daemon: bool,
+) -> Option<(Job, u32)> {
+    if !transfer.is_running() {
+        return None;
     }
+    if library == transfer.destination.id {
+        return (daemon != transfer.hosted_by_caller).then_some((Job::Receive(id, transfer.order), 0));
+    }
+    // A command supplies what it pushes, so that its limit and its count of bytes cover the link.
+    let is_pusher = transfer.pushers.contains(&library);
+    let (address, attempt) = (transfer.address.clone()?, transfer.attempt);
+    let supply = Dial {
+        transfer: id,
+        attempt,
+        library: transfer.destination.id,
+        site: transfer.destination.site.clone(),
+        address,
+    };
+    (transfer.sources.contains(&library) && daemon != is_pusher).then_some((Job::Supply(supply), attempt))
 }

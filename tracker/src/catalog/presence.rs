@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use blockferry_model::{
     failure::Result,
-    holding::Holdings,
+    holding::{Holding, Holdings},
     ids::{ImageId, LibraryId},
     image::{Image, Presence, Status},
     names::{SiteName, TagName},
@@ -14,107 +14,90 @@ use blockferry_planner::{
     plan::Shelf,
 };
 
-use super::{LibraryRow, State, Transaction, Transfer, images::ImageRow, tags::TagRow};
+use super::{
+    clusters, holdings, images, libraries,
+    rows::{ImageRow, LibraryRow, State, TagRow, Transfer},
+    transaction::Transaction,
+};
+use crate::analysis::sharing::Sharing;
 
-/// What the statuses of all images follow from.
+pub(crate) fn describe(txn: &mut Transaction, image: ImageId) -> Result<Image> {
+    let row = images::get(txn, image)?;
+    let clusters = clusters::touching(txn, &BlockSet::of(&images::layout(txn, row.number)?))?;
+    let sets = clusters.into_values().map(|cluster| cluster.images).collect();
+    Ok(Survey::read(txn, [row.number.0].into(), sets)?.describe(image, row))
+}
+
+/// Oldest first.
+pub(crate) fn describe_all(txn: &mut Transaction) -> Result<Vec<Image>> {
+    let (mut images, mut sets) = (txn.all::<ImageRow>()?, Vec::new());
+    images.sort_by_key(|(_, row)| row.number);
+    txn.for_each(|_, cluster: Cluster| {
+        sets.push(cluster.images);
+        Ok(())
+    })?;
+    let mut survey = Survey::read(txn, images.iter().map(|(_, row)| row.number.0).collect(), sets)?;
+    Ok(images.into_iter().map(|(image, row)| survey.describe(image, row)).collect())
+}
+
+/// What the statuses of some images follow from.
 struct Survey {
-    libraries: Vec<(LibraryRow, Shelf)>,
-    holdings: HashMap<LibraryId, Holdings>,
+    stocks: Vec<Stock>,
     running: HashMap<(LibraryId, ImageId), Status>,
     tags: BTreeMap<ImageId, Vec<TagName>>,
 }
 
-impl Transaction<'_> {
-    /// The libraries that stand for their sites: a daemon's; failing that, those whose credentials bear
-    /// the site's name; failing that, all of that name.
-    pub(crate) fn representatives(&mut self) -> Result<Vec<(LibraryRow, Shelf)>> {
-        let mut libraries: Vec<_> =
-            self.all::<LibraryRow>()?.into_iter().map(|(_, library)| library).collect();
-        let mut best = HashMap::new();
-        for library in &libraries {
-            let best = best.entry(library.name.site.clone()).or_default();
-            *best = library.standing().max(*best);
+/// What a library has of the surveyed images.
+struct Stock {
+    library: LibraryRow,
+    sound: ImageSet,
+    holdings: Holdings,
+    /// Those that it does not hold, but has every block of.
+    reconstitutable: ImageSet,
+}
+
+impl Survey {
+    /// `sets` has the images of each cluster that any of the `surveyed` is in.
+    fn read(txn: &mut Transaction, surveyed: ImageSet, sets: Vec<ImageSet>) -> Result<Self> {
+        let (sharing, mut stocks) = (Sharing::new(&surveyed, sets), Vec::new());
+        for (library, Shelf { sound, .. }) in libraries::representatives(txn)? {
+            let holds_any = !sound.is_disjoint(&surveyed);
+            let holdings = if holds_any { holdings::of(txn, library.name.id)? } else { Holdings::new() };
+            stocks.push(Stock { library, holdings, reconstitutable: sharing.covered_by(&sound), sound });
         }
-        libraries.retain(|library| library.standing() == best[&library.name.site]);
-        let shelves = self.get_many(libraries.iter().map(|library| &library.name.id))?;
-        Ok(libraries.into_iter().zip(shelves.into_iter().map(Option::unwrap_or_default)).collect())
-    }
-
-    pub(crate) fn describe(&mut self, image: ImageId) -> Result<Image> {
-        let row = self.image(image)?;
-        let clusters = self.clusters_touching(&BlockSet::of(&self.layout(row.number)?))?;
-        self.survey()?.describe(self, image, row, clusters.values().map(|cluster| &cluster.images).collect())
-    }
-
-    /// Oldest first.
-    pub(crate) fn describe_all(&mut self) -> Result<Vec<Image>> {
-        let (mut survey, mut images, mut sets) = (self.survey()?, self.all::<ImageRow>()?, Vec::new());
-        images.sort_by_key(|(_, row)| row.number);
-        self.for_each(|_, cluster: Cluster| {
-            sets.push(cluster.images);
-            Ok(())
-        })?;
-        // The smallest set is the likeliest to be missing, which ends the search at once.
-        sets.sort_by_cached_key(ImageSet::len);
-        let mut sets_of = HashMap::<u32, Vec<_>>::new();
-        sets.iter().for_each(|set| set.iter().for_each(|image| sets_of.entry(image).or_default().push(set)));
-        let describe = |(image, row): (_, ImageRow)| {
-            let sets = sets_of.remove(&row.number.0).unwrap_or_default();
-            survey.describe(self, image, row, sets)
-        };
-        images.into_iter().map(describe).collect()
-    }
-
-    fn survey(&mut self) -> Result<Survey> {
-        let running = self.all::<Transfer>()?.into_iter().filter_map(|(_, transfer)| match transfer.state {
+        let running = txn.all::<Transfer>()?.into_iter().filter_map(|(_, transfer)| match transfer.state {
             State::Running(progress) => {
                 Some(((transfer.destination.id, transfer.order.image), progress.status))
             }
             _ => None,
         });
         let mut tags = BTreeMap::<_, Vec<_>>::new();
-        self.all::<TagRow>()?
+        txn.all::<TagRow>()?
             .into_iter()
             .for_each(|(name, tag)| tags.entry(tag.image).or_default().push(name));
-        Ok(Survey {
-            libraries: self.representatives()?,
-            holdings: HashMap::new(),
-            running: running.collect(),
-            tags,
-        })
+        Ok(Self { stocks, running: running.collect(), tags })
     }
-}
 
-impl Survey {
-    /// `sets` has the images of each of this image's clusters.
-    fn describe(
-        &mut self,
-        txn: &mut Transaction,
-        id: ImageId,
-        row: ImageRow,
-        sets: Vec<&ImageSet>,
-    ) -> Result<Image> {
+    fn describe(&mut self, id: ImageId, row: ImageRow) -> Image {
         let mut sites = BTreeMap::<SiteName, Presence>::new();
-        for (library, shelf) in &self.libraries {
+        for Stock { library, sound, holdings, reconstitutable } in &self.stocks {
             let here = library.name.id;
-            let presence = if shelf.sound.contains(row.number.0) {
-                if let std::collections::hash_map::Entry::Vacant(unread) = self.holdings.entry(here) {
-                    unread.insert(txn.holdings(here)?);
-                }
-                self.holdings[&here].get(&id).map(|holding| holding.presence()).unwrap_or_default()
+            let presence = if sound.contains(row.number.0) {
+                holdings.get(&id).map(Holding::presence).unwrap_or_default()
             } else if let Some(&status) = self.running.get(&(here, id)) {
                 Presence { status, ..Presence::default() }
-            } else if sets.iter().all(|set| !set.is_disjoint(&shelf.sound)) {
+            } else if reconstitutable.contains(row.number.0) {
                 Presence { status: Status::Reconstitutable, ..Presence::default() }
             } else {
                 Presence::default()
             };
-            if presence.status != Status::Absent || library.daemon.is_some() || row.holders.contains(&here) {
+            if presence.status != Status::Absent || library.daemon.is_some() || row.libraries.contains(&here)
+            {
                 let best = sites.entry(library.name.site.clone()).or_default();
                 *best = presence.max(std::mem::take(best));
             }
         }
         let (size, tags) = (row.root.size, self.tags.remove(&id).unwrap_or_default());
-        Ok(Image { id, size, data: row.data, description: row.description, tags, added: row.added, sites })
+        Image { id, size, data: row.data, description: row.description, tags, added: row.added, sites }
     }
 }

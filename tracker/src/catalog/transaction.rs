@@ -2,12 +2,14 @@
 
 use blockferry_model::failure::{Failure, Kind, Result};
 
-use super::rows::{Row, RowKey};
+use super::rows::{self, Format, Row, RowKey};
 use crate::store::{self, Change, Key, Table, Value, View};
 
 /// Reads by key see the step's own writes, and must still hold when it commits. Scans see neither.
 pub(crate) struct Transaction<'a> {
-    view: Box<dyn View + 'a>,
+    view: &'a dyn View,
+    /// The view's. Rows of an earlier format are read as if they had been migrated.
+    format: Format,
     change: Change,
 }
 
@@ -16,8 +18,8 @@ fn is_guarded(table: Table) -> bool {
     (Table::FingerprintIndex..=Table::ImageNumbers).contains(&table)
 }
 
-fn key<R: Row>(key: &R::Key) -> Key {
-    [R::PREFIX.as_bytes(), &key.encode()].concat()
+pub(super) fn cell<R: Row>(key: &R::Key) -> (Table, Key) {
+    (R::TABLE, [R::PREFIX.as_bytes(), &key.encode()].concat())
 }
 
 pub(super) fn damaged(table: Table) -> Failure {
@@ -27,17 +29,13 @@ pub(super) fn damaged(table: Table) -> Failure {
     ))
 }
 
-fn decode<R: Row>(value: &[u8]) -> Result<R> {
-    postcard::from_bytes(value).map_err(|_| damaged(R::TABLE))
-}
-
-fn decode_row<R: Row>((key, value): (Key, Value)) -> Result<(R::Key, R)> {
-    Ok((R::Key::decode(&key).ok_or_else(|| damaged(R::TABLE))?, decode(&value)?))
+fn decode<R: Row>(format: Format, value: &[u8]) -> Result<R> {
+    rows::decode(&format.updated(R::TABLE, value)).ok_or_else(|| damaged(R::TABLE))
 }
 
 impl<'a> Transaction<'a> {
-    pub(super) fn new(view: Box<dyn View + 'a>) -> Self {
-        Self { view, change: Change::default() }
+    pub(super) fn new(view: &'a dyn View, format: Format) -> Self {
+        Self { view, format, change: Change::default() }
     }
 
     pub(crate) fn get<R: Row>(&mut self, key: &R::Key) -> Result<Option<R>> {
@@ -53,11 +51,12 @@ impl<'a> Transaction<'a> {
         &mut self,
         keys: impl IntoIterator<Item = &'k R::Key>,
     ) -> Result<Vec<Option<R>>> {
-        let keys: Vec<_> = keys.into_iter().map(key::<R>).collect();
+        let keys: Vec<_> = keys.into_iter().map(|key| cell::<R>(key).1).collect();
         let values = self.view.get(R::TABLE, &keys)?;
         let read = |(key, stored): (Key, Option<Value>)| {
             let cell = (R::TABLE, key);
-            let row = self.change.writes.get(&cell).unwrap_or(&stored).as_deref().map(decode).transpose();
+            let value = self.change.writes.get(&cell).unwrap_or(&stored).as_deref();
+            let row = value.map(|value| decode(self.format, value)).transpose();
             if !is_guarded(R::TABLE) {
                 self.change.expected.insert(cell, stored);
             }
@@ -78,14 +77,13 @@ impl<'a> Transaction<'a> {
         self.for_each_under(&(), take)
     }
 
-    /// The same for the rows whose keys begin with `parent`.
-    pub(crate) fn for_each_under<R: Row>(
+    fn for_each_under<R: Row>(
         &self,
         parent: &impl RowKey,
         mut take: impl FnMut(R::Key, R) -> Result<()>,
     ) -> Result<()> {
-        store::pages(&*self.view, R::TABLE, &parent.encode(), |page| {
-            page.into_iter().try_for_each(|row| decode_row(row).and_then(|(key, row)| take(key, row)))
+        store::pages(self.view, R::TABLE, &parent.encode(), |page| {
+            page.into_iter().try_for_each(|row| self.decode_row(row).and_then(|(key, row)| take(key, row)))
         })
     }
 
@@ -93,6 +91,7 @@ impl<'a> Transaction<'a> {
         self.all_under(&())
     }
 
+    /// The rows whose keys begin with `parent`.
     pub(crate) fn all_under<R: Row>(&self, parent: &impl RowKey) -> Result<Vec<(R::Key, R)>> {
         let mut rows = Vec::new();
         self.for_each_under(parent, |key, row| {
@@ -103,25 +102,28 @@ impl<'a> Transaction<'a> {
     }
 
     pub(crate) fn first<R: Row>(&self, limit: usize) -> Result<Vec<(R::Key, R)>> {
-        self.view.scan(R::TABLE, &[], &[], limit)?.into_iter().map(decode_row).collect()
+        self.view.scan(R::TABLE, &[], &[], limit)?.into_iter().map(|row| self.decode_row(row)).collect()
+    }
+
+    fn decode_row<R: Row>(&self, (key, value): (Key, Value)) -> Result<(R::Key, R)> {
+        Ok((R::Key::decode(&key).ok_or_else(|| damaged(R::TABLE))?, decode(self.format, &value)?))
     }
 
     pub(crate) fn put<R: Row>(&mut self, key: &R::Key, row: &R) {
-        let value = postcard::to_stdvec(row).expect("rows are plain data");
-        self.change.writes.insert((R::TABLE, self::key::<R>(key)), Some(value));
+        self.change.writes.insert(cell::<R>(key), Some(rows::encode(row)));
     }
 
     pub(crate) fn delete<R: Row>(&mut self, key: &R::Key) {
-        self.change.writes.insert((R::TABLE, self::key::<R>(key)), None);
+        self.change.writes.insert(cell::<R>(key), None);
     }
 
     /// Lets the step commit without waiting for the disk.
-    pub(crate) fn volatile(&mut self) {
+    pub(super) fn volatile(&mut self) {
         self.change.volatile = true;
     }
 
     pub(super) fn view(&self) -> &dyn View {
-        &*self.view
+        self.view
     }
 
     pub(super) fn has_writes(&self) -> bool {
@@ -153,15 +155,13 @@ mod tests {
     use blockferry_planner::matrix::{BlockId, Cluster, Layout};
 
     use super::*;
-    use crate::catalog::{
-        libraries::HoldingsRow,
-        nodes::{Body, Node},
-    };
+    use crate::catalog::rows::{Body, HoldingsRow, Node};
 
     fn is_refused_or_read<R: Row>(good: &R) {
-        let good = postcard::to_stdvec(good).unwrap();
-        let failures: Vec<_> =
-            damage::bytes(&good, 1000).filter_map(|bytes| decode::<R>(&bytes).err()).collect();
+        let good = rows::encode(good);
+        let failures: Vec<_> = damage::bytes(&good, 1000)
+            .filter_map(|bytes| decode::<R>(Format::LATEST, &bytes).err())
+            .collect();
         assert!(!failures.is_empty() && failures.iter().all(|failure| *failure == damaged(R::TABLE)));
     }
 

@@ -13,10 +13,12 @@ use blockferry_model::{
 };
 use serde_json::json;
 
-use super::{Session, session};
+use super::{session, session::Session};
 use crate::{
-    authority::{self, Authority, LONGEST_LIFE, OwnAuthority, Register},
-    catalog::Catalog,
+    authority,
+    authority::{Authority, LONGEST_LIFE, OwnAuthority, Register},
+    catalog,
+    catalog::{Catalog, open},
 };
 
 /// Write credentials for a person, a pipeline or a site
@@ -74,7 +76,8 @@ impl Enroll {
                 path.display()
             )));
         }
-        let (data, shared) = (session.data()?, session.database()?.as_ref().map(Catalog::open).transpose()?);
+        let (data, shared) =
+            (session.data()?, session.database()?.as_ref().map(open::or_create).transpose()?);
         let authority = self.authority(session, shared.as_ref(), replaces.then_some(&path))?;
         let life = self.expires.map_or(LONGEST_LIFE, |life| life.min(LONGEST_LIFE));
         let identity = Identity {
@@ -84,7 +87,9 @@ impl Enroll {
         };
         let pem = authority.issue(&identity, false)?;
         authority.note(Register::Enrolled, &identity.name, identity.issued)?;
-        shared.map_or(Ok(()), |catalog| catalog.enroll(&identity.name, identity.issued))?;
+        shared.map_or(Ok(()), |catalog| {
+            catalog::authority::enroll(&catalog, &identity.name, identity.issued)
+        })?;
         let Identity { name, role, expires, .. } = &identity;
         let mut document =
             json!({"name": name, "role": role, "expires": expires.to_string(), "warnings": []});
@@ -113,7 +118,7 @@ impl Enroll {
         if is_absent && shared.is_none() {
             session::check_unshared(&data)?;
         }
-        let is_new = is_absent && !own.is_given() && !shared.map_or(Ok(false), Catalog::has_authority)?;
+        let is_new = is_absent && !own.is_given() && !shared.map_or(Ok(false), catalog::authority::exists)?;
         let place = if shared.is_some() { "the database".into() } else { data.display().to_string() };
         // The authority's certificate is the last in a file of credentials.
         let signed = replaced.and_then(|path| {

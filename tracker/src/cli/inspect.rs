@@ -6,7 +6,7 @@ use blockferry_model::{failure::Result, names::TagName, time::Timestamp, units::
 use blockferry_proto::{ListSitesRequest, SiteSummary};
 use serde_json::json;
 
-use super::Session;
+use super::session::Session;
 
 /// List the sites, whether each is live, and how much each holds
 #[derive(clap::Args)]

@@ -12,9 +12,8 @@ use blockferry_proto::{BackupRequest, CatalogRows, CheckRequest, status, status:
 use serde_json::json;
 
 use super::{
-    Session,
     restore::Origin,
-    session::{SHARED, UNFINISHED},
+    session::{SHARED, Session, UNFINISHED},
 };
 use crate::{
     authority::Authority,

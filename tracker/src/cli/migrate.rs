@@ -10,15 +10,15 @@ use blockferry_model::{
 use serde_json::json;
 
 use super::{
-    Session,
     restore::Origin,
-    session::{SHARED, UNFINISHED, check_unshared},
+    session::{SHARED, Session, UNFINISHED, check_unshared},
     unused::WAYS_TO_A_TRACKER,
 };
 use crate::{
     authority::{Authority, Register},
-    catalog::{Catalog, SharedAuthority},
-    store::{self, CATALOG, Location, PostgresStore, RocksStore, Store, Table, View},
+    catalog::{Catalog, authority, check, open, revocations, rows::SharedAuthority},
+    store,
+    store::{CATALOG, Location, PostgresStore, RocksStore, Store, Table, View},
 };
 
 /// Copy a catalog between a data directory and PostgreSQL, either way, and check the copy
@@ -66,19 +66,22 @@ fn migrate(from: &Location, to: &Location) -> Result<(u64, bool)> {
         check_unshared(data)?;
         authority = Authority::existing(data)?;
     }
-    let source = Catalog::existing(from)?;
+    let source = open::existing(from)?;
     if let Some(authority) = &authority {
-        authority.noted(Register::Revoked)?.iter().try_for_each(|(name, at)| source.revoke(name, *at))?;
+        authority
+            .noted(Register::Revoked)?
+            .iter()
+            .try_for_each(|(name, at)| revocations::revoke(&source, name, *at))?;
     }
     let shared = source.read(|txn| txn.get::<SharedAuthority>(&()))?;
-    let view = source.store().view()?;
+    let view = source.snapshot()?;
     match to {
         Location::Postgres(settings) => {
             let store = PostgresStore::open(settings, true)?;
             store.load(&*view, &Table::copied(), || check_vacant(&*store.view()?, to))?;
             let (copy, rows) = verified(Box::new(store), &*view)?;
             authority.as_ref().map_or(Ok(()), |authority| authority.share(&copy))?;
-            shared.as_ref().map(|shared| copy.agree_on_authority(shared)).transpose()?;
+            shared.as_ref().map(|shared| authority::agree(&copy, shared)).transpose()?;
             Ok((rows, authority.is_some() || shared.is_some()))
         }
         Location::Directory(data) if data.join(CATALOG).exists() => Err(occupied(to)),
@@ -136,8 +139,8 @@ fn verified(copy: Box<dyn Store>, source: &dyn View) -> Result<(Catalog, u64)> {
             table.name()
         )));
     }
-    let copy = Catalog::new(copy)?;
-    let findings = copy.check()?;
+    let copy = open::in_store(copy)?;
+    let findings = check::run(&copy)?;
     if let Some(problem) = findings.problems.first() {
         return Err(Kind::Verification.because(format!(
             "the source is damaged, and so is its copy: {problem}; run `tracker check` on the source"

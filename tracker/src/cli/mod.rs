@@ -2,12 +2,14 @@
 
 mod analysis;
 mod enroll;
+mod fitness;
 mod inspect;
 mod maintain;
 mod migrate;
 mod restore;
 mod revoke;
 mod serve;
+mod server;
 mod session;
 mod unused;
 

@@ -6,7 +6,7 @@ use blockferry_model::{failure::Result, names::SiteName};
 use blockferry_proto::{RevokeRequest, status::Call};
 use serde_json::json;
 
-use super::{Session, session::Reached};
+use super::session::{Reached, Session};
 
 /// Refuse, at once, all credentials that have been written for a name
 #[derive(clap::Args)]

@@ -1,12 +1,7 @@
 //! `tracker serve`.
 
-use std::time::Duration;
-
 use blockferry_agent::{Agent, Daemon, DaemonOptions, Library};
-use blockferry_common::{
-    net,
-    net::{Credentials, Listener, MAX_MESSAGE, Role},
-};
+use blockferry_common::net::{Credentials, Listener, Role};
 use blockferry_host::durable;
 use blockferry_model::{
     address::{Address, Url},
@@ -15,27 +10,21 @@ use blockferry_model::{
     names::SiteName,
     time::Timestamp,
 };
-use blockferry_proto::{analysis_server::AnalysisServer, status::status_of, tracker_server::TrackerServer};
-use futures::{TryStreamExt, future::OptionFuture};
-use tokio::sync::watch;
-use tonic::{Request, codec::CompressionEncoding, service::interceptor::InterceptedService};
-use tonic_health::{ServingStatus, server::HealthReporter};
+use futures::future::OptionFuture;
 
 use super::{
-    Session,
+    fitness::Fitness,
     restore::Origin,
-    session::{ADDRESS, DEFAULT_SITE, mark_shared, open_service, own_catalog},
+    server,
+    session::{ADDRESS, DEFAULT_SITE, Session, mark_shared, own_catalog},
 };
 use crate::{
-    authority::{self, Authority, LONGEST_LIFE, OwnAuthority},
-    catalog::{Catalog, Claim, DaemonRow, LEASE},
-    service::Service,
-    store::Contact,
+    authority,
+    authority::{Authority, LONGEST_LIFE, OwnAuthority},
+    catalog::{Catalog, libraries::Access, open, rows::DaemonRow, sites, sites::Claim, transfers::LEASE},
+    service::{Services, Setup, SharedCatalog},
     web,
 };
-
-/// How long a tracker keeps its callers while it cannot reach its database.
-const CUT_OFF_AFTER: Duration = Duration::from_secs(3);
 
 /// Run the tracker and, on the same port, the production site's agent
 #[derive(clap::Args)]
@@ -107,7 +96,7 @@ impl Serve {
         let remembered = library.map(|library| library.name().site.clone());
         let site = self.site.or(remembered).map_or_else(|| DEFAULT_SITE.parse(), Ok)?;
         let database = session.database()?;
-        let catalog = database.as_ref().map_or_else(|| own_catalog(&data), Catalog::open)?;
+        let catalog = open::upgraded(&database.clone().map_or_else(|| own_catalog(&data), Ok)?)?;
         let authority = match (tls, &database) {
             (false, _) => Authority::existing(&data)?,
             (true, None) => Some(Authority::open(&data, &self.authority)?),
@@ -121,7 +110,7 @@ impl Serve {
             .as_ref()
             .zip(itself.as_ref())
             .map(|(authority, itself)| Credentials::from_pem(&authority.issue(itself, true)?));
-        let mut service = Service { itself, ..open_service(catalog, site.clone(), authority)? };
+        authority.iter().try_for_each(|authority| authority.share_revocations(&catalog))?;
         let (credentials, insecure) = (credentials.transpose()?, self.daemon.insecure);
         let listener = Listener::bind(&self.listen, credentials.clone(), insecure).await?;
         let page = match &self.http {
@@ -136,52 +125,26 @@ impl Serve {
         durable::write("tracker.address", &data.join(ADDRESS), format!("{url}\n").as_bytes(), 0o644)?;
         restored.map_or(Ok(()), |_| Origin::forget(&data))?;
 
+        let mut own_library = None;
         let daemon = if self.no_site {
             None
         } else {
             let library = Library::open(&root, Some(&site), &site)?;
             let name = library.name().clone();
-            service.own_library = self.advertise.is_none().then_some(name.id);
+            own_library = self.advertise.is_none().then_some(name.id);
             let url = self.advertise.or_else(|| database.as_ref().and_then(|_| listener.public_url()));
             let daemon = Daemon::new(Agent::new(library, listener.dialer()), url.clone(), &self.daemon)?;
-            register(&service, &name, url)?;
+            register(&catalog, &itself, &name, url)?;
             Some(daemon)
         };
-        let tracker = TrackerServer::new(service.clone())
-            .max_decoding_message_size(MAX_MESSAGE)
-            .send_compressed(CompressionEncoding::Zstd);
-        let (health, health_service) = tonic_health::server::health_reporter();
-        let contact = service.catalog.news().contact();
-        health.set_serving::<TrackerServer<Service>>().await;
-        tokio::spawn(report_health(health, contact.clone()));
-        let reflection = || {
-            let builder = tonic_reflection::server::Builder::configure()
-                .register_encoded_file_descriptor_set(blockferry_proto::DESCRIPTORS);
-            builder.register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
-        };
-        let failed =
-            |error: &dyn std::fmt::Display| Kind::Other.because(format!("the server failed: {error}"));
-        let readers = {
-            let service = service.clone();
-            move |request: Request<()>| service.admit_reader(&request).map(|()| request).map_err(status_of)
-        };
-        let server = net::server()
-            .add_service(InterceptedService::new(tracker, readers.clone()))
-            .add_service(InterceptedService::new(AnalysisServer::new(service.clone()), readers.clone()))
-            .add_optional_service(daemon.as_ref().map(Daemon::service))
-            .add_service(InterceptedService::new(health_service, readers.clone()))
-            .add_service(InterceptedService::new(
-                reflection().build_v1().map_err(|error| failed(&error))?,
-                readers.clone(),
-            ))
-            .add_service(InterceptedService::new(
-                reflection().build_v1alpha().map_err(|error| failed(&error))?,
-                readers,
-            ))
-            .serve_with_incoming(
-                listener.incoming().map_ok(move |accepted| accepted.until(cut_off(contact.clone()))),
-            );
-        let page = page.map(|page| web::serve(page, service.clone(), insecure));
+        let catalog = SharedCatalog::new(catalog);
+        let Services { tracker, analysis, upkeep, gate, counts } =
+            Services::new(&catalog, Setup { default_site: site.clone(), authority, itself, own_library });
+        let routes =
+            server::routes(tracker, analysis, daemon.as_ref(), &gate, Fitness::of(catalog.direct())).await?;
+        let server = server::serve(listener, routes, Fitness::of(catalog.direct()));
+        let subject = web::Subject { catalog, default_site: site, counts, gate, insecure };
+        let page = page.map(|page| web::serve(page, subject));
         let ready = || session.output.listening(&url);
         let site = async {
             let Some(daemon) = &daemon else {
@@ -191,16 +154,16 @@ impl Serve {
             daemon.run(ready).await
         };
         tokio::select! {
-            Some(stopped) = OptionFuture::from(page) => stopped.map_err(|error| failed(&error)),
-            stopped = server => stopped.map_err(|error| failed(&error)),
+            Some(stopped) = OptionFuture::from(page) => stopped.map_err(server::failed),
+            stopped = server => stopped.map_err(server::failed),
             failure = site => Err(failure),
-            never = service.keep_up() => match never {},
+            never = upkeep.run() => match never {},
         }
     }
 }
 
 /// Makes the tracker's own site live before the first call is taken, so that no push can come too early for it.
-fn register(service: &Service, library: &LibraryName, url: Option<Url>) -> Result<()> {
+fn register(catalog: &Catalog, itself: &Access, library: &LibraryName, url: Option<Url>) -> Result<()> {
     let daemon = DaemonRow {
         address: Some(url.map_or(Address::Tracker, Address::Url)),
         live_until: Timestamp::now() + LEASE,
@@ -208,35 +171,10 @@ fn register(service: &Service, library: &LibraryName, url: Option<Url>) -> Resul
         tags_revision: 0,
         capacity: None,
     };
-    // A daemon that seems live in a store of our own is a memory. In a shared one, it may be another tracker's.
-    let claim = if service.catalog.store().is_shared() { Claim::Open } else { Claim::Force };
-    service.catalog.attend(&service.itself, library, &daemon, claim).map_err(|failure| match failure.kind {
+    // In a store of our own, a daemon that seems live is left from our last run. In a shared one, it may be another tracker's.
+    let claim = if catalog.store().is_shared() { Claim::Open } else { Claim::Force };
+    sites::attend(catalog, itself, library, &daemon, claim).map_err(|failure| match failure.kind {
         Kind::Conflict => Kind::Conflict.because(format!("{failure}, or --no-site")),
         _ => failure,
     })
-}
-
-/// Agents and load balancers choose a tracker by this.
-async fn report_health(health: HealthReporter, mut contact: watch::Receiver<Contact>) {
-    loop {
-        let lost = *contact.borrow_and_update() == Contact::Lost;
-        let status = if lost { ServingStatus::NotServing } else { ServingStatus::Serving };
-        for service in ["", <TrackerServer<Service> as tonic::server::NamedService>::NAME] {
-            health.set_service_status(service, status).await;
-        }
-        if contact.changed().await.is_err() {
-            return;
-        }
-    }
-}
-
-/// Resolves once the database has been out of reach for a while. An agent whose connection then ends looks for
-/// a tracker that can reach it.
-async fn cut_off(mut contact: watch::Receiver<Contact>) {
-    while contact.wait_for(|contact| *contact == Contact::Lost).await.is_ok() {
-        let regained = async { contact.wait_for(|contact| *contact != Contact::Lost).await.is_ok() };
-        if tokio::time::timeout(CUT_OFF_AFTER, regained).await.is_err() {
-            return;
-        }
-    }
 }

@@ -2,7 +2,6 @@
 
 use std::{
     path::{Path, PathBuf},
-    sync::Arc,
     time::Duration,
 };
 
@@ -16,14 +15,14 @@ use blockferry_host::durable;
 use blockferry_model::{
     address::Url,
     failure::{Kind, OnFile, Result},
-    names::SiteName,
 };
 use blockferry_proto::{analysis_server::AnalysisServer, tracker_server::TrackerServer};
 
 use crate::{
-    authority::{self, Authority},
-    catalog::Catalog,
-    service::Service,
+    authority,
+    authority::Authority,
+    catalog::{Catalog, open},
+    service::{Services, Setup, SharedCatalog},
     store::{CATALOG, Location},
 };
 
@@ -45,8 +44,9 @@ pub(super) struct Session {
 
 #[derive(PartialEq, Eq)]
 pub(super) enum Reached {
-    /// One that runs.
+    /// A tracker that runs.
     Tracker,
+    /// A catalog that this process has opened.
     Catalog,
 }
 
@@ -75,8 +75,8 @@ impl Session {
         Ok(Tracker::connect(&self.reach()?.0, &Meter::default()))
     }
 
-    /// With a database, the way to its catalog, served to this process alone. With a data directory, the way to its
-    /// tracker if one runs, and otherwise to its catalog too.
+    /// Dials the running tracker that the options name. Given a database, or the data directory of a tracker that is
+    /// stopped, it serves that catalog within this process, and dials that.
     pub(super) fn reach(&self) -> Result<(Dialer, Reached)> {
         let (database, data) = (self.database()?, self.given_data.as_deref());
         if database.is_some() || data.is_some() {
@@ -88,7 +88,7 @@ impl Session {
         let catalog = match (database, data) {
             (Some(database), _) => {
                 self.doubt_data_beside(&database);
-                Catalog::existing(&database)?
+                open::existing(&database)?
             }
             (None, None) => return Ok((self.common.dialer()?, Reached::Tracker)),
             (None, Some(data)) if data.join(SHARED).exists() => {
@@ -101,7 +101,7 @@ impl Session {
             }
             (None, Some(data)) => {
                 let is_new = !data.join(CATALOG).exists();
-                let catalog = match own_catalog(data) {
+                let catalog = match open::or_create(&own_catalog(data)?) {
                     Err(failure) if failure.kind == Kind::Conflict => {
                         return Ok((dialer_for(data)?, Reached::Tracker));
                     }
@@ -131,12 +131,14 @@ impl Session {
 
     fn serve_to_itself(&self, catalog: Catalog) -> Result<Dialer> {
         let authority = self.given_data.as_deref().map(Authority::existing).transpose()?.flatten();
-        let service = open_service(catalog, DEFAULT_SITE.parse()?, authority)?;
+        authority.iter().try_for_each(|authority| authority.share_revocations(&catalog))?;
+        let setup = Setup { default_site: DEFAULT_SITE.parse()?, authority, itself: None, own_library: None };
+        let Services { tracker, analysis, .. } = Services::new(&SharedCatalog::new(catalog), setup);
         let (dialer, incoming) = net::in_process()?;
         tokio::spawn(
             net::server()
-                .add_service(AnalysisServer::new(service.clone()))
-                .add_service(TrackerServer::new(service))
+                .add_service(AnalysisServer::new(analysis))
+                .add_service(TrackerServer::new(tracker))
                 .serve_with_incoming(incoming),
         );
         Ok(dialer)
@@ -147,19 +149,19 @@ fn is_data_directory(data: &Path) -> bool {
     [data.join(CATALOG), data.join(SHARED), Authority::directory(data)].iter().any(|part| part.exists())
 }
 
-/// One that a database has not taken the place of.
+/// Whether the directory has a catalog, and has not given it up for a database.
 pub(super) fn has_own_catalog(data: &Path) -> bool {
     data.join(CATALOG).exists() && !data.join(SHARED).exists()
 }
 
-/// Opens the catalog in a data directory, or makes one there.
-pub(super) fn own_catalog(data: &Path) -> Result<Catalog> {
+/// A data directory, as the place of its own catalog.
+pub(super) fn own_catalog(data: &Path) -> Result<Location> {
     check_unshared(data)?;
     if data.join(UNFINISHED).exists() && !data.join(CATALOG).exists() {
         let data = data.display();
         return Err(Kind::Usage.because(format!("{data} is an unfinished backup; start from another")));
     }
-    Catalog::open(&Location::Directory(data.into()))
+    Ok(Location::Directory(data.into()))
 }
 
 /// Notes that the directory's catalog is in a database from now on.
@@ -180,25 +182,6 @@ pub(super) fn check_unshared(data: &Path) -> Result<()> {
         database.trim(),
         mark.display()
     )))
-}
-
-/// Serves a catalog, with all that the authority has ever revoked.
-pub(super) fn open_service(
-    catalog: Catalog,
-    default_site: SiteName,
-    authority: Option<Authority>,
-) -> Result<Service> {
-    authority.iter().try_for_each(|authority| authority.share_revocations(&catalog))?;
-    let (itself, transfers, own_library, jobs) = Default::default();
-    Ok(Service {
-        catalog: catalog.into(),
-        default_site,
-        authority: authority.map(Arc::new),
-        itself,
-        transfers,
-        own_library,
-        jobs,
-    })
 }
 
 /// Whoever can read the authority's key is an admin already.

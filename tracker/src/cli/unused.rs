@@ -3,7 +3,7 @@
 //! One that would make the result other than what was asked for is refused. One that is merely idle gets a warning,
 //! since a script may pass the same options to every command. The environment is set for many commands, and gets neither.
 
-use super::Session;
+use super::session::Session;
 
 pub(super) const WAYS_TO_A_TRACKER: &[&str] = &["tracker", "credentials", "data", "store"];
 

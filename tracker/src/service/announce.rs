@@ -19,8 +19,12 @@ use blockferry_proto::{
 use tonic::Streaming;
 use uuid::Uuid;
 
-use super::{Replies, Service, caller, gone};
-use crate::catalog::Access;
+use super::{
+    gate::{Gate, caller},
+    replies::{Replies, gone},
+    shared::SharedCatalog,
+};
+use crate::catalog::{holdings, libraries::Access, manifests, reclaim};
 
 const NODES_PER_MESSAGE: usize = 1024;
 const MOST_WAITING: usize = NODES_PER_MESSAGE * MAX_HEIGHT as usize;
@@ -45,47 +49,57 @@ impl Opening {
             (required(message.library)?.try_into()?, message.description.unwrap_or_default().try_into()?);
         Ok(Self { access: access.clone(), library, root, holding, description })
     }
+
+    async fn hold(self: Arc<Self>, catalog: &SharedCatalog, stored: bool) -> Result<bool> {
+        catalog
+            .run(move |catalog| {
+                let Self { access, library, root, holding, description } = &*self;
+                holdings::hold(catalog, access, library, *root, holding, description, stored)
+            })
+            .await
+    }
 }
 
 /// One announcement, as far as it has come.
 struct Intake<'a> {
-    service: &'a Service,
+    catalog: SharedCatalog,
+    gate: Gate,
     access: Access,
     replies: &'a Replies<AnnounceReply>,
     opening: Option<Arc<Opening>>,
     lease: Uuid,
     renewed: Option<Instant>,
-    /// Branches whose children are still on their way: those of the walk, and those that went ahead.
+    /// Branches of the walk from the top whose children are still on their way. The newest are stored first.
     waiting: Vec<Branch>,
+    /// The same for branches that were sent during the scan. The oldest are stored first.
     ahead: Vec<Branch>,
 }
 
-impl Service {
-    pub(super) async fn take_announcement(
-        self,
-        access: Access,
-        steps: Streaming<Announcement>,
-        replies: Replies<AnnounceReply>,
-    ) -> Result<()> {
-        let (lease, (opening, renewed, waiting, ahead)) = (Uuid::new_v4(), Default::default());
-        let mut intake =
-            Intake { service: &self, access, replies: &replies, opening, lease, renewed, waiting, ahead };
-        let taken = intake.run(steps).await;
-        if intake.renewed.is_some() {
-            self.with_catalog(move |catalog| catalog.lease_nodes(lease, false)).await?;
-        }
-        taken?;
-        replies.send(AnnounceReply { done: true, lacking: Vec::new() }).await
+pub(super) async fn take_announcement(
+    catalog: SharedCatalog,
+    gate: Gate,
+    access: Access,
+    steps: Streaming<Announcement>,
+    replies: Replies<AnnounceReply>,
+) -> Result<()> {
+    let (lease, (opening, renewed, waiting, ahead)) = (Uuid::new_v4(), Default::default());
+    let mut intake = Intake {
+        catalog: catalog.clone(),
+        gate,
+        access,
+        replies: &replies,
+        opening,
+        lease,
+        renewed,
+        waiting,
+        ahead,
+    };
+    let taken = intake.run(steps).await;
+    if intake.renewed.is_some() {
+        catalog.run(move |catalog| reclaim::lease_nodes(catalog, lease, false)).await?;
     }
-
-    async fn hold(&self, opening: &Arc<Opening>, stored: bool) -> Result<bool> {
-        let opening = opening.clone();
-        self.with_catalog(move |catalog| {
-            let Opening { access, library, root, holding, description } = &*opening;
-            catalog.hold(access, library, *root, holding, description, stored)
-        })
-        .await
-    }
+    taken?;
+    replies.send(AnnounceReply { done: true, lacking: Vec::new() }).await
 }
 
 impl Intake<'_> {
@@ -93,7 +107,7 @@ impl Intake<'_> {
     async fn run(&mut self, mut steps: Streaming<Announcement>) -> Result<()> {
         loop {
             let step = self.next(&mut steps).await?;
-            self.service.check_standing(&self.access).await?;
+            self.gate.check_standing(&self.access).await?;
             if !matches!(step, Step::Opening(_)) {
                 self.renew_lease().await?;
             }
@@ -101,7 +115,7 @@ impl Intake<'_> {
                 Step::Opening(message) => {
                     ensure(self.opening.is_none(), "an announcement has two openings")?;
                     let opening = self.opening.insert(Opening::new(&self.access, message)?.into());
-                    if self.service.hold(opening, false).await? {
+                    if opening.clone().hold(&self.catalog, false).await? {
                         return Ok(());
                     }
                     self.replies.send(AnnounceReply::default()).await?;
@@ -121,7 +135,7 @@ impl Intake<'_> {
                 }
                 Step::Spans(message) => {
                     let spans = checked(message.spans.into_iter().map(SpanNode::try_from))?;
-                    self.service.with_catalog(move |catalog| catalog.store_spans(&spans)).await?;
+                    self.catalog.run(move |catalog| manifests::store_spans(catalog, &spans)).await?;
                 }
                 Step::Store(count) => {
                     let branches = self.waiting.split_off(left_after(&self.waiting, count)?);
@@ -155,23 +169,23 @@ impl Intake<'_> {
         if self.renewed.is_none_or(|renewed| renewed.elapsed() > RENEW_EVERY) {
             let lease = self.lease;
             self.renewed = Some(Instant::now());
-            self.service.with_catalog(move |catalog| catalog.lease_nodes(lease, true)).await?;
+            self.catalog.run(move |catalog| reclaim::lease_nodes(catalog, lease, true)).await?;
         }
         Ok(())
     }
 
     async fn answer(&self, names: Vec<NodeName>) -> Result<()> {
-        let lacking = self.service.with_catalog(move |catalog| catalog.lacking(&names)).await?;
+        let lacking = self.catalog.run(move |catalog| manifests::lacking(catalog, &names)).await?;
         self.replies.send(AnnounceReply { done: false, lacking }).await
     }
 
     async fn store(&self, branches: Vec<Branch>) -> Result<()> {
-        self.service.with_catalog(move |catalog| catalog.store_branches(&branches)).await
+        self.catalog.run(move |catalog| manifests::store_branches(catalog, &branches)).await
     }
 
     async fn close(&self) -> Result<()> {
         let opening = self.opening.as_ref().ok_or(Malformed("an announcement has no opening"))?;
-        self.service.hold(opening, true).await?;
+        opening.clone().hold(&self.catalog, true).await?;
         tracing::info!(image = %opening.root.image(), site = %opening.library.site, by = caller(&self.access), "added");
         Ok(())
     }

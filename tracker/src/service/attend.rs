@@ -1,6 +1,6 @@
 //! A daemon's line to the tracker. Its jobs follow from the catalog, so either end can restart at any time.
 
-use std::{collections::HashSet, time::Duration};
+use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use blockferry_model::{
     address::Address,
@@ -10,24 +10,39 @@ use blockferry_model::{
     time::Timestamp,
 };
 use blockferry_proto::{self as proto, Heartbeat, status};
+use tokio::sync::watch;
 use tonic::Streaming;
 use uuid::Uuid;
 
-use super::{Replies, Service, gone};
-use crate::catalog::{Access, Claim, DaemonRow};
+use super::{
+    gate::Gate,
+    own_site::OwnSite,
+    replies::{Replies, gone},
+    shared::SharedCatalog,
+};
+use crate::catalog::{jobs::Jobs, libraries::Access, rows::DaemonRow, sites, sites::Claim};
 
 /// A daemon counts as live for this long after each heartbeat.
 const LIVE_FOR: Duration = Duration::from_secs(20);
 
+#[derive(Clone)]
+pub(super) struct Daemons {
+    pub(super) catalog: SharedCatalog,
+    pub(super) gate: Gate,
+    pub(super) own_site: OwnSite,
+    /// Read once for all the daemons that attend this tracker.
+    pub(super) board: watch::Receiver<Arc<Jobs>>,
+}
+
 pub(super) struct Attendance {
-    service: Service,
+    daemons: Daemons,
     access: Access,
     library: LibraryName,
     built_in: bool,
     connection: Uuid,
 }
 
-impl Service {
+impl Daemons {
     /// Takes a daemon's first heartbeat. The one that is `built_in` shares the tracker's port.
     pub(super) async fn register(
         &self,
@@ -38,7 +53,7 @@ impl Service {
         let first = status::next(heartbeats).await?.ok_or_else(gone)?;
         let library = required(first.library.clone())?.try_into()?;
         let attendance =
-            Attendance { service: self.clone(), access, library, built_in, connection: Uuid::new_v4() };
+            Attendance { daemons: self.clone(), access, library, built_in, connection: Uuid::new_v4() };
         attendance.beat(first, Claim::Open).await?;
         Ok(attendance)
     }
@@ -63,14 +78,14 @@ impl Attendance {
         };
         tracing::info!(site = %self.library.site, "a daemon has gone");
         let (library, connection) = (self.library.id, self.connection);
-        self.service.with_catalog(move |catalog| catalog.leave(library, connection)).await?;
+        self.daemons.catalog.run(move |catalog| sites::leave(catalog, library, connection)).await?;
         result
     }
 
     async fn beat(&self, heartbeat: Heartbeat, claim: Claim) -> Result<()> {
         ensure(heartbeat.library == Some((&self.library).into()), "a heartbeat names another library")?;
-        // Asked here too, since a daemon that reads no jobs stops the other loop.
-        self.service.check_standing(&self.access).await?;
+        // `give_jobs` asks this too, but a daemon can stall that by reading no jobs.
+        self.daemons.gate.check_standing(&self.access).await?;
         let url = heartbeat.url.map(|url| url.parse().map(Address::Url)).transpose()?;
         let daemon = DaemonRow {
             address: url.or(self.built_in.then_some(Address::Tracker)),
@@ -80,11 +95,14 @@ impl Attendance {
             capacity: heartbeat.capacity.map(TryInto::try_into).transpose()?,
         };
         let (access, library) = (self.access.clone(), self.library.clone());
-        self.service.with_catalog(move |catalog| catalog.attend(&access, &library, &daemon, claim)).await
+        self.daemons
+            .catalog
+            .run(move |catalog| sites::attend(catalog, &access, &library, &daemon, claim))
+            .await
     }
 
     async fn give_jobs(&self, replies: &Replies<proto::Job>) -> Result<()> {
-        let (mut board, mut contact) = (self.service.jobs.subscribe(), self.service.catalog.news().contact());
+        let (mut board, mut contact) = (self.daemons.board.clone(), self.daemons.catalog.news().contact());
         let (mut given, mut tags) = (HashSet::new(), None);
         loop {
             let jobs = board.borrow_and_update().clone();
@@ -92,8 +110,8 @@ impl Attendance {
             let new = due.iter().filter(|(turn, _)| !given.contains(turn)).map(|(_, job)| job.clone());
             let moved = tags.replace(jobs.tags_revision) != Some(jobs.tags_revision);
             for job in Vec::from_iter(new.chain(moved.then_some(Job::Sync))) {
-                self.service.check_standing(&self.access).await?;
-                replies.send(self.service.addressed(job).into()).await?;
+                self.daemons.gate.check_standing(&self.access).await?;
+                replies.send(self.daemons.own_site.address_job(job).into()).await?;
             }
             given = due.iter().map(|(turn, _)| *turn).collect();
             tokio::select! {

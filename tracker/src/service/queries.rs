@@ -8,17 +8,19 @@ use blockferry_proto::{self as proto, SiteSummary};
 use futures::StreamExt;
 use tonic::Response;
 
-use super::{Service, Stream};
-use crate::catalog::{ImageRow, Numbered};
+use super::{replies::Stream, shared::SharedCatalog};
+use crate::catalog::{
+    libraries,
+    rows::{ImageRow, Numbered},
+};
 
-impl Service {
-    pub(crate) async fn sites(&self) -> Result<Vec<SiteSummary>> {
-        let default_site = self.default_site.clone();
-        self.read(move |txn| {
+pub(crate) async fn sites(catalog: &SharedCatalog, default_site: SiteName) -> Result<Vec<SiteSummary>> {
+    catalog
+        .read(move |txn| {
             let data: HashMap<_, _> =
                 txn.all::<ImageRow>()?.into_iter().map(|(_, row)| (row.number.0, row.data)).collect();
             let mut sites = BTreeMap::<SiteName, (SiteSummary, ImageSet)>::new();
-            for (library, shelf) in txn.representatives()? {
+            for (library, shelf) in libraries::representatives(txn)? {
                 let (site, held) = sites.entry(library.name.site.clone()).or_default();
                 *held |= shelf.sound;
                 let address = library.daemon.as_ref().and_then(|daemon| daemon.address.as_ref());
@@ -36,27 +38,26 @@ impl Service {
             Ok(sites.into_values().map(|(site, _)| site).collect())
         })
         .await
-    }
+}
 
-    pub(super) async fn matrix(&self) -> Result<Response<Stream<proto::Cluster>>> {
-        let (ids, clusters) = self
-            .read(|txn| {
-                let ids: HashMap<_, _> =
-                    txn.all::<Numbered>()?.into_iter().map(|(number, image)| (number.0, image.0)).collect();
-                let mut clusters = Vec::new();
-                txn.for_each(|_, cluster: Cluster| {
-                    clusters.push((cluster.blocks.len(), cluster.images));
-                    Ok(())
-                })?;
-                Ok((ids, clusters))
-            })
-            .await?;
-        let message = move |(blocks, images): (u64, ImageSet)| {
-            Ok(proto::Cluster {
-                images: images.iter().filter_map(|image| ids.get(&image)).map(ToString::to_string).collect(),
-                blocks,
-            })
-        };
-        Ok(Response::new(futures::stream::iter(clusters).map(message).boxed()))
-    }
+pub(super) async fn matrix(catalog: &SharedCatalog) -> Result<Response<Stream<proto::Cluster>>> {
+    let (ids, clusters) = catalog
+        .read(|txn| {
+            let ids: HashMap<_, _> =
+                txn.all::<Numbered>()?.into_iter().map(|(number, image)| (number.0, image.0)).collect();
+            let mut clusters = Vec::new();
+            txn.for_each(|_, cluster: Cluster| {
+                clusters.push((cluster.blocks.len(), cluster.images));
+                Ok(())
+            })?;
+            Ok((ids, clusters))
+        })
+        .await?;
+    let message = move |(blocks, images): (u64, ImageSet)| {
+        Ok(proto::Cluster {
+            images: images.iter().filter_map(|image| ids.get(&image)).map(ToString::to_string).collect(),
+            blocks,
+        })
+    };
+    Ok(Response::new(futures::stream::iter(clusters).map(message).boxed()))
 }

@@ -2,42 +2,60 @@
 
 use std::{
     convert::Infallible,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
+use blockferry_common::metrics::Transfers;
 use blockferry_model::{failure::Result, time::Timestamp};
+use tokio::sync::watch;
 
-use super::{LOOK_EVERY, Service};
-use crate::catalog::{JOBS, LEASE};
+use super::{
+    endings::note_end,
+    shared::{LOOK_EVERY, SharedCatalog},
+};
+use crate::{
+    authority::Authority,
+    catalog::{holdings, jobs, jobs::Jobs, notices::JOBS, reclaim, transfers, transfers::LEASE},
+};
 
 const EVERY: Duration = Duration::from_secs(1);
 const FORGET_EVERY: Duration = Duration::from_secs(60 * 60);
 
-impl Service {
-    pub(crate) async fn keep_up(&self) -> Infallible {
+pub(crate) struct Upkeep {
+    pub(super) catalog: SharedCatalog,
+    pub(super) authority: Option<Arc<Authority>>,
+    pub(super) counts: Transfers,
+    pub(super) board: watch::Sender<Arc<Jobs>>,
+}
+
+impl Upkeep {
+    pub(crate) async fn run(&self) -> Infallible {
         let began = Instant::now();
         let expire = repeat(EVERY, async || {
             // Destinations could not renew their leases while the tracker or its database was away.
             if began.elapsed() >= LEASE && !self.catalog.is_recovering() {
-                for (id, transfer) in self.with_catalog(|catalog| catalog.expire_transfers()).await? {
-                    self.note_end(id, &transfer.destination.site, &transfer.state, Duration::ZERO);
+                for (id, transfer) in self.catalog.run(transfers::expire).await? {
+                    note_end(&self.counts, id, &transfer.destination.site, &transfer.state, Duration::ZERO);
                 }
             }
             Ok(())
         });
         let reclaim = repeat(EVERY, async || {
-            while self.with_catalog(|catalog| catalog.reclaim()).await? {}
+            while self.catalog.run(reclaim::step).await? {}
             Ok(())
         });
         let forget = repeat(FORGET_EVERY, async || {
-            self.with_catalog(|catalog| catalog.forget_libraries(Timestamp::now())).await
+            self.catalog.run(|catalog| holdings::forget_libraries(catalog, Timestamp::now())).await
         });
         // Another tracker may revoke, and a database may fail over to a replica that lagged.
         let revoke = repeat(EVERY, async || {
-            let Some(authority) = self.authority.clone().filter(|_| self.catalog.store().is_shared()) else {
+            let Some(authority) =
+                self.authority.clone().filter(|_| self.catalog.direct().store().is_shared())
+            else {
                 return Ok(());
             };
-            self.with_catalog(move |catalog| authority.share_revocations(catalog)).await
+            self.catalog.run(move |catalog| authority.share_revocations(catalog)).await
         });
         tokio::join!(self.post_jobs(), expire, reclaim, forget, revoke).0
     }
@@ -46,10 +64,10 @@ impl Service {
         let mut notices = self.catalog.news().notices();
         loop {
             // The other chores report a store that fails.
-            if let Ok(jobs) = self.read(|txn| txn.jobs()).await
-                && **self.jobs.borrow() != jobs
+            if let Ok(jobs) = self.catalog.read(jobs::all).await
+                && **self.board.borrow() != jobs
             {
-                self.jobs.send_replace(jobs.into());
+                self.board.send_replace(jobs.into());
             }
             let _ = tokio::time::timeout(LOOK_EVERY, notices.wait_for(JOBS)).await;
         }

@@ -4,6 +4,7 @@
 #[cfg(test)]
 mod contract;
 mod copy;
+mod diagnosis;
 mod location;
 mod news;
 mod postgres;
@@ -69,6 +70,9 @@ impl Table {
     }
 }
 
+/// The key, in the table `Meta`, of the row that says which format all the others have.
+pub(crate) const FORMAT_KEY: &str = "format";
+
 pub(crate) type Key = Vec<u8>;
 pub(crate) type Value = Vec<u8>;
 /// `None` is a row that does not exist.
@@ -106,7 +110,8 @@ pub(crate) trait Store: Send + Sync {
     /// Makes the whole change and returns true, or none of it because an expectation failed.
     fn commit(&self, change: &Change) -> Result<bool>;
 
-    /// Spares long changes from undoing each other's work. Nothing may rest on it: a turn can be lost unnoticed.
+    /// Lets long changes go one at a time, so that they do not keep conflicting. It only saves work: a turn can be
+    /// lost unnoticed, so a change must be right without it.
     fn turn(&self) -> Result<Turn<'_>>;
 
     fn news(&self) -> &News;
@@ -117,6 +122,11 @@ pub(crate) trait Store: Send + Sync {
 
 pub(crate) trait View {
     fn get(&self, table: Table, keys: &[Key]) -> Result<Vec<Option<Value>>>;
+
+    /// The row at [`FORMAT_KEY`]. Every step asks for it, so a store may fetch it along with the first read.
+    fn format(&self) -> Result<Option<Value>> {
+        Ok(self.get(Table::Meta, &[FORMAT_KEY.into()])?.pop().flatten())
+    }
 
     /// In order, at most `limit` of the rows whose keys begin with `prefix` and are not before `from`.
     fn scan(&self, table: Table, prefix: &[u8], from: &[u8], limit: usize) -> Result<Vec<(Key, Value)>>;

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use blockferry_host::fault;
-use blockferry_model::failure::{Failure, Kind, OnFile, Result};
+use blockferry_model::failure::{OnFile, Result};
 use parking_lot::Mutex;
 use rayon::prelude::*;
 use rocksdb::{
@@ -11,7 +11,7 @@ use rocksdb::{
     ReadOptions, Snapshot, WriteBatch, WriteOptions,
 };
 
-use super::{Change, Key, News, Store, Table, Turn, Value, View};
+use super::{Change, Key, News, Store, Table, Turn, Value, View, diagnosis::Diagnosis};
 
 /// The large tables have a column family each, so that compacting one does not rewrite the others.
 const FAMILIES: [&str; 4] = ["default", "fingerprint_index", "fingerprints", "nodes"];
@@ -25,6 +25,7 @@ const WRITE_BUFFER_BYTES: usize = 24 << 20;
 pub(crate) struct RocksStore {
     db: DB,
     path: PathBuf,
+    diagnosis: Diagnosis,
     /// Makes checking and writing one step.
     committing: Mutex<()>,
     turn: Mutex<()>,
@@ -54,7 +55,9 @@ impl RocksStore {
         // Debian 12's RocksDB aborts if it has a line to log on a full disk. Its errors reach us anyway.
         options.set_log_level(LogLevel::Header);
         let families = FAMILIES.map(|name| ColumnFamilyDescriptor::new(name, options.clone()));
-        let db = DB::open_cf_descriptors(&options, path, families).map_err(|error| explain(path, &error))?;
+        let diagnosis = Diagnosis::new(path);
+        let db = DB::open_cf_descriptors(&options, path, families)
+            .map_err(|error| diagnosis.of_opening(&error))?;
         Ok(Self::new(db, path))
     }
 
@@ -64,13 +67,13 @@ impl RocksStore {
             return Ok(None);
         }
         let db = DB::open_cf_for_read_only(&Options::default(), path, [FAMILIES[0]], false)
-            .map_err(|error| explain(path, &error))?;
+            .map_err(|error| Diagnosis::new(path).of(&error))?;
         Ok(Some(Self::new(db, path)))
     }
 
     fn new(db: DB, path: &Path) -> Self {
         let (committing, turn, news) = Default::default();
-        Self { db, path: path.into(), committing, turn, news }
+        Self { db, path: path.into(), diagnosis: Diagnosis::new(path), committing, turn, news }
     }
 
     fn family(&self, table: Table) -> &ColumnFamily {
@@ -81,19 +84,6 @@ impl RocksStore {
 
 fn stored(table: Table, key: &[u8]) -> Key {
     [&[table as u8], key].concat()
-}
-
-fn explain(path: &Path, error: &rocksdb::Error) -> Failure {
-    let (path, text) = (path.display(), error.to_string());
-    if text.contains("/LOCK") {
-        Kind::Conflict.because(format!(
-            "{path} is in use by another tracker; stop that one, or choose another directory with --data"
-        ))
-    } else if text.contains("No space left") {
-        Kind::NoSpace.because(format!("the tracker's disk is full; make room for {path}"))
-    } else {
-        Kind::Other.because(format!("the catalog in {path} failed: {text}"))
-    }
 }
 
 impl Store for RocksStore {
@@ -127,13 +117,13 @@ impl Store for RocksStore {
         let _committing = self.committing.lock();
         for ((table, key), expected) in &change.expected {
             let found = self.db.get_cf(self.family(*table), stored(*table, key));
-            if found.map_err(|error| explain(&self.path, &error))? != *expected {
+            if found.map_err(|error| self.diagnosis.of(&error))? != *expected {
                 return Ok(false);
             }
         }
         let step = |name| if change.volatile { Ok(()) } else { fault::point(name).on("write", &self.path) };
         step("catalog.commit")?;
-        self.db.write_opt(batch, &options).map_err(|error| explain(&self.path, &error))?;
+        self.db.write_opt(batch, &options).map_err(|error| self.diagnosis.of(&error))?;
         step("catalog.commit.done")?;
         change.notices.iter().for_each(|notice| self.news.post(notice));
         Ok(true)
@@ -163,7 +153,7 @@ impl View for RocksView<'_> {
         let found = store.db.batched_multi_get_cf_opt(store.family(table), &keys, false, &self.options());
         found
             .into_iter()
-            .map(|value| Ok(value.map_err(|error| explain(&store.path, &error))?.map(|value| value.to_vec())))
+            .map(|value| Ok(value.map_err(|error| store.diagnosis.of(&error))?.map(|value| value.to_vec())))
             .collect()
     }
 
@@ -177,7 +167,7 @@ impl View for RocksView<'_> {
             page.push((key[1..].to_vec(), value.to_vec()));
             rows.next();
         }
-        rows.status().map_err(|error| explain(&self.store.path, &error))?;
+        rows.status().map_err(|error| self.store.diagnosis.of(&error))?;
         Ok(page)
     }
 

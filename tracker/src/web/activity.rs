@@ -12,7 +12,11 @@ use blockferry_model::{
 
 use crate::{
     analysis::overlap::{fraction, percent},
-    catalog::{ImageRow, Savings, State, Transaction, Transfer},
+    catalog::{
+        Transaction,
+        rows::{ImageRow, Savings, State, Transfer},
+        savings,
+    },
 };
 
 #[derive(Template)]
@@ -58,7 +62,7 @@ impl Activity {
         Ok(Self {
             images: images.len(),
             data: images.iter().map(|(_, row)| row.data).sum(),
-            savings: txn.savings()?,
+            savings: savings::total(txn)?,
             transfers,
         })
     }

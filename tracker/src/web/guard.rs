@@ -11,19 +11,19 @@ use blockferry_common::net::{
     http::{self, Refusal},
 };
 
-use super::Site;
+use super::subject::Subject;
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; \
                       form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
 
 /// Lets in whoever may call the tracker as a reader.
 pub(super) async fn admit(
-    State(site): State<Site>,
+    State(subject): State<Subject>,
     request: Request,
     next: Next,
 ) -> Result<Response, Refusal> {
-    let call = http::as_call(&request, site.insecure)?;
-    site.service.authorize(&call, Role::Reader).await?;
+    let call = http::as_call(&request, subject.insecure)?;
+    subject.gate.authorize(&call, Role::Reader).await?;
     let mut response = next.run(request).await;
     let headers = [
         (header::CONTENT_SECURITY_POLICY, POLICY),

@@ -23,9 +23,10 @@ use crate::{
     analysis::{
         labels::labels,
         overlap::Pairs,
-        tree::{self, Join, Measure},
+        tree,
+        tree::{Join, Measure},
     },
-    catalog::Transaction,
+    catalog::{Transaction, census, presence, tags},
 };
 
 /// A tag shows this many of its latest moves.
@@ -65,10 +66,10 @@ impl Memo {
         if let Some(last) = self.0.lock().as_ref().filter(|last| last.images == images && last.by == by) {
             return Ok(last.clone());
         }
-        let columns = txn.columns(&images)?;
-        let blocks = Pairs::of(columns.len(), &txn.census(&columns)?.shares);
+        let columns = census::columns(txn, &images)?;
+        let blocks = Pairs::of(columns.len(), &census::take(txn, &columns)?.shares);
         let joins = match by {
-            Measure::Offset => tree::by_offset(&txn.alignment(&columns)?, tree::UNRELATED),
+            Measure::Offset => tree::by_offset(&census::alignment(txn, &columns)?, tree::UNRELATED),
             Measure::Content => tree::by_content(&blocks, tree::UNRELATED),
         };
         Ok(self.0.lock().insert(Compared { images, by, blocks, joins }).clone())
@@ -82,7 +83,7 @@ impl Library {
         sites: Vec<SiteSummary>,
         memo: &Memo,
     ) -> Result<Self> {
-        let mut images = txn.describe_all()?;
+        let mut images = presence::describe_all(txn)?;
         let named = |image: &Image| NamedImage {
             id: image.id.to_string(),
             name: image.description.name().map(ToString::to_string),
@@ -100,7 +101,7 @@ impl Library {
 
         let compared = memo.compare(txn, images.iter().rev().map(|image| image.id).collect(), view.by)?;
         let shown: Vec<_> = compared.images.iter().map(|image| names[image].clone()).collect();
-        let mut tags = txn.tags(None)?;
+        let mut tags = tags::with_history(txn, None)?;
         tags.sort_by_key(|tag| std::cmp::Reverse(tag.history.last().map(|moved| moved.at)));
         Ok(Self {
             heat: HeatMap::of(&compared.blocks, &shown),

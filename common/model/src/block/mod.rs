@@ -146,7 +146,7 @@ impl Blocks for Vec<u8> {
 }
 
 /// A block's SHA-1. It finds blocks; only seals prove them.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Fingerprint(pub [u8; Self::LEN]);
 
 impl Fingerprint {
@@ -175,7 +175,7 @@ impl Fingerprint {
 }
 
 /// The XOR of fingerprints, so it can be kept in any order.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Checksum(pub [u8; Fingerprint::LEN]);
 
 impl Checksum {

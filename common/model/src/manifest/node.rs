@@ -2,7 +2,6 @@
 //!
 //! A node knows nothing of its own place, so data that has moved keeps its nodes.
 
-use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::Seal;
@@ -22,7 +21,7 @@ pub fn ends_branch(children: usize, last: &NodeName) -> bool {
 }
 
 /// BLAKE3 over all that a node says.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct NodeName(pub [u8; 32]);
 
 fn hasher(kind: &str) -> blake3::Hasher {
@@ -44,14 +43,14 @@ impl SpanNode {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Child {
     /// Blocks from the start of the parent.
     pub offset: u64,
     pub name: NodeName,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Branch {
     pub children: Vec<Child>,
 }
@@ -66,7 +65,7 @@ impl Branch {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Root {
     pub size: u64,
     /// The top branch, unless the image is all zeros.

@@ -1,7 +1,5 @@
 //! Spans and their seals.
 
-use serde::{Deserialize, Serialize};
-
 use super::NodeName;
 use crate::block::{Extent, Fingerprint};
 
@@ -16,7 +14,7 @@ pub fn ends_span(blocks: usize, last: &Fingerprint) -> bool {
 }
 
 /// BLAKE3 over a span's bytes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Seal(pub [u8; 32]);
 
 impl Seal {

@@ -5,10 +5,9 @@ use std::ops::Range;
 use blockferry_model::runs::{Origin, Run, Runs};
 use rangemap::RangeSet;
 use roaring::RoaringTreemap;
-use serde::{Deserialize, Serialize};
 
 /// The number that a fingerprint gets when it is first seen. Ids are never reused, and never leave the tracker.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct BlockId(pub u64);
 
 impl Origin for BlockId {
@@ -29,7 +28,7 @@ pub fn clip(range: &Range<u64>, to: &Range<u64>) -> Range<u64> {
 }
 
 /// A bitmap of block ids.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct BlockSet(RoaringTreemap);
 
 impl BlockSet {
@@ -67,6 +66,18 @@ impl BlockSet {
             std::iter::from_fn(move || low.next_range())
                 .map(move |run| base + u64::from(*run.start())..base + u64::from(*run.end()) + 1)
         })
+    }
+}
+
+impl From<RoaringTreemap> for BlockSet {
+    fn from(bitmap: RoaringTreemap) -> Self {
+        Self(bitmap)
+    }
+}
+
+impl From<BlockSet> for RoaringTreemap {
+    fn from(set: BlockSet) -> Self {
+        set.0
     }
 }
 

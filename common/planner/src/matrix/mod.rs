@@ -9,20 +9,19 @@ use std::collections::BTreeMap;
 pub use blocks::{BlockId, BlockSet, Layout, clip, ids_of};
 use rangemap::RangeSet;
 use roaring::RoaringBitmap;
-use serde::{Deserialize, Serialize};
 
 /// An image's column in the matrix. Numbers rise with time and are never reused.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ImageNumber(pub u32);
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ClusterNumber(pub u64);
 
 /// A bitmap of image numbers.
 pub type ImageSet = RoaringBitmap;
 
 /// The blocks that exactly one set of images shares.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Cluster {
     pub images: ImageSet,
     pub blocks: BlockSet,

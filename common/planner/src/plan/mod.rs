@@ -18,13 +18,12 @@ use blockferry_model::{
     runs::{Place, Run, Runs},
 };
 use rangemap::RangeMap;
-use serde::{Deserialize, Serialize};
 use suppliers::{Choice, Supplier};
 
 use crate::matrix::{Cluster, ImageNumber, ImageSet, Layout, clip, ids_of};
 
 /// A library's holdings as columns of the matrix.
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default)]
 pub struct Shelf {
     pub sound: ImageSet,
     pub suspect: ImageSet,

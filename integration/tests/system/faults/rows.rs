@@ -23,6 +23,10 @@ impl Rows {
         (key.into(), value.into())
     }
 
+    pub(super) fn get(&self, key: &[u8]) -> Option<Vec<u8>> {
+        self.db.get_cf(self.family(key[0]), key).unwrap()
+    }
+
     pub(super) fn put(&self, key: &[u8], value: &[u8]) {
         self.db.put_cf(self.family(key[0]), key, value).unwrap();
     }

@@ -4,8 +4,10 @@
 //! never changed or removed. A version that changes a stored format adds its own:
 //!
 //! ```text
-//! KEEP_FIXTURE=$PWD/integration/fixtures/format-2.tar.gz cargo test --workspace --test system this_version
+//! KEEP_FIXTURE=$PWD/integration/fixtures/format-3.tar.gz cargo test --workspace --test system this_version
 //! ```
+
+mod upgrades;
 
 use std::{
     collections::BTreeMap,
@@ -51,9 +53,15 @@ fn write_data(lab: &Lab) {
 
 /// Starts from the lab's `tracker` directory, and uses all that [`write_data`] put there.
 fn assert_usable(lab: &Lab) {
-    let offline = lab.tracker_command(args!["check", "--data", lab.path("tracker")]).json();
+    assert_usable_with(lab, "");
+}
+
+/// The same, with the catalog in the database `store` unless that is empty.
+fn assert_usable_with(lab: &Lab, store: &str) {
+    let offline =
+        lab.tracker_command(args!["check", "--data", lab.path("tracker")]).env("FERRY_STORE", store).json();
     assert_eq!(offline["rows"]["images"], 4, "{offline:#}");
-    let tracker = lab.tracker().start();
+    let tracker = lab.tracker().env("FERRY_STORE", store).start();
     let (production, laptop) = (production(lab, &tracker), lab.site("laptop", &tracker.url()));
     // Adding the same bytes shows that they still have the uuid that they had.
     let images = releases().map(|(name, content)| {
@@ -106,10 +114,10 @@ fn contents(directory: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
 }
 
 #[track_caller]
-fn assert_refused(commands: &[Program], directory: &Path) {
+fn assert_refused(commands: &[Program], directory: &Path, format: u8) {
     let before = contents(directory);
     for command in commands {
-        command.fails(Kind::Other).saying("has format 2").saying("upgrade Blockferry");
+        command.fails(Kind::Other).saying(&format!("has format {format}")).saying("upgrade Blockferry");
         assert!(contents(directory) == before, "`{command}` changed {}", directory.display());
     }
 }
@@ -119,11 +127,12 @@ fn a_newer_catalog_is_refused_untouched() {
     let lab = lab();
     write_data(&lab);
     let data = lab.path("tracker");
-    Rows::of(&data).put(b"\0format", &[2]);
+    Rows::of(&data).put(b"\0format", &[3]);
     let backup = lab.tracker_command(args!["backup", lab.path("backup"), "--data", data]);
     assert_refused(
         &[lab.tracker().program(), lab.tracker_command(args!["check", "--data", data]), backup],
         &data,
+        3,
     );
 }
 
@@ -151,7 +160,7 @@ fn each_newer_file_of_a_library_is_refused_untouched() {
         let (path, old) = (library.join(&file), fs::read(library.join(&file)).unwrap());
         fs::write(&path, newer(old.clone())).unwrap();
         let commands = [site.agent(["verify", image]), site.agent(["reconstitute", image, "--output", "-"])];
-        assert_refused(&commands, &library);
+        assert_refused(&commands, &library, 2);
         fs::write(&path, old).unwrap();
     }
     site.agent(["verify"]).succeeds();

@@ -12,22 +12,29 @@ use blockferry_proto::{Evolution, GetEvolutionRequest, evolution::Release};
 
 use crate::{
     analysis::evolution::Content,
-    catalog::{ImageRow, Transaction, stored_size},
+    catalog::{
+        Transaction, census, images, references,
+        rows::{ImageRow, stored_size},
+        tags,
+    },
 };
 
 pub(super) fn answer(txn: &mut Transaction, request: &GetEvolutionRequest) -> Result<Evolution> {
     ensure(!request.images.is_empty(), "it names no image")?;
     let (line, gone) = match history(txn, &request.images)? {
         Some(history) => history,
-        None => (txn.resolve_all(&request.images)?.into_iter().map(|image| (image, None)).collect(), 0),
+        None => (
+            references::resolve_all(txn, &request.images)?.into_iter().map(|image| (image, None)).collect(),
+            0,
+        ),
     };
-    let columns = txn.columns(&line.iter().map(|&(image, _)| image).collect::<Vec<_>>())?;
+    let columns = census::columns(txn, &line.iter().map(|&(image, _)| image).collect::<Vec<_>>())?;
     let places: HashMap<_, _> = columns.iter().map(|column| column.image).zip(0..).collect();
 
     let (mut releases, mut layouts, mut before) = (Vec::new(), vec![0; columns.len()], Content::default());
     for (image, date) in line {
         let (place, row) = (places[&image], &columns[places[&image]].row);
-        let layout = txn.layout(row.number)?;
+        let layout = images::layout(txn, row.number)?;
         let (content, blocks) = (Content::of(&layout), layout.blocks());
         releases.push(Release {
             image: place as u32,
@@ -40,13 +47,13 @@ pub(super) fn answer(txn: &mut Transaction, request: &GetEvolutionRequest) -> Re
         });
         (layouts[place], before) = (stored_size(&layout), content);
     }
-    let census = txn.census(&columns)?;
+    let census = census::take(txn, &columns)?;
     Ok(Evolution {
         images: columns.iter().map(Into::into).collect(),
         releases,
         gone,
         data: columns.iter().map(|column| column.row.data).sum(),
-        distinct: txn.distinct_bytes(&columns, &census)?,
+        distinct: census::distinct_bytes(txn, &columns, &census)?,
         metadata: census.blocks() * Fingerprint::LEN as u64 + census.bitmaps + layouts.iter().sum::<u64>(),
         clusters: census.shares.into_iter().take(request.clusters as usize).map(Into::into).collect(),
     })
@@ -58,7 +65,7 @@ type Line = Vec<(ImageId, Option<Timestamp>)>;
 /// If `references` is one tag: what it has named that the catalog still has, and how many more it has named.
 fn history(txn: &mut Transaction, references: &[String]) -> Result<Option<(Line, u32)>> {
     let [reference] = references else { return Ok(None) };
-    let moves = match reference.parse().and_then(|tag| txn.tags(Some(&tag))) {
+    let moves = match reference.parse().and_then(|tag| tags::with_history(txn, Some(&tag))) {
         Err(failure) if matches!(failure.kind, Kind::Usage | Kind::NotFound) => return Ok(None),
         tags => tags?.into_iter().flat_map(|tag| tag.history).collect::<Vec<_>>(),
     };

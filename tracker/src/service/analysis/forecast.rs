@@ -12,25 +12,28 @@ use crate::{
         forecast::{Cast, Cluster, Scenario, forecast},
         labels::labels,
     },
-    catalog::{Access, Catalog, Transaction},
-    service::{Service, caller},
+    catalog::{Catalog, Transaction, census, libraries::Access, references},
+    service::{gate::caller, shared::SharedCatalog},
 };
 
 /// A forecast can take a minute, and goes on if its caller leaves. Others wait here, where they hold no thread.
 static TURNS: Semaphore = Semaphore::const_new(2);
 
-impl Service {
-    pub(super) async fn forecast(&self, access: &Access, request: GetForecastRequest) -> Result<Forecast> {
-        let turn = TURNS.acquire().await;
-        tracing::info!(by = caller(access), "forecasting");
-        self.with_catalog(move |catalog| {
+pub(super) async fn in_turn(
+    catalog: &SharedCatalog,
+    access: &Access,
+    request: GetForecastRequest,
+) -> Result<Forecast> {
+    let turn = TURNS.acquire().await;
+    tracing::info!(by = caller(access), "forecasting");
+    catalog
+        .run(move |catalog| {
             let _turn = turn;
             // On the shared pool, it would stall the transfers of the tracker's own site until it ended.
             let pool = ThreadPoolBuilder::new().build().map_err(|error| Kind::Other.because(error))?;
             pool.install(|| answer(catalog, &request))
         })
         .await
-    }
 }
 
 fn answer(catalog: &Catalog, request: &GetForecastRequest) -> Result<Forecast> {
@@ -41,17 +44,17 @@ fn answer(catalog: &Catalog, request: &GetForecastRequest) -> Result<Forecast> {
 
 fn live_cast(txn: &mut Transaction, scenario: &Scenario) -> Result<Cast> {
     let names: Vec<String> = scenario.names().into_iter().map(Into::into).collect();
-    let images = txn.resolve_all(&names)?;
-    let mut columns = txn.columns(&images)?;
+    let images = references::resolve_all(txn, &names)?;
+    let mut columns = census::columns(txn, &images)?;
     if scenario.wants_all() {
-        columns = txn.all_columns()?;
+        columns = census::all_columns(txn)?;
     }
     if columns.is_empty() {
         return Err(Kind::NotFound
             .because("the library has no images; add some, or give a scenario with clusters of its own"));
     }
     let places: HashMap<_, _> = columns.iter().map(|column| column.image).zip(0..).collect();
-    let shares = txn.census(&columns)?.shares.into_iter();
+    let shares = census::take(txn, &columns)?.shares.into_iter();
     Ok(Cast {
         labels: labels(&columns.iter().map(Into::into).collect::<Vec<_>>()),
         places: names.into_iter().zip(images.iter().map(|image| places[image])).collect(),

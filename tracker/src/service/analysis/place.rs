@@ -8,18 +8,25 @@ use blockferry_proto::{NamedImage, PlaceRequest, Placement, placement::Site};
 
 use crate::{
     analysis::placement::Wanted,
-    catalog::{Access, Column, LibraryRow, Numbered, Transaction},
+    catalog::{
+        Transaction, census,
+        census::Column,
+        holdings, images, libraries,
+        libraries::Access,
+        references,
+        rows::{LibraryRow, Numbered},
+    },
 };
 
 pub(super) fn answer(txn: &mut Transaction, access: &Access, request: PlaceRequest) -> Result<Placement> {
     let needs = Capacity::try_from(request.needs.unwrap_or_default())?;
-    let image = txn.resolve(&request.image)?;
-    let column = Column { image, row: txn.image(image)? };
-    let wanted = Wanted::new(column.row.number, txn.weighed_clusters(&column.row)?);
+    let image = references::resolve(txn, &request.image)?;
+    let column = Column { image, row: images::get(txn, image)? };
+    let wanted = Wanted::new(column.row.number, census::weighed_clusters(txn, &column.row)?);
 
     // Libraries without a daemon can share a name, and one line will do for them all.
     let libraries: BTreeMap<_, _> =
-        txn.representatives()?.into_iter().map(|site| (site.0.name.site.clone(), site)).collect();
+        libraries::representatives(txn)?.into_iter().map(|site| (site.0.name.site.clone(), site)).collect();
     let mut sites = Vec::new();
     for (name, (library, shelf)) in libraries {
         let has_file = shelf.sound.contains(column.row.number.0) && is_available(txn, &library, image)?;
@@ -50,7 +57,7 @@ pub(super) fn answer(txn: &mut Transaction, access: &Access, request: PlaceReque
 }
 
 fn is_available(txn: &mut Transaction, library: &LibraryRow, image: ImageId) -> Result<bool> {
-    Ok(matches!(txn.holdings(library.name.id)?.get(&image), Some(Holding::Available { .. })))
+    Ok(matches!(holdings::of(txn, library.name.id)?.get(&image), Some(Holding::Available { .. })))
 }
 
 fn objections(library: &LibraryRow, needs: &Capacity) -> Vec<String> {
@@ -64,5 +71,5 @@ fn objections(library: &LibraryRow, needs: &Capacity) -> Vec<String> {
 
 fn named(txn: &mut Transaction, number: ImageNumber) -> Result<NamedImage> {
     let Numbered(image) = txn.require(&number)?;
-    Ok((&Column { image, row: txn.image(image)? }).into())
+    Ok((&Column { image, row: images::get(txn, image)? }).into())
 }

@@ -8,7 +8,7 @@ use blockferry_proto::{
 
 use crate::{
     analysis::overlap::{Pairs, Share, fraction},
-    catalog::Catalog,
+    catalog::{Catalog, census},
 };
 
 /// A message ends once its rows name this many images.
@@ -16,9 +16,9 @@ const PLACES_PER_MESSAGE: usize = 1 << 16;
 
 pub(super) fn answer(catalog: &Catalog, request: &SurveyRequest) -> Result<Vec<SurveyPart>> {
     let (asked, distinct, columns, census) = catalog.read(|txn| {
-        let (asked, columns) = (txn.chosen_columns(&request.images)?, txn.all_columns()?);
-        let census = txn.census(&columns)?;
-        Ok((asked, txn.distinct_bytes(&columns, &census)?, columns, census))
+        let (asked, columns) = (census::chosen_columns(txn, &request.images)?, census::all_columns(txn)?);
+        let census = census::take(txn, &columns)?;
+        Ok((asked, census::distinct_bytes(txn, &columns, &census)?, columns, census))
     })?;
     let mut involved = vec![false; columns.len()];
     for asked in &asked {

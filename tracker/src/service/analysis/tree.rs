@@ -8,9 +8,10 @@ use blockferry_proto::{
 use crate::{
     analysis::{
         overlap::Pairs,
-        tree::{self, Alignment, Outline},
+        tree,
+        tree::{Alignment, Outline},
     },
-    catalog::Transaction,
+    catalog::{Transaction, census},
 };
 
 fn unrelated(given: Option<f64>) -> Result<f64> {
@@ -19,10 +20,10 @@ fn unrelated(given: Option<f64>) -> Result<f64> {
 }
 
 pub(super) fn joins(txn: &mut Transaction, request: &GetTreeRequest) -> Result<Tree> {
-    let (unrelated, columns) = (unrelated(request.unrelated)?, txn.chosen_columns(&request.images)?);
+    let (unrelated, columns) = (unrelated(request.unrelated)?, census::chosen_columns(txn, &request.images)?);
     let joins = match request.by_content {
-        true => tree::by_content(&Pairs::of(columns.len(), &txn.census(&columns)?.shares), unrelated),
-        false => tree::by_offset(&txn.alignment(&columns)?, unrelated),
+        true => tree::by_content(&Pairs::of(columns.len(), &census::take(txn, &columns)?.shares), unrelated),
+        false => tree::by_offset(&census::alignment(txn, &columns)?, unrelated),
     };
     let message = |tree::Join { closest: [first, second], distance }| Join {
         first: first as u32,
@@ -37,8 +38,8 @@ pub(super) fn joins(txn: &mut Transaction, request: &GetTreeRequest) -> Result<T
 }
 
 pub(super) fn overlays(txn: &mut Transaction, request: &PlanOverlaysRequest) -> Result<OverlayPlan> {
-    let (unrelated, columns) = (unrelated(request.unrelated)?, txn.chosen_columns(&request.images)?);
-    let (outlines, nothing) = (txn.outlines(&columns)?, Outline::default());
+    let (unrelated, columns) = (unrelated(request.unrelated)?, census::chosen_columns(txn, &request.images)?);
+    let (outlines, nothing) = (census::outlines(txn, &columns)?, Outline::default());
     let overlays = tree::overlays(&Alignment::of(&outlines), unrelated, request.max_depth as usize);
     let message = |(image, parent): (usize, Option<usize>)| {
         let (outline, size) = (&outlines[image], columns[image].row.root.size);

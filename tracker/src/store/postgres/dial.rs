@@ -18,6 +18,9 @@ use super::{Settings, refusal::Refusal, servers::Server, settings::Wanted, socke
 
 const ABOUT_THE_SESSION: &str = "SELECT pg_is_in_recovery(), current_setting('transaction_read_only')::bool, pg_char_to_encoding($1::name) >= 0";
 
+/// See `migrations/2-fence.sql`.
+const PASS_THE_FENCE: &str = "SET blockferry.checks_format = on";
+
 type Notified = Arc<dyn Fn(Notification) + Send + Sync>;
 
 /// Must run on the runtime that is to carry the connection's traffic.
@@ -33,7 +36,11 @@ pub(super) async fn connect(settings: &Settings, notified: Notified) -> Result<C
             let attempt = Attempt { settings, server, place, notified: &notified };
             match timeout(patience, attempt.run()).await.unwrap_or(Err(Refusal::Silent)) {
                 Err(refusal) if refusal.is_passing() => last = refusal,
-                outcome => return outcome,
+                outcome => {
+                    let client = outcome?;
+                    timeout(patience, client.batch_execute(PASS_THE_FENCE)).await??;
+                    return Ok(client);
+                }
             }
         }
     }

@@ -3,10 +3,11 @@
 use blockferry_model::failure::{Kind, Result};
 use tokio_postgres::{Client, Error};
 
-use super::{locks, pool::Session};
+use super::{PostgresStore, locks, pool::Session};
 
 /// In order. One that has been released never changes.
-const MIGRATIONS: &[&str] = &[include_str!("migrations/1-tables.sql")];
+const MIGRATIONS: &[&str] =
+    &[include_str!("migrations/1-tables.sql"), include_str!("migrations/2-fence.sql")];
 const OLDEST_SERVER: i32 = 15;
 
 /// How many migrations the database has had. It is an error if we cannot work with it.
@@ -32,12 +33,24 @@ pub(super) fn version(session: &mut Session) -> Result<usize> {
     Ok(version)
 }
 
+/// Gives a new database its tables. One that has some is left as it is, since earlier releases may still be using it.
 pub(super) fn migrate(session: &mut Session) -> Result<()> {
+    if version(session)? == 0 { update(session) } else { Ok(()) }
+}
+
+impl PostgresStore {
+    /// Applies the migrations that the database lacks. No earlier release starts on it afterwards.
+    pub(crate) fn update_schema(&self) -> Result<()> {
+        update(&mut self.pool.first_session()?)
+    }
+}
+
+fn update(session: &mut Session) -> Result<()> {
     if version(session)? == MIGRATIONS.len() {
         return Ok(());
     }
     session.run(async |client| {
-        // Taken before the transaction begins, so that it sees the tables that the last holder made.
+        // Taken before the transaction begins, so that it sees the tables that the tracker before us made.
         client.batch_execute(&format!("SELECT pg_advisory_lock({})", locks::SCHEMA)).await?;
         client.batch_execute("BEGIN").await?;
         // A role that was given the schema may lack the right to create one, even with IF NOT EXISTS.

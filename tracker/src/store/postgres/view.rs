@@ -1,6 +1,6 @@
 //! Reads from one snapshot of the database.
 
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 
 use blockferry_model::failure::Result;
 use rustc_hash::FxHashMap;
@@ -10,26 +10,42 @@ use super::{
     connection::{Request, argument},
     pool::Session,
 };
-use crate::store::{Key, Table, Value, View};
+use crate::store::{FORMAT_KEY, Key, Table, Value, View};
 
-pub(super) struct Snapshot<'a>(RefCell<Session<'a>>);
+pub(super) struct Snapshot<'a> {
+    session: RefCell<Session<'a>>,
+    /// Set once the transaction has begun.
+    format: OnceCell<Option<Value>>,
+}
 
 impl<'a> Snapshot<'a> {
     pub(super) fn new(session: Session<'a>) -> Self {
-        Self(RefCell::new(session))
+        Self { session: session.into(), format: OnceCell::new() }
     }
 
-    /// The transaction begins in the same round trip as its first read.
-    fn read(&self, query: Request) -> Result<Vec<Row>> {
-        let mut session = self.0.borrow_mut();
-        let begun = std::mem::replace(&mut session.in_transaction, true);
-        let begin =
-            (!begun).then(|| Request::Script("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY".into()));
-        Ok(session.exchange(&Vec::from_iter(begin.into_iter().chain([query])))?.pop().unwrap_or_default())
+    /// The transaction begins, and reads the format, in the same round trip as its first query.
+    fn read<'q>(&self, query: impl Into<Option<Request<'q>>>) -> Result<Vec<Row>> {
+        let (mut session, mut requests) = (self.session.borrow_mut(), Vec::new());
+        if self.format.get().is_none() {
+            session.in_transaction = true;
+            requests.push(Request::Script("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY".into()));
+            requests.push(select(Table::Meta, vec![FORMAT_KEY.as_bytes()]));
+        }
+        requests.extend(query.into());
+        let mut replies = session.exchange(&requests)?;
+        self.format.get_or_init(|| replies[1].first().map(|row| row.get(1)));
+        Ok(replies.pop().unwrap_or_default())
     }
 }
 
 impl View for Snapshot<'_> {
+    fn format(&self) -> Result<Option<Value>> {
+        if self.format.get().is_none() {
+            self.read(None)?;
+        }
+        Ok(self.format.get().cloned().flatten())
+    }
+
     fn get(&self, table: Table, keys: &[Key]) -> Result<Vec<Option<Value>>> {
         if keys.is_empty() {
             return Ok(Vec::new());

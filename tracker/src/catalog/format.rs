@@ -1,0 +1,65 @@
+//! The catalog's formats, and what each changed of the one before.
+//!
+//! To change a row, add a migration to the end of the chain. In PostgreSQL, a tracker of the first release may still
+//! be running, and must be kept from writing the changed table: see `store/postgres/migrations/2-fence.sql`.
+
+use std::borrow::Cow;
+
+use blockferry_model::failure::{Failure, Kind};
+
+use super::rows::Format;
+use crate::store::{Table, Value};
+
+/// Makes a row of one format from that of the format before. It works on bytes, since the types have moved on.
+pub(super) type Rewrite = fn(Value) -> Value;
+
+/// The tables that a format changed.
+pub(super) type Migration = &'static [(Table, Rewrite)];
+
+/// The first leads from format 1 to format 2. One that has been released never changes.
+const MIGRATIONS: &[Migration] = &[
+    // A library has its hello, and a transfer the features that it requires.
+    &[(Table::Libraries, with_empty_field), (Table::Transfers, with_empty_field)],
+];
+
+/// An absent option and an empty list are both one zero.
+fn with_empty_field(mut row: Value) -> Value {
+    row.push(0);
+    row
+}
+
+impl Format {
+    pub(super) const LATEST: Self = Self(MIGRATIONS.len() as u32 + 1);
+
+    pub(super) fn is_known(self) -> bool {
+        (Self(1)..=Self::LATEST).contains(&self)
+    }
+
+    /// The migrations that lead from this format to the latest.
+    pub(super) fn migrations(self) -> &'static [Migration] {
+        MIGRATIONS.get(self.0.wrapping_sub(1) as usize..).unwrap_or_default()
+    }
+
+    fn rewrites(self, table: Table) -> impl Iterator<Item = Rewrite> {
+        let all = self.migrations().iter().copied().flatten();
+        all.filter(move |(changed, _)| *changed == table).map(|(_, rewrite)| *rewrite)
+    }
+
+    /// Whether this format's rows in a table are those of the latest.
+    pub(super) fn is_current_in(self, table: Table) -> bool {
+        self.rewrites(table).next().is_none()
+    }
+
+    /// A row of this format as the latest would have it.
+    pub(super) fn updated(self, table: Table, row: &[u8]) -> Cow<'_, [u8]> {
+        self.rewrites(table).fold(row.into(), |row, rewrite| rewrite(row.into_owned()).into())
+    }
+
+    pub(super) fn unknown(self) -> Failure {
+        Kind::Other.because(format!(
+            "the catalog has format {}, and this tracker knows {}; upgrade Blockferry",
+            self.0,
+            Self::LATEST.0
+        ))
+    }
+}

@@ -1,0 +1,159 @@
+//! What each library holds.
+
+use std::time::Duration;
+
+use blockferry_model::{
+    failure::{Kind, Result},
+    holding::{Holding, Holdings, LibraryName},
+    ids::{ImageId, LibraryId},
+    image::Description,
+    manifest::Root,
+    time::Timestamp,
+};
+use blockferry_planner::{matrix::ImageNumber, plan::Shelf};
+
+use super::{
+    handle::Catalog,
+    images, libraries,
+    libraries::Access,
+    rows::{HoldingsRow, ImageRow, LibraryRow},
+    transaction::Transaction,
+};
+
+/// A library that runs no daemon is forgotten when it has not been seen for this long.
+const FORGET_AFTER: Duration = Duration::from_secs(7 * 24 * 60 * 60);
+/// Images withdrawn in one step.
+const WITHDRAWALS: usize = 16;
+
+pub(super) fn shelf(txn: &mut Transaction, library: LibraryId) -> Result<Shelf> {
+    Ok(txn.get(&library)?.unwrap_or_default())
+}
+
+pub(crate) fn of(txn: &mut Transaction, library: LibraryId) -> Result<Holdings> {
+    Ok(txn.get::<HoldingsRow>(&library)?.unwrap_or_default().0)
+}
+
+/// Records that a library holds an image. Unless its manifest is `stored`, an unknown image is left out,
+/// and the answer is false.
+pub(crate) fn hold(
+    catalog: &Catalog,
+    access: &Access,
+    library: &LibraryName,
+    root: Root,
+    holding: &Holding,
+    description: &Description,
+    stored: bool,
+) -> Result<bool> {
+    let image = root.image();
+    catalog.write_matrix(|txn, counters| {
+        libraries::enter(txn, access, library)?;
+        let mut row = match txn.get::<ImageRow>(&image)? {
+            // A uuid has only the first 16 bytes of a seal, so two images could have the same.
+            Some(row) if row.root != root => {
+                return Err(Kind::Conflict.because(format!("another image has the uuid {image}")));
+            }
+            Some(row) => row,
+            None if stored => images::admit(txn, counters, root)?,
+            None => return Ok(false),
+        };
+        let before = row.description.clone();
+        row.description.merge(description.clone())?;
+        if row.description != before || of(txn, library.id)?.get(&image) != Some(holding) {
+            set(txn, library.id, vec![(image, row, Some(holding.clone()))])?;
+        }
+        Ok(true)
+    })
+}
+
+/// Notes that a library has been seen, and gives what the catalog believes that it holds.
+pub(crate) fn check_in(catalog: &Catalog, access: &Access, library: &LibraryName) -> Result<Holdings> {
+    catalog.write(|txn| {
+        txn.volatile();
+        libraries::enter(txn, access, library)?;
+        of(txn, library.id)
+    })
+}
+
+/// Makes a library's holdings these. Returns the images among them that the catalog lacks.
+pub(crate) fn replace(
+    catalog: &Catalog,
+    access: &Access,
+    library: &LibraryName,
+    holdings: &Holdings,
+) -> Result<Vec<ImageId>> {
+    loop {
+        let (unknown, done) = catalog.write_matrix(|txn, _| {
+            libraries::enter(txn, access, library)?;
+            let before = of(txn, library.id)?;
+            let gone: Vec<_> = before.keys().filter(|image| !holdings.contains_key(image)).collect();
+            let changed = holdings.keys().filter(|image| before.get(image) != holdings.get(image));
+            let images: Vec<ImageId> =
+                changed.chain(gone.iter().copied().take(WITHDRAWALS)).copied().collect();
+            let (mut changes, mut unknown) = (Vec::new(), Vec::new());
+            for (image, row) in images.iter().zip(txn.get_many(&images)?) {
+                match row {
+                    Some(row) => changes.push((*image, row, holdings.get(image).cloned())),
+                    None => unknown.push(*image),
+                }
+            }
+            if !changes.is_empty() {
+                set(txn, library.id, changes)?;
+            }
+            Ok((unknown, gone.len() <= WITHDRAWALS))
+        })?;
+        if done {
+            return Ok(unknown);
+        }
+    }
+}
+
+/// Forgets libraries with no daemon that have long been unseen. One that returns announces again.
+pub(crate) fn forget_libraries(catalog: &Catalog, now: Timestamp) -> Result<()> {
+    let lapsed = |library: &LibraryRow| library.daemon.is_none() && library.last_seen + FORGET_AFTER <= now;
+    for (id, library) in
+        catalog.read(|txn| txn.all::<LibraryRow>())?.into_iter().filter(|(_, library)| lapsed(library))
+    {
+        catalog.write_matrix(|txn, _| {
+            if txn.get(&id)?.as_ref() == Some(&library) {
+                let images: Vec<_> = of(txn, id)?.into_keys().collect();
+                let rows = txn.require_many(&images)?;
+                set(txn, id, images.into_iter().zip(rows).map(|(image, row)| (image, row, None)).collect())?;
+                txn.delete::<LibraryRow>(&id);
+            }
+            Ok(())
+        })?;
+    }
+    Ok(())
+}
+
+/// Sets what a library holds of some images: in its holdings, on its shelf, and in the images' own rows.
+fn set(
+    txn: &mut Transaction,
+    library: LibraryId,
+    changes: Vec<(ImageId, ImageRow, Option<Holding>)>,
+) -> Result<()> {
+    let (mut holdings, mut shelf) = (of(txn, library)?, shelf(txn, library)?);
+    for (image, mut row, holding) in changes {
+        let ImageNumber(number) = row.number;
+        shelf.sound.remove(number);
+        shelf.suspect.remove(number);
+        if let Some(holding) = holding {
+            if holding.is_sound() { &mut shelf.sound } else { &mut shelf.suspect }.insert(number);
+            row.libraries.insert(library);
+            holdings.insert(image, holding);
+        } else {
+            row.libraries.remove(&library);
+            holdings.remove(&image);
+        }
+        if row.libraries.is_empty() { images::retire(txn, image, &row)? } else { txn.put(&image, &row) }
+    }
+    if holdings.is_empty() {
+        txn.delete::<HoldingsRow>(&library);
+        txn.delete::<Shelf>(&library);
+    } else {
+        shelf.sound.optimize();
+        txn.put(&library, &HoldingsRow(holdings));
+        txn.put(&library, &shelf);
+    }
+    Ok(())
+}

@@ -1,0 +1,47 @@
+//! What running transfers keep from being removed, and allow to be read.
+
+use std::collections::BTreeSet;
+
+use blockferry_common::net::Role;
+use blockferry_model::{
+    failure::{Kind, Result},
+    holding::LibraryName,
+    ids::{ImageId, LibraryId, TransferId},
+};
+
+use super::{libraries, libraries::Access, rows::Transfer, transaction::Transaction, transfers};
+
+pub(crate) fn is_leased(
+    txn: &mut Transaction,
+    access: &Access,
+    library: &LibraryName,
+    image: ImageId,
+) -> Result<bool> {
+    libraries::spoken_for(txn, access, library)?;
+    // Until it has a plan, a transfer may need any copy of its image.
+    let leases = |transfer: &Transfer| {
+        (transfer.order.image == image && (transfer.attempt == 0 || transfer.destination.id == library.id))
+            || transfer.leases.get(&library.id).is_some_and(|images| images.contains(&image))
+    };
+    // The lease's date counts too, since a tracker whose disk is full cannot mark a transfer as failed.
+    let live = |transfer: &Transfer| transfer.is_running() && !transfer.expires.has_passed();
+    Ok(txn.all::<Transfer>()?.iter().any(|(_, transfer)| live(transfer) && leases(transfer)))
+}
+
+/// The images that a source may read for a transfer, if each end is who it must be.
+pub(crate) fn grant(
+    txn: &mut Transaction,
+    id: TransferId,
+    source: (LibraryId, &Access),
+    destination: (LibraryId, &Access),
+) -> Result<BTreeSet<ImageId>> {
+    destination.1.as_ref().map_or(Ok(()), |identity| identity.require(Role::Site))?;
+    let mut transfer = transfers::running_to(txn, destination.1, id)?;
+    let images = transfer
+        .leases
+        .remove(&source.0)
+        .filter(|_| transfer.destination.id == destination.0 && source.0 != destination.0);
+    let refused = || Kind::Denied.because("the tracker has granted no such transfer");
+    let (images, library) = (images.ok_or_else(refused)?, txn.get(&source.0)?.ok_or_else(refused)?);
+    libraries::check_speaker(txn, source.1, &library).map(|()| images)
+}

@@ -1,0 +1,128 @@
+//! Turns an order into a transfer, or joins it to the one that does the same.
+
+use std::collections::BTreeSet;
+
+use blockferry_common::net::Role;
+use blockferry_model::{
+    delivery::{Destination, Order, Progress, Route},
+    failure::{Kind, Result, required},
+    hello::Features,
+    ids::{TransferId, texts},
+    image::Status,
+    names::SiteName,
+    time::Timestamp,
+};
+use uuid::Uuid;
+
+use super::{
+    handle::Catalog,
+    holdings, images, libraries,
+    libraries::Access,
+    notices::JOBS,
+    rows::{LibraryRow, Started, State, Transfer},
+    sites,
+    transaction::Transaction,
+    transfers::LEASE,
+};
+
+/// Starts a transfer, or joins the one that does the same. The flag says that it joined.
+pub(crate) fn start(
+    catalog: &Catalog,
+    access: &Access,
+    order: Order,
+    route: &Route,
+    default_site: &SiteName,
+) -> Result<(TransferId, Transfer, bool)> {
+    catalog.write(|txn| {
+        let new = draft(txn, access, order, route, default_site)?;
+        let site = &new.destination.site;
+        if route.caller.as_ref() == Some(&new.destination) {
+            access.as_ref().map_or(Ok(()), |identity| identity.require(Role::Site))?;
+        } else if txn.require::<LibraryRow>(&new.destination.id)?.live_daemon().is_none() {
+            return Err(
+                Kind::Unreachable.because(format!("the site {site} is offline; start `agent serve` there"))
+            );
+        }
+        let Started(started) = txn.get(&())?.unwrap_or_default();
+        txn.put(&(), &Started(started + 1));
+        let purpose = |transfer: &Transfer| {
+            (transfer.destination.id, transfer.order.image, transfer.order.stage, transfer.hosted_by_caller)
+        };
+        let same = txn
+            .all::<Transfer>()?
+            .into_iter()
+            .find(|(_, other)| other.is_running() && purpose(other) == purpose(&new));
+        // Read again by key, so that this step fails if the transfer ends meanwhile.
+        let joined =
+            same.map(|(id, _)| txn.require::<Transfer>(&id).map(|transfer| (id, transfer))).transpose()?;
+        let (id, mut transfer) = joined.clone().unwrap_or_else(|| (TransferId(Uuid::new_v4()), new.clone()));
+        transfer.askers.extend(new.askers.iter().cloned());
+        for &pusher in &new.pushers {
+            transfer.pushers.retain(|&other| other != pusher);
+            transfer.pushers.push(pusher);
+            transfer.leases.entry(pusher).or_default().insert(order.image);
+        }
+        txn.put(&id, &transfer);
+        txn.notify(JOBS);
+        Ok((id, transfer, joined.is_some()))
+    })
+}
+
+/// What a transfer along `route` would begin as, if the caller may ask for one.
+pub(super) fn draft(
+    txn: &mut Transaction,
+    access: &Access,
+    order: Order,
+    route: &Route,
+    default_site: &SiteName,
+) -> Result<Transfer> {
+    let number = images::get(txn, order.image)?.number;
+    let caller =
+        route.caller.as_ref().map(|caller| libraries::spoken_for(txn, access, caller)).transpose()?;
+    let destination = match &route.destination {
+        Destination::Default => served_site(txn, default_site, caller.as_ref())?,
+        Destination::Site(site) => served_site(txn, site, caller.as_ref())?,
+        Destination::Caller => required(caller.clone())?,
+    };
+    let site = &destination.name.site;
+    let to_caller = caller.as_ref().is_some_and(|caller| caller.name == destination.name);
+    if let Some(identity) = access.as_ref().filter(|identity| !to_caller && !identity.may_push_to(site)) {
+        return Err(Kind::Denied.because(format!(
+            "{} may push only to {}, not to {site}",
+            identity.name,
+            identity.sites.join(", ")
+        )));
+    }
+    let mut pushers = Vec::new();
+    if let Some(caller) = caller.filter(|_| !to_caller)
+        && holdings::shelf(txn, caller.name.id)?.sound.contains(number.0)
+    {
+        pushers.push(caller.name.id);
+    }
+    Ok(Transfer {
+        order,
+        hosted_by_caller: to_caller && destination.live_daemon().is_none(),
+        address: destination.address(),
+        destination: destination.name,
+        leases: pushers.iter().map(|&pusher| (pusher, BTreeSet::from([order.image]))).collect(),
+        pushers,
+        askers: access.iter().map(ToString::to_string).collect(),
+        attempt: 0,
+        sources: BTreeSet::new(),
+        state: State::Running(Progress { status: Status::InProgress, ..Progress::default() }),
+        expires: Timestamp::now() + LEASE,
+        requires: Features::NONE,
+    })
+}
+
+fn served_site(txn: &mut Transaction, site: &SiteName, caller: Option<&LibraryRow>) -> Result<LibraryRow> {
+    if let Some(library) =
+        sites::get(txn, site)?.or(caller.filter(|caller| caller.name.site == *site).cloned())
+    {
+        return Ok(library);
+    }
+    let known = texts(sites::all(txn)?.iter().take(20).map(|library| &library.name.site)).join(", ");
+    Err(Kind::NotFound.because(format!(
+        "no site called {site} runs a daemon (these do: {known}); start `agent serve --site {site}` there"
+    )))
+}

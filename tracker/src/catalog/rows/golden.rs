@@ -1,0 +1,201 @@
+//! The bytes of every kind of row. If one of these tests fails, the format has changed, and needs a migration.
+//!
+//! Numbers are varints, text and lists begin with their length, and an option or a variant with its number.
+
+use blockferry_damage as damage;
+use blockferry_model::{
+    address::Address,
+    block::{Checksum, Fingerprint, Position},
+    capacity::Capacity,
+    delivery::{Level, Order, Progress, Receipt},
+    failure::Kind,
+    hello::{Features, Hello},
+    holding::{Holding, LibraryName},
+    ids::{ImageId, LibraryId},
+    image::{Description, Presence, Status},
+    manifest::{Branch, Child, NodeName, Root, Seal},
+    runs::Run,
+    tag::TagMove,
+    time::Timestamp,
+};
+use blockferry_planner::{
+    matrix::{BlockId, Cluster, ClusterNumber, ImageNumber},
+    plan::Shelf,
+};
+use uuid::Uuid;
+
+use super::{form::Stored, *};
+
+const IMAGE: ImageId = ImageId(Uuid::from_bytes([0xaa; 16]));
+const LIBRARY: LibraryId = LibraryId(Uuid::from_bytes([0xbb; 16]));
+const CHILD: Child = Child { offset: 7, name: NodeName([0xcc; 32]) };
+const RUN: Run<BlockId> = Run { at: Position(1), blocks: 2, from: BlockId(3), repeats: true };
+const TIME: Timestamp = Timestamp(300);
+
+/// Words are bytes in hex, `aa*16` for one repeated, `'text`, or the bytes of one of the constants above.
+fn bytes(text: &str) -> Vec<u8> {
+    let byte = |hex| u8::from_str_radix(hex, 16).unwrap();
+    let word = |word| match word {
+        "IMAGE" => bytes("10 aa*16"),
+        "LIBRARY" => bytes("10 bb*16"),
+        "CHILD" => bytes("07 cc*32"),
+        "RUN" => bytes("01 02 03 01"),
+        "TIME" => bytes("ac 02"),
+        _ if let Some(text) = word.strip_prefix('\'') => [&[text.len() as u8], text.as_bytes()].concat(),
+        _ if let Some((hex, times)) = word.split_once('*') => vec![byte(hex); times.parse().unwrap()],
+        _ => vec![byte(word)],
+    };
+    text.split_whitespace().flat_map(word).collect()
+}
+
+/// The value is stored as these bytes and read from them, and no damage to them makes the reading panic.
+#[track_caller]
+fn pinned<T: Stored>(value: T, golden: &str) {
+    let golden = bytes(golden);
+    assert_eq!(encode(&value), golden);
+    assert_eq!(decode::<T>(&golden).map(|read| encode(&read)).as_ref(), Some(&golden));
+    if !golden.is_empty() {
+        assert!(damage::bytes(&golden, 1000).filter(|bytes| decode::<T>(bytes).is_none()).count() > 0);
+    }
+}
+
+fn named<T: std::str::FromStr<Err: std::fmt::Debug>>(text: &str) -> T {
+    text.parse().unwrap()
+}
+
+#[test]
+fn the_rows_of_manifests_keep_their_bytes() {
+    let summary = Summary { height: 1, reach: 2, blocks: 3, runs: 4, checksum: Checksum([0xdd; 20]) };
+    let span = Body::Span { seal: Seal([0xee; 32]), layout: [RUN].into_iter().collect() };
+    pinned(Node { uses: 9, summary, body: span }, "09  01 02 03 04 dd*20  00 ee*32 01 RUN");
+    let branch = Body::Branch(Branch { children: vec![CHILD] });
+    pinned(Node { uses: 9, summary, body: branch }, "09  01 02 03 04 dd*20  01 01 CHILD");
+    pinned(Alike(vec![BlockId(5), BlockId(128)]), "02 05 80 01");
+    pinned(Page(vec![Fingerprint([0xdd; 20])]), "01 dd*20");
+    pinned(UnusedNode, "");
+    pinned(UnusedBlocks, "");
+    pinned(Announcement { expires: TIME }, "TIME");
+}
+
+#[test]
+fn the_rows_of_images_and_the_matrix_keep_their_bytes() {
+    let image = ImageRow {
+        number: ImageNumber(1),
+        root: Root { size: 2, top: Some(CHILD) },
+        data: 3,
+        checksum: Checksum([0xdd; 20]),
+        description: Description { names: vec![named("web")], labels: [(named("os"), named("bsd"))].into() },
+        added: TIME,
+        libraries: [LIBRARY].into(),
+    };
+    pinned(image, "01  02 01 CHILD  03  dd*20  01 'web 01 'os 'bsd  TIME  01 LIBRARY");
+    pinned(Numbered(IMAGE), "IMAGE");
+    pinned(LayoutPart(vec![RUN]), "01 RUN");
+    let (next_block, next_image, next_cluster) = (BlockId(2), ImageNumber(3), ClusterNumber(4));
+    pinned(Counters { revision: 1, next_block, next_image, next_cluster }, "01 02 03 04");
+    pinned(ClusterOfSet(ClusterNumber(4)), "04");
+    pinned(IndexPage([(1..3, ClusterNumber(4)), (5..6, ClusterNumber(7))].into()), "02  01 03 04  05 06 07");
+
+    // Roaring's portable format: a cookie, one container, its key and count less one, its offset, and its value.
+    let only = |value: &str| format!("3a 30 00 00  01 00*3  00*4  10 00*3  {value} 00");
+    let (images, blocks) = ([5].into(), std::iter::once((1 << 32) + 6..(1 << 32) + 7).collect());
+    pinned(Cluster { images, blocks }, &format!("12 {}  1e 01 00*7 01 00*3 {}", only("05"), only("06")));
+    pinned(
+        Shelf { sound: [5].into(), suspect: [6].into() },
+        &format!("12 {}  12 {}", only("05"), only("06")),
+    );
+}
+
+#[test]
+fn the_rows_of_libraries_keep_their_bytes() {
+    let name = LibraryName { id: LIBRARY, site: named("paris") };
+    let runner =
+        LibraryRow { name, owner: None, last_seen: TIME, daemon: None, hello: Hello::first_release() };
+    pinned(runner.clone(), "LIBRARY 'paris  00  TIME  00  00");
+    let daemon = DaemonRow {
+        address: Some(Address::Url(named("https://a:1"))),
+        live_until: Timestamp(2),
+        connection: Uuid::from_bytes([0xdd; 16]),
+        tags_revision: 3,
+        capacity: Some(Capacity {
+            cpus: 4,
+            memory: 5,
+            disk: 6,
+            labels: [(named("os"), named("bsd"))].into(),
+        }),
+    };
+    pinned(
+        LibraryRow {
+            owner: Some(named("ops")),
+            daemon: Some(daemon),
+            hello: Hello::heard("0.2.0 overlap"),
+            ..runner
+        },
+        "LIBRARY 'paris  01 'ops  TIME  01 01 01 'a:1 01  02  10 dd*16  03  01 04 05 06 01 'os 'bsd  01 '0.2.0 01 'overlap",
+    );
+    pinned(SiteRow(LIBRARY), "LIBRARY");
+    for (holding, golden) in [
+        (Holding::Available { path: "/a".into() }, "00 '/a"),
+        (Holding::Staged, "01"),
+        (Holding::Suspect, "02"),
+    ] {
+        pinned(HoldingsRow([(IMAGE, holding)].into()), &format!("01 IMAGE {golden}"));
+    }
+}
+
+#[test]
+fn the_rows_of_transfers_keep_their_bytes() {
+    let transfer = Transfer {
+        order: Order { image: IMAGE, stage: true, limit: Some(named("1kB")), compression: Some(Level(3)) },
+        destination: LibraryName { id: LIBRARY, site: named("paris") },
+        hosted_by_caller: false,
+        address: Some(Address::Tracker),
+        pushers: vec![LIBRARY],
+        askers: ["ci".into()].into(),
+        attempt: 2,
+        sources: [LIBRARY, LibraryId(Uuid::max())].into(),
+        leases: [(LIBRARY, [IMAGE].into())].into(),
+        state: State::Running(Progress {
+            status: Status::InProgress,
+            data: 2,
+            missing: 3,
+            arrived: 4,
+            checked: 5,
+        }),
+        expires: TIME,
+        requires: Features::among(["overlap"]),
+    };
+    pinned(
+        transfer,
+        "IMAGE 01 01 e8 07 01 06  LIBRARY 'paris  00  01 00  01 LIBRARY  01 'ci  02  02 LIBRARY 10 ff*16
+         01 LIBRARY 01 IMAGE  00 01 02 03 04 05  TIME  01 'overlap",
+    );
+    let presence = Presence { status: Status::Available, staged: false, path: Some("/a".into()) };
+    let warnings = vec!["w".into()];
+    let receipt =
+        Receipt { presence, size: 1, data: 2, missing: 3, resumed: 4, repaired: 5, wire: 6, warnings };
+    pinned(State::Done(receipt), "01  05 00 01 '/a  01 02 03 04 05 06  01 'w");
+    pinned(State::Failed(Kind::NoSpace.because("full")), "02 04 'full");
+    pinned(Vec::from(Status::ALL), "06  00 01 02 03 04 05");
+    pinned(Vec::from_iter(Kind::all()), "09  00 01 02 03 04 05 06 07 08");
+    pinned(Started(1), "01");
+    pinned(Savings { data: 1, reused: 2 }, "01 02");
+    assert!(decode::<Features>(&bytes("01 'teleport")).is_none());
+}
+
+#[test]
+fn the_rows_of_tags_credentials_and_the_format_keep_their_bytes() {
+    let tag =
+        TagRow { image: IMAGE, set_at: TIME, earlier: vec![IMAGE], moves: 2, requests: vec!["r".into()] };
+    pinned(tag, "IMAGE TIME  01 IMAGE  02  01 'r");
+    let moved =
+        TagMove { tag: named("web"), from: None, to: IMAGE, by: "ci".into(), at: TIME, rollback: true };
+    pinned(moved, "'web 00 IMAGE 'ci TIME 01");
+    pinned(TagsRevision(1), "01");
+    pinned(PendingMoves([((named("web"), "r".into()), (IMAGE, TIME))].into()), "01 'web 'r IMAGE TIME");
+    pinned(SharedAuthority { certificate: "c".into(), key: Some("k".into()) }, "'c 01 'k");
+    pinned(Enrollment(TIME), "TIME");
+    pinned(Revocation(TIME), "TIME");
+    pinned(Format(2), "02");
+    pinned(Upgrade { tables: 1, from: vec![0xff] }, "01 01 ff");
+}

@@ -1,0 +1,50 @@
+//! The rows of an image.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use blockferry_model::{
+    block::Checksum,
+    ids::{ImageId, LibraryId},
+    image::Description,
+    manifest::{Child, Root},
+    names::{ImageName, LabelKey, LabelValue},
+    runs::Run,
+    time::Timestamp,
+};
+use blockferry_planner::matrix::{BlockId, ImageNumber};
+
+use super::{form::record, row::row};
+
+#[derive(Clone)]
+pub(crate) struct ImageRow {
+    pub(crate) number: ImageNumber,
+    pub(crate) root: Root,
+    /// The bytes that are not zeros.
+    pub(crate) data: u64,
+    pub(crate) checksum: Checksum,
+    pub(crate) description: Description,
+    pub(crate) added: Timestamp,
+    /// Those that hold it, soundly or not.
+    pub(crate) libraries: BTreeSet<LibraryId>,
+}
+record!(ImageRow {
+    number: ImageNumber,
+    root: Root,
+    data: u64,
+    checksum: Checksum,
+    description: Description,
+    added: Timestamp,
+    libraries: BTreeSet<LibraryId>,
+});
+record!(Root { size: u64, top: Option<Child> });
+record!(Description { names: Vec<ImageName>, labels: BTreeMap<LabelKey, LabelValue> });
+row!(ImageRow, Images, by ImageId);
+
+/// The image that a column of the matrix stands for.
+pub(crate) struct Numbered(pub(crate) ImageId);
+record!(Numbered(ImageId));
+row!(Numbered, ImageNumbers, by ImageNumber);
+
+pub(crate) struct LayoutPart(pub(crate) Vec<Run<BlockId>>);
+record!(LayoutPart(Vec<Run<BlockId>>));
+row!(LayoutPart, Layouts, by(ImageNumber, u64));

@@ -1,0 +1,103 @@
+//! The stored forms of the small values that many rows have.
+
+use std::num::NonZeroU64;
+
+use blockferry_model::{
+    block::{Checksum, Fingerprint, Position},
+    delivery::{Level, Rate},
+    failure::Kind,
+    holding::LibraryName,
+    ids::{ImageId, LibraryId},
+    image::Status,
+    manifest::{Child, NodeName, Seal},
+    names::{ImageName, LabelKey, LabelValue, SiteName, TagName},
+    runs::Run,
+    time::Timestamp,
+};
+use blockferry_planner::matrix::{BlockId, ClusterNumber, ImageNumber, Layout};
+use uuid::Uuid;
+
+use super::form::{Stored, record};
+
+record!(ImageId(Uuid));
+record!(LibraryId(Uuid));
+record!(Timestamp(u64));
+record!(Position(u64));
+record!(Fingerprint([u8; 20]));
+record!(Checksum([u8; 20]));
+record!(Seal([u8; 32]));
+record!(NodeName([u8; 32]));
+record!(BlockId(u64));
+record!(ImageNumber(u32));
+record!(ClusterNumber(u64));
+record!(Rate(NonZeroU64));
+record!(Level(i32));
+record!(Child { offset: u64, name: NodeName });
+record!(LibraryName { id: LibraryId, site: SiteName });
+
+macro_rules! names {
+    ($($type:ty),*) => {$(
+        impl Stored for $type {
+            type Form = String;
+
+            fn to_form(&self) -> String {
+                self.as_str().into()
+            }
+
+            fn from_form(text: String) -> Option<Self> {
+                text.try_into().ok()
+            }
+        }
+    )*};
+}
+names!(SiteName, TagName, ImageName, LabelKey, LabelValue);
+
+macro_rules! numbered {
+    ($type:ty { $($variant:ident = $number:literal),* }) => {
+        impl Stored for $type {
+            type Form = u32;
+
+            fn to_form(&self) -> u32 {
+                match self { $(Self::$variant => $number,)* }
+            }
+
+            fn from_form(number: u32) -> Option<Self> {
+                match number { $($number => Some(Self::$variant),)* _ => None }
+            }
+        }
+    };
+}
+numbered!(Status { Absent = 0, InProgress = 1, Complete = 2, Verified = 3, Reconstitutable = 4, Available = 5 });
+numbered!(Kind {
+    Usage = 0, NotFound = 1, Interrupted = 2, Unreachable = 3, NoSpace = 4, Verification = 5, Denied = 6,
+    Conflict = 7, Other = 8
+});
+
+impl Stored for Run<BlockId> {
+    type Form = (u64, u64, u64, bool);
+
+    fn to_form(&self) -> Self::Form {
+        (self.at.0, self.blocks, self.from.0, self.repeats)
+    }
+
+    fn from_form((at, blocks, from, repeats): Self::Form) -> Option<Self> {
+        at.max(from).checked_add(blocks)?;
+        Some(Self { at: Position(at), blocks, from: BlockId(from), repeats })
+    }
+}
+
+impl Stored for Layout {
+    type Form = Vec<(u64, u64, u64, bool)>;
+
+    fn to_form(&self) -> Self::Form {
+        self.iter().map(Run::to_form).collect()
+    }
+
+    fn from_form(form: Self::Form) -> Option<Self> {
+        let mut layout = Self::default();
+        for run in form {
+            layout.push(Run::from_form(run).filter(|run| run.at >= layout.end())?);
+        }
+        Some(layout)
+    }
+}

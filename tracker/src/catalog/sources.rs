@@ -1,0 +1,101 @@
+//! Chooses the libraries that may send for a transfer, and says why if they are not enough.
+
+use std::collections::BTreeSet;
+
+use blockferry_model::{
+    address::Address,
+    block::bytes_in,
+    failure::{Failure, Kind, Result},
+    ids::texts,
+    plan::Exclusions,
+    units::size,
+};
+use blockferry_planner::matrix::ImageNumber;
+
+use super::{
+    holdings,
+    rows::{ImageRow, LibraryRow, Transfer},
+    sites,
+    transaction::Transaction,
+};
+
+/// The command that pushes the image, if there is one. Otherwise every live site that either end can dial.
+pub(super) fn choose(
+    txn: &mut Transaction,
+    transfer: &Transfer,
+    image: ImageNumber,
+    exclusions: &Exclusions,
+) -> Result<Vec<LibraryRow>> {
+    let usable = |library: &LibraryRow| {
+        let id = library.name.id;
+        id != transfer.destination.id
+            && !exclusions.lost.contains(&id)
+            && (transfer.address.is_some() || library.address().is_some())
+    };
+    for pusher in
+        txn.get_many::<LibraryRow>(transfer.pushers.iter().rev())?.into_iter().flatten().filter(usable)
+    {
+        if holdings::shelf(txn, pusher.name.id)?.sound.contains(image.0) {
+            return Ok(vec![pusher]);
+        }
+    }
+    Ok(sites::all(txn)?
+        .into_iter()
+        .filter(|library| library.live_daemon().is_some() && usable(library))
+        .collect())
+}
+
+pub(super) fn explain_shortfall(
+    txn: &mut Transaction,
+    transfer: &Transfer,
+    row: &ImageRow,
+    blocks: u64,
+    exclusions: &Exclusions,
+) -> Result<Failure> {
+    let (image, to) = (transfer.order.image, &transfer.destination.site);
+    let mut sound = Vec::new();
+    for library in txn.require_many::<LibraryRow>(&row.libraries)? {
+        if holdings::shelf(txn, library.name.id)?.sound.contains(row.number.0) {
+            sound.push(library);
+        }
+    }
+    let names = |libraries: &[&LibraryRow]| {
+        texts(libraries.iter().map(|library| &library.name.site).collect::<BTreeSet<_>>()).join(", ")
+    };
+    let willing: Vec<_> = sound
+        .iter()
+        .filter(|library| library.live_daemon().is_some() || transfer.pushers.contains(&library.name.id))
+        .collect();
+    if willing.is_empty() {
+        let advice = match names(&Vec::from_iter(&sound)) {
+            none if none.is_empty() => "its files have changed or vanished everywhere; add it again".into(),
+            sites => format!("run `agent serve` at {sites}, or push it from there"),
+        };
+        return Ok(Kind::Unreachable.because(format!(
+            "no live site holds {} of {image} that {to} lacks; {advice}",
+            size(bytes_in(blocks))
+        )));
+    }
+    let mut relays = sites::all(txn)?;
+    relays.retain(|relay| {
+        let id = relay.name.id;
+        relay.address().is_some()
+            && id != transfer.destination.id
+            && !exclusions.lost.contains(&id)
+            && !row.libraries.contains(&id)
+    });
+    // The site on the tracker's port is best, since both ends are known to reach it.
+    let relay = relays.iter().min_by_key(|relay| relay.address() != Some(Address::Tracker));
+    let advice = relay.map_or(
+        "give one of them an address that the other can reach, with `agent serve --advertise`".into(),
+        |relay| {
+            format!(
+                "stage it through {0} first: `agent push {1} --stage --to {0}`",
+                relay.name.site,
+                image.short()
+            )
+        },
+    );
+    Ok(Kind::Unreachable
+        .because(format!("neither {} nor {to} can reach the other; {advice}", names(&willing))))
+}

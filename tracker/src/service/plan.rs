@@ -1,0 +1,80 @@
+//! The calls by which a destination learns where its blocks are to come from.
+
+use std::sync::LazyLock;
+
+use blockferry_common::net::Role;
+use blockferry_host::task::cores;
+use blockferry_model::{
+    failure::{Result, ensure, required},
+    ids::parse_all,
+    names::SiteName,
+    plan::Exclusions,
+};
+use blockferry_proto::{GetOverlapRequest, Overlap, PlanPart, PlanRequest, plan_request::Subject};
+use tokio::sync::Semaphore;
+
+use super::{own_site::OwnSite, replies::Replies, shared::SharedCatalog};
+use crate::catalog::{libraries::Access, manifests::Marks, plans};
+
+const MAX_OVERLAPPING: usize = 2048;
+
+/// Planning takes several times the memory of its result, and more plans at once would be no sooner done.
+static PLANNING: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(2 * cores()));
+
+#[derive(Clone)]
+pub(super) struct Planning {
+    pub(super) catalog: SharedCatalog,
+    pub(super) default_site: SiteName,
+    pub(super) own_site: OwnSite,
+}
+
+impl Planning {
+    pub(super) async fn send_plan(
+        self,
+        access: Access,
+        request: PlanRequest,
+        replies: Replies<PlanPart>,
+    ) -> Result<()> {
+        let exclusions =
+            Exclusions { unusable: parse_all(&request.unusable)?, lost: parse_all(&request.lost)? };
+        let (subject, default_site) = (required(request.subject)?, self.default_site.clone());
+        let marks = if request.span_names { Marks::Names } else { Marks::Seals };
+        let turn = PLANNING.acquire().await;
+        let mut plan = self
+            .catalog
+            .run(move |catalog| match subject {
+                Subject::Transfer(id) => {
+                    access.as_ref().map_or(Ok(()), |identity| identity.require(Role::Site))?;
+                    plans::for_transfer(catalog, &access, id.parse()?, &exclusions, marks)
+                }
+                Subject::Preview(preview) => {
+                    let (image, route) = (preview.image.parse()?, required(preview.route)?.try_into()?);
+                    plans::preview(
+                        catalog,
+                        &access,
+                        (image, &route),
+                        &default_site,
+                        preview.local,
+                        &exclusions,
+                        marks,
+                    )
+                }
+            })
+            .await?;
+        drop(turn);
+        self.own_site.address_sources(&mut plan);
+        let mut parts: Box<dyn Iterator<Item = PlanPart> + Send> = Box::new(PlanPart::all_of(&plan));
+        for part in &mut parts {
+            replies.send(part).await?;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn overlap(&self, access: Access, request: GetOverlapRequest) -> Result<Overlap> {
+        ensure(request.images.len() <= MAX_OVERLAPPING, "too many images are named")?;
+        let (id, others) = (request.transfer.parse()?, parse_all::<_, Vec<_>>(&request.images)?);
+        let _turn = PLANNING.acquire().await;
+        let overlap = self.catalog.run(move |catalog| plans::overlap(catalog, &access, id, &others)).await?;
+        Ok(Overlap { missing: overlap.missing, shared: overlap.shared })
+    }
+}

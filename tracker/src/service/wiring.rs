@@ -1,0 +1,68 @@
+//! Puts the services together, and gives each part only what it uses.
+
+use std::sync::Arc;
+
+use blockferry_common::{metrics::Transfers, net::Identity};
+use blockferry_model::{ids::LibraryId, names::SiteName};
+use tokio::sync::watch;
+
+use super::{
+    analysis::AnalysisService, attend::Daemons, deliver::Deliveries, gate::Gate, own_site::OwnSite,
+    plan::Planning, rpc::TrackerService, shared::SharedCatalog, upkeep::Upkeep,
+};
+use crate::authority::Authority;
+
+pub(crate) struct Setup {
+    /// Where pushes go unless told otherwise.
+    pub(crate) default_site: SiteName,
+    pub(crate) authority: Option<Authority>,
+    /// The identity in the tracker's own certificate.
+    pub(crate) itself: Option<Identity>,
+    /// The library that this tracker's callers reach at the address that they reached it by.
+    pub(crate) own_library: Option<LibraryId>,
+}
+
+pub(crate) struct Services {
+    pub(crate) tracker: TrackerService,
+    pub(crate) analysis: AnalysisService,
+    pub(crate) upkeep: Upkeep,
+    pub(crate) gate: Gate,
+    /// Of the transfers that this process sees end.
+    pub(crate) counts: Transfers,
+}
+
+impl Services {
+    pub(crate) fn new(catalog: &SharedCatalog, setup: Setup) -> Self {
+        let Setup { default_site, authority, itself, own_library } = setup;
+        let (authority, own_site) = (authority.map(Arc::new), OwnSite(own_library));
+        let gate = Gate { catalog: catalog.clone(), itself };
+        let (counts, board) = (Transfers::default(), watch::Sender::default());
+        let tracker = TrackerService {
+            catalog: catalog.clone(),
+            gate: gate.clone(),
+            authority: authority.clone(),
+            daemons: Daemons {
+                catalog: catalog.clone(),
+                gate: gate.clone(),
+                own_site,
+                board: board.subscribe(),
+            },
+            deliveries: Deliveries {
+                catalog: catalog.clone(),
+                gate: gate.clone(),
+                default_site: default_site.clone(),
+                own_site,
+                counts: counts.clone(),
+            },
+            planning: Planning { catalog: catalog.clone(), default_site: default_site.clone(), own_site },
+            default_site,
+        };
+        Self {
+            tracker,
+            analysis: AnalysisService { catalog: catalog.clone(), gate: gate.clone() },
+            upkeep: Upkeep { catalog: catalog.clone(), authority, counts: counts.clone(), board },
+            gate,
+            counts,
+        }
+    }
+}

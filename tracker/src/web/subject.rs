@@ -1,0 +1,16 @@
+//! What the HTTP port tells of, and to whom.
+
+use blockferry_common::metrics::Transfers;
+use blockferry_model::names::SiteName;
+
+use crate::service::{Gate, SharedCatalog};
+
+#[derive(Clone)]
+pub(crate) struct Subject {
+    pub(crate) catalog: SharedCatalog,
+    pub(crate) default_site: SiteName,
+    pub(crate) counts: Transfers,
+    pub(crate) gate: Gate,
+    /// The listener has been declared open to all.
+    pub(crate) insecure: bool,
+}
