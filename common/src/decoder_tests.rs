@@ -52,7 +52,13 @@ fn damaged_manifest_nodes() {
 
 #[test]
 fn damaged_orders_jobs_and_reports() {
-    let order = proto::Order { image: ID.into(), stage: true, limit: Some(5000), compression: Some(3) };
+    let order = proto::Order {
+        image: ID.into(),
+        stage: true,
+        limit: Some(5000),
+        compression: Some(3),
+        requires: vec!["overlap".into()],
+    };
     let receive = proto::job::Receive { transfer: ID.into(), order: Some(order.clone()) };
     let address = Some(proto::Address { url: Some("https://paris.example:7421".into()) });
     let supply = proto::job::Supply {

@@ -3,6 +3,7 @@
 #![allow(clippy::large_enum_variant)]
 
 mod convert;
+pub mod hello;
 pub mod status;
 
 tonic::include_proto!("blockferry.v1");

@@ -64,8 +64,6 @@ pub fn failure_of(status: Status) -> Failure {
         _ if causes().any(is_alert) => {
             Kind::Denied.because(format!("the other end refused these credentials ({cause})"))
         }
-        _ if cause.contains("404 Not Found") => Kind::Other
-            .because("the other end is a web server; give the port of --listen, not that of --http"),
         _ => Kind::Interrupted.because(format!("the connection failed: {cause}")),
     }
 }

@@ -3,7 +3,7 @@
 use blockferry_common::net::{Caller, MAX_MESSAGE, Pacer, Role};
 use blockferry_model::failure::{Kind, Result, required};
 use blockferry_proto::{
-    FromDestination, FromSource,
+    FromDestination, FromSource, hello,
     site_server::{Site, SiteServer},
     status::status_of,
 };
@@ -53,7 +53,7 @@ impl SiteService {
         let (outgoing, queued) = mpsc::channel(QUEUE);
         Ok((
             name,
-            Link { outgoing, incoming, grant, meter },
+            Link { outgoing, incoming, grant, hello: hello::heard(&metadata), meter },
             Response::new(ReceiverStream::new(queued).map(Ok).boxed()),
         ))
     }

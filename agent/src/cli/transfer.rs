@@ -10,6 +10,7 @@ use blockferry_common::net::Pacer;
 use blockferry_model::{
     delivery::{Destination, Level, Order, Rate, Route},
     failure::Result,
+    hello::Features,
     ids::ImageId,
     plan::Exclusions,
 };
@@ -102,8 +103,16 @@ impl TransferOptions {
     ) -> Summary {
         let routes = routes(agent, destinations);
         let limit = self.limit.map(|limit| limit.share(routes.len()));
-        let (order, display) =
-            (Order { image, stage: self.stage, limit, compression: self.compression }, &Display::default());
+        let (order, display) = (
+            Order {
+                image,
+                stage: self.stage,
+                limit,
+                compression: self.compression,
+                requires: Features::NONE,
+            },
+            &Display::default(),
+        );
         let deliveries = routes.into_iter().map(|route| async move {
             let delivery = Delivery {
                 tracker: &session.tracker,

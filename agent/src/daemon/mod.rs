@@ -17,7 +17,7 @@ use blockferry_model::{
     ids::TransferId,
 };
 use blockferry_peer::{SiteService, backoff};
-use blockferry_proto::{Heartbeat, site_server::SiteServer, status, status::Call};
+use blockferry_proto::{Heartbeat, job, site_server::SiteServer, status, status::Call};
 use capacity::CapacityOptions;
 use futures::{StreamExt, stream};
 use monitor::Monitor;
@@ -28,7 +28,7 @@ use upkeep::Upkeep;
 
 use crate::{
     agent::{Agent, Duties},
-    transfer::Hook,
+    transfer::{Hook, Reporter},
 };
 
 const HEARTBEAT_EVERY: Duration = Duration::from_secs(5);
@@ -174,9 +174,25 @@ impl Daemon {
         let mut jobs = self.agent.registrar.tracker().calls().attend(heartbeats).reply().await?;
         registered();
         while let Some(job) = status::next(&mut jobs).await? {
-            self.start(job.try_into()?);
+            match job.clone().try_into() {
+                Ok(job) => self.start(job),
+                Err(failure) => self.decline(job, failure),
+            }
         }
         Err(Kind::Interrupted.because("the tracker has stopped"))
+    }
+
+    /// A later tracker may ask for more than this release can do, which must not cost the site its other jobs.
+    fn decline(&self, job: blockferry_proto::Job, failure: Failure) {
+        tracing::warn!("passing over a job: {failure}");
+        if let Some(job::Job::Receive(job)) = job.job
+            && let Ok(transfer) = job.transfer.parse()
+        {
+            let tracker = self.agent.registrar.tracker().clone();
+            tokio::spawn(async move {
+                Reporter { tracker: &tracker, transfer }.report_end(Err(failure), Duration::ZERO).await
+            });
+        }
     }
 
     fn start(&self, job: Job) {

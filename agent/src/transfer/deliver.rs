@@ -10,7 +10,7 @@ use blockferry_model::{
     names::SiteName,
 };
 use blockferry_peer::{Sender, client::Tracker};
-use blockferry_proto::{DeliverRequest, deliver_event::Event, status, status::Call};
+use blockferry_proto::{deliver_event::Event, status};
 use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
 use tracing::Instrument;
 
@@ -32,8 +32,7 @@ pub(crate) struct Delivery<'a> {
 impl Delivery<'_> {
     /// One try. `show` is told of all progress.
     pub(crate) async fn follow(&self, show: impl Fn(&SiteName, Progress)) -> Result<(SiteName, Receipt)> {
-        let request = DeliverRequest { order: Some(self.order.into()), route: Some((&self.route).into()) };
-        let mut events = self.tracker.calls().deliver(request).reply().await?;
+        let mut events = self.tracker.deliver(self.order, &self.route).await?;
         self.patience.made_contact();
         let (mut site, mut joined, mut before, mut jobs) =
             (None::<SiteName>, false, None, FuturesUnordered::new());
@@ -61,7 +60,9 @@ impl Delivery<'_> {
             })?;
             let event =
                 event.ok_or_else(|| Kind::Interrupted.because("the tracker stopped during the transfer"))?;
-            match required(event.event)? {
+            // A later tracker may tell of more than this release knows.
+            let Some(event) = event.event else { continue };
+            match event {
                 Event::Started(started) => {
                     let (id, to): (TransferId, SiteName) = (started.transfer.parse()?, started.site.parse()?);
                     id.span().in_scope(|| tracing::info!(image = %self.order.image, site = %to, "following"));
@@ -72,6 +73,7 @@ impl Delivery<'_> {
                     }
                     (site, joined) = (Some(to), started.joined);
                 }
+                Event::Job(job) if job.job.is_none() => {}
                 Event::Job(job) => match (job.try_into()?, required(self.ends)?) {
                     (Job::Supply(job), (sender, _)) => {
                         let span = job.transfer.span();

@@ -8,3 +8,4 @@ mod report;
 pub(crate) use deliver::Delivery;
 pub(crate) use hook::Hook;
 pub(crate) use receive::Receiver;
+pub(crate) use report::Reporter;

@@ -16,9 +16,9 @@ const REPORT_AT_MOST_EVERY: Duration = Duration::from_millis(200);
 /// Well within the lease.
 const REPORT_AT_LEAST_EVERY: Duration = Duration::from_secs(4);
 
-pub(super) struct Reporter<'a> {
-    pub(super) tracker: &'a Tracker,
-    pub(super) transfer: TransferId,
+pub(crate) struct Reporter<'a> {
+    pub(crate) tracker: &'a Tracker,
+    pub(crate) transfer: TransferId,
 }
 
 impl Reporter<'_> {
@@ -40,7 +40,7 @@ impl Reporter<'_> {
     }
 
     /// If this never gets through, the lease runs out.
-    pub(super) async fn report_end(&self, outcome: Result<Receipt>, took: Duration) {
+    pub(crate) async fn report_end(&self, outcome: Result<Receipt>, took: Duration) {
         let last = outcome.map_or_else(
             |failure| Report::Failure(failure.into()),
             |receipt| Report::Receipt(receipt.into()),

@@ -5,6 +5,7 @@ use std::{num::NonZeroU64, str::FromStr};
 use crate::{
     address::Address,
     failure::{Failure, Kind, Result},
+    hello::Features,
     holding::LibraryName,
     ids::{ImageId, LibraryId, TransferId},
     image::{Presence, Status},
@@ -69,6 +70,8 @@ pub struct Order {
     pub stage: bool,
     pub limit: Option<Rate>,
     pub compression: Option<Level>,
+    /// What the tracker and the destination must both have, or else refuse the order.
+    pub requires: Features,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

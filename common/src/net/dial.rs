@@ -21,11 +21,11 @@ use tokio::{
     time::Instant,
 };
 use tokio_rustls::TlsConnector;
-use tonic::transport::{Channel, Endpoint};
+use tonic::transport::Endpoint;
 
 use super::{
-    Accepted, CONNECT_TIMEOUT, Credentials, Identity, Meter, Peer, SITE_HOST, Stream, TRACKER_HOST, WINDOW,
-    clock, pulse::Pulse, race, trackers::Trackers,
+    Accepted, CONNECT_TIMEOUT, Channel, Credentials, Identity, Meter, Peer, SITE_HOST, Stream, TRACKER_HOST,
+    WINDOW, clock, pulse::Pulse, race, trackers::Trackers,
 };
 
 /// Whom a connection must reach.
@@ -101,7 +101,7 @@ impl Dialer {
             .initial_stream_window_size(WINDOW)
             .initial_connection_window_size(2 * WINDOW)
             .connect_with_connector_lazy(connector);
-        Connection { channel, peer }
+        Connection { channel: Channel(channel), peer }
     }
 
     fn url<'a>(&'a self, address: &'a Address) -> &'a Url {

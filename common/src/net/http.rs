@@ -10,7 +10,7 @@ use axum::{
 };
 use blockferry_model::failure::{Failure, Kind, Result};
 
-use super::{Caller, Listener, Peer, server};
+use super::{Caller, Listener, Peer, server::bare};
 
 pub struct Refusal(pub Failure);
 
@@ -52,5 +52,5 @@ fn names_loopback(request: &Request) -> bool {
 }
 
 pub async fn serve(listener: Listener, router: Router) -> Result<(), tonic::transport::Error> {
-    server().accept_http1(true).add_routes(router.into()).serve_with_incoming(listener.incoming()).await
+    bare().accept_http1(true).add_routes(router.into()).serve_with_incoming(listener.incoming()).await
 }

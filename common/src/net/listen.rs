@@ -22,12 +22,9 @@ use tokio::{
     sync::mpsc,
 };
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::transport::{Server, server::Connected};
+use tonic::transport::server::Connected;
 
-use super::{CONNECT_TIMEOUT, Credentials, Dialer, Identity, Meter, Stream, WINDOW, greet::greet};
-
-/// Takes a chunk of blocks whole, and keeps other calls on the slowest link waiting for only a few seconds.
-const LARGEST_FRAME: u32 = 33 << 10;
+use super::{CONNECT_TIMEOUT, Credentials, Dialer, Identity, Meter, Stream, greet::greet};
 
 /// What a connection proves about its other end.
 #[derive(Clone, Debug)]
@@ -158,15 +155,6 @@ impl Listener {
 pub fn in_process() -> Result<(Dialer, impl futures::Stream<Item = io::Result<Accepted>>)> {
     let (sender, receiver) = mpsc::channel(1);
     Ok((Dialer::new("localhost".parse()?, None).with_shortcut(sender), ReceiverStream::new(receiver).map(Ok)))
-}
-
-/// A gRPC server whose windows fill a long link.
-pub fn server() -> Server {
-    Server::builder()
-        .initial_stream_window_size(WINDOW)
-        .initial_connection_window_size(2 * WINDOW)
-        .max_frame_size(LARGEST_FRAME)
-        .max_concurrent_streams(256)
 }
 
 /// A connection that is ready for HTTP/2.

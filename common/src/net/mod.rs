@@ -1,5 +1,6 @@
 //! Connections: who is at each end, how they are made, and what they carry.
 
+mod channel;
 mod clock;
 mod credentials;
 mod dial;
@@ -12,18 +13,21 @@ mod pacer;
 pub mod pem;
 mod pulse;
 mod race;
+mod server;
 mod tls_error;
 mod trackers;
 
 use std::time::Duration;
 
+pub use channel::Channel;
 pub use credentials::{Credentials, SITE_HOST, TRACKER_HOST};
 pub use dial::{Connection, Dialer, Expect};
 pub use identity::{Identity, Role};
-pub use listen::{Accepted, Caller, Listener, Peer, in_process, server};
+pub use listen::{Accepted, Caller, Listener, Peer, in_process};
 pub use meter::Meter;
 pub(crate) use meter::traffic;
 pub use pacer::Pacer;
+pub use server::server;
 
 /// The largest gRPC message that either program accepts.
 pub const MAX_MESSAGE: usize = 16 << 20;

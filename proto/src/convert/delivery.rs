@@ -6,7 +6,9 @@ use blockferry_model::{
     address::{Address, Url},
     capacity::{Capacity, site_labels},
     delivery::{Destination, Dial, Job, Level, Order, Progress, Rate, Receipt, Route},
-    failure::{Failure, Result, required},
+    failure::{Failure, Kind, Result, required},
+    hello::Hello,
+    ids::texts,
     names::brief,
 };
 
@@ -21,6 +23,7 @@ impl From<Order> for proto::Order {
             stage: order.stage,
             limit: order.limit.map(|rate| rate.0.get()),
             compression: order.compression.map(|level| level.0),
+            requires: texts(order.requires.names()),
         }
     }
 }
@@ -33,6 +36,7 @@ impl TryFrom<proto::Order> for Order {
             stage: order.stage,
             limit: order.limit.and_then(NonZeroU64::new).map(Rate),
             compression: order.compression.map(Level::try_from).transpose()?,
+            requires: Hello::ours().meet(&order.requires, "the destination")?,
         })
     }
 }
@@ -131,7 +135,8 @@ impl From<Job> for proto::Job {
 impl TryFrom<proto::Job> for Job {
     type Error = Failure;
     fn try_from(job: proto::Job) -> Result<Self> {
-        Ok(match required(job.job)? {
+        let unknown = || Kind::Other.because("this release does not know its kind");
+        Ok(match job.job.ok_or_else(unknown)? {
             proto::job::Job::Receive(job) => {
                 Self::Receive(job.transfer.parse()?, required(job.order)?.try_into()?)
             }

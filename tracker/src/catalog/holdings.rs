@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use blockferry_model::{
     failure::{Kind, Result},
+    hello::Hello,
     holding::{Holding, Holdings, LibraryName},
     ids::{ImageId, LibraryId},
     image::Description,
@@ -65,12 +66,21 @@ pub(crate) fn hold(
     })
 }
 
-/// Notes that a library has been seen, and gives what the catalog believes that it holds.
-pub(crate) fn check_in(catalog: &Catalog, access: &Access, library: &LibraryName) -> Result<Holdings> {
+/// Notes that a library has been seen, and which release spoke for it. Gives what the catalog believes that it holds.
+pub(crate) fn check_in(
+    catalog: &Catalog,
+    access: &Access,
+    name: &LibraryName,
+    hello: &Hello,
+) -> Result<Holdings> {
     catalog.write(|txn| {
         txn.volatile();
-        libraries::enter(txn, access, library)?;
-        of(txn, library.id)
+        let library = libraries::enter(txn, access, name)?;
+        // A command may be of another release than the daemon whose library it shares.
+        if library.daemon.is_none() && library.hello != *hello {
+            txn.put(&name.id, &LibraryRow { hello: hello.clone(), last_seen: Timestamp::now(), ..library });
+        }
+        of(txn, name.id)
     })
 }
 

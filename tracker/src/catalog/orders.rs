@@ -6,7 +6,7 @@ use blockferry_common::net::Role;
 use blockferry_model::{
     delivery::{Destination, Order, Progress, Route},
     failure::{Kind, Result, required},
-    hello::Features,
+    hello::Hello,
     ids::{TransferId, texts},
     image::Status,
     names::SiteName,
@@ -25,10 +25,11 @@ use super::{
     transfers::LEASE,
 };
 
-/// Starts a transfer, or joins the one that does the same. The flag says that it joined.
+/// Starts a transfer, or joins the one that does the same. The flag says that it joined. `hello` is the caller's.
 pub(crate) fn start(
     catalog: &Catalog,
     access: &Access,
+    hello: &Hello,
     order: Order,
     route: &Route,
     default_site: &SiteName,
@@ -43,10 +44,22 @@ pub(crate) fn start(
                 Kind::Unreachable.because(format!("the site {site} is offline; start `agent serve` there"))
             );
         }
+        let receiver = if new.hosted_by_caller {
+            hello.clone()
+        } else {
+            txn.require::<LibraryRow>(&new.destination.id)?.hello
+        };
+        receiver.meet(order.requires.names(), site)?;
         let Started(started) = txn.get(&())?.unwrap_or_default();
         txn.put(&(), &Started(started + 1));
         let purpose = |transfer: &Transfer| {
-            (transfer.destination.id, transfer.order.image, transfer.order.stage, transfer.hosted_by_caller)
+            (
+                transfer.destination.id,
+                transfer.order.image,
+                transfer.order.stage,
+                transfer.order.requires,
+                transfer.hosted_by_caller,
+            )
         };
         let same = txn
             .all::<Transfer>()?
@@ -111,7 +124,6 @@ pub(super) fn draft(
         sources: BTreeSet::new(),
         state: State::Running(Progress { status: Status::InProgress, ..Progress::default() }),
         expires: Timestamp::now() + LEASE,
-        requires: Features::NONE,
     })
 }
 

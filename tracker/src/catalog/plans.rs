@@ -3,6 +3,7 @@
 use blockferry_model::{
     delivery::{Order, Route},
     failure::Result,
+    hello::Features,
     ids::{ImageId, TransferId},
     names::SiteName,
     plan::{Exclusions, Overlap, Plan, Source},
@@ -100,7 +101,7 @@ pub(crate) fn preview(
     marks: Marks,
 ) -> Result<Plan> {
     catalog.read(|txn| {
-        let order = Order { image, stage: false, limit: None, compression: None };
+        let order = Order { image, stage: false, limit: None, compression: None, requires: Features::NONE };
         let transfer = orders::draft(txn, access, order, route, default_site)?;
         make(txn, &transfer, exclusions, !local, marks)
     })

@@ -2,6 +2,7 @@
 
 use blockferry_model::{
     failure::{Kind, Result},
+    hello::Hello,
     holding::LibraryName,
     ids::LibraryId,
     names::SiteName,
@@ -45,6 +46,7 @@ pub(crate) fn attend(
     access: &Access,
     name: &LibraryName,
     daemon: &DaemonRow,
+    hello: &Hello,
     claim: Claim,
 ) -> Result<()> {
     catalog.write(|txn| {
@@ -70,7 +72,12 @@ pub(crate) fn attend(
         }
         txn.put(
             &name.id,
-            &LibraryRow { last_seen: Timestamp::now(), daemon: Some(daemon.clone()), ..library },
+            &LibraryRow {
+                last_seen: Timestamp::now(),
+                daemon: Some(daemon.clone()),
+                hello: hello.clone(),
+                ..library
+            },
         );
         Ok(())
     })

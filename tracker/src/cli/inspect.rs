@@ -1,14 +1,19 @@
 //! `tracker sites` and `tracker history`.
 
-use blockferry_agent::client::collect;
-use blockferry_common::cli::table;
-use blockferry_model::{failure::Result, names::TagName, time::Timestamp, units::size};
-use blockferry_proto::{ListSitesRequest, SiteSummary};
+use blockferry_agent::client::{Tracker, collect};
+use blockferry_common::{cli::table, net::Meter};
+use blockferry_model::{
+    failure::Result,
+    names::{TagName, printable},
+    time::Timestamp,
+    units::size,
+};
+use blockferry_proto::{ListSitesRequest, SiteSummary, hello, status::failure_of};
 use serde_json::json;
 
-use super::session::Session;
+use super::session::{Reached, Session};
 
-/// List the sites, whether each is live, and how much each holds
+/// List the sites, whether each is live, how much each holds, and which release each runs
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  tracker sites")]
 pub(super) struct Sites {}
@@ -23,8 +28,12 @@ pub(super) struct History {
 
 impl Sites {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
-        let sites: Vec<SiteSummary> =
-            collect(session.tracker()?.calls().list_sites(ListSitesRequest {})).await?;
+        let (dialer, reached) = session.reach()?;
+        let answer =
+            Tracker::connect(&dialer, &Meter::default()).calls().list_sites(ListSitesRequest {}).await;
+        let answer = answer.map_err(failure_of)?;
+        let tracker = (reached == Reached::Tracker).then(|| hello::heard(answer.metadata()).version);
+        let sites: Vec<SiteSummary> = collect(async { Ok(answer) }).await?;
         let seen = |site: &SiteSummary| Timestamp(site.last_seen).to_string();
         let rows = sites.iter().map(|site| {
             let state = if site.live {
@@ -46,16 +55,20 @@ impl Sites {
                 size(site.data),
                 seen(site),
                 address,
+                site.version.as_deref().map_or("unknown".into(), printable),
             ]
         });
         let documents = sites.iter().map(|site| {
             json!({
                 "site": site.name, "live": site.live, "daemon": site.daemon, "url": site.url,
-                "images": site.images, "data": site.data, "last_seen": seen(site),
+                "images": site.images, "data": site.data, "last_seen": seen(site), "version": site.version,
             })
         });
-        let text = table(&["SITE", "STATE", ">IMAGES", ">DATA", "LAST SEEN", "ADDRESS"], rows);
-        session.output.print(&json!({"sites": documents.collect::<Vec<_>>()}), &text)
+        let mut text = table(&["SITE", "STATE", ">IMAGES", ">DATA", "LAST SEEN", "ADDRESS", "VERSION"], rows);
+        text.extend(tracker.iter().map(|version| format!("\n\nThe tracker runs {version}.")));
+        session
+            .output
+            .print(&json!({"sites": documents.collect::<Vec<_>>(), "tracker_version": tracker}), &text)
     }
 }
 

@@ -6,6 +6,7 @@ use blockferry_host::durable;
 use blockferry_model::{
     address::{Address, Url},
     failure::{Kind, Result},
+    hello::Hello,
     holding::LibraryName,
     names::SiteName,
     time::Timestamp,
@@ -173,8 +174,10 @@ fn register(catalog: &Catalog, itself: &Access, library: &LibraryName, url: Opti
     };
     // In a store of our own, a daemon that seems live is left from our last run. In a shared one, it may be another tracker's.
     let claim = if catalog.store().is_shared() { Claim::Open } else { Claim::Force };
-    sites::attend(catalog, itself, library, &daemon, claim).map_err(|failure| match failure.kind {
-        Kind::Conflict => Kind::Conflict.because(format!("{failure}, or --no-site")),
-        _ => failure,
+    sites::attend(catalog, itself, library, &daemon, &Hello::ours(), claim).map_err(|failure| {
+        match failure.kind {
+            Kind::Conflict => Kind::Conflict.because(format!("{failure}, or --no-site")),
+            _ => failure,
+        }
     })
 }

@@ -2,10 +2,12 @@
 
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
+use blockferry_common::metrics::Transfers;
 use blockferry_model::{
     address::Address,
     delivery::Job,
     failure::{Kind, Result, ensure, required},
+    hello::Hello,
     holding::LibraryName,
     time::Timestamp,
 };
@@ -15,12 +17,20 @@ use tonic::Streaming;
 use uuid::Uuid;
 
 use super::{
+    endings::note_end,
     gate::Gate,
     own_site::OwnSite,
     replies::{Replies, gone},
     shared::SharedCatalog,
 };
-use crate::catalog::{jobs::Jobs, libraries::Access, rows::DaemonRow, sites, sites::Claim};
+use crate::catalog::{
+    jobs::Jobs,
+    libraries::Access,
+    rows::{DaemonRow, State},
+    sites,
+    sites::Claim,
+    transfers,
+};
 
 /// A daemon counts as live for this long after each heartbeat.
 const LIVE_FOR: Duration = Duration::from_secs(20);
@@ -30,6 +40,7 @@ pub(super) struct Daemons {
     pub(super) catalog: SharedCatalog,
     pub(super) gate: Gate,
     pub(super) own_site: OwnSite,
+    pub(super) counts: Transfers,
     /// Read once for all the daemons that attend this tracker.
     pub(super) board: watch::Receiver<Arc<Jobs>>,
 }
@@ -37,6 +48,7 @@ pub(super) struct Daemons {
 pub(super) struct Attendance {
     daemons: Daemons,
     access: Access,
+    hello: Hello,
     library: LibraryName,
     built_in: bool,
     connection: Uuid,
@@ -47,13 +59,20 @@ impl Daemons {
     pub(super) async fn register(
         &self,
         access: Access,
+        hello: Hello,
         built_in: bool,
         heartbeats: &mut Streaming<Heartbeat>,
     ) -> Result<Attendance> {
         let first = status::next(heartbeats).await?.ok_or_else(gone)?;
         let library = required(first.library.clone())?.try_into()?;
-        let attendance =
-            Attendance { daemons: self.clone(), access, library, built_in, connection: Uuid::new_v4() };
+        let attendance = Attendance {
+            daemons: self.clone(),
+            access,
+            hello,
+            library,
+            built_in,
+            connection: Uuid::new_v4(),
+        };
         attendance.beat(first, Claim::Open).await?;
         Ok(attendance)
     }
@@ -94,10 +113,10 @@ impl Attendance {
             tags_revision: heartbeat.tags_revision,
             capacity: heartbeat.capacity.map(TryInto::try_into).transpose()?,
         };
-        let (access, library) = (self.access.clone(), self.library.clone());
+        let (access, library, hello) = (self.access.clone(), self.library.clone(), self.hello.clone());
         self.daemons
             .catalog
-            .run(move |catalog| sites::attend(catalog, &access, &library, &daemon, claim))
+            .run(move |catalog| sites::attend(catalog, &access, &library, &daemon, &hello, claim))
             .await
     }
 
@@ -111,7 +130,7 @@ impl Attendance {
             let moved = tags.replace(jobs.tags_revision) != Some(jobs.tags_revision);
             for job in Vec::from_iter(new.chain(moved.then_some(Job::Sync))) {
                 self.daemons.gate.check_standing(&self.access).await?;
-                replies.send(self.daemons.own_site.address_job(job).into()).await?;
+                self.give(job, replies).await?;
             }
             given = due.iter().map(|(turn, _)| *turn).collect();
             tokio::select! {
@@ -120,5 +139,23 @@ impl Attendance {
                 _ = contact.changed() => return Err(Kind::Interrupted.because("the tracker lost its database")),
             }
         }
+    }
+
+    /// The daemon may have been replaced by an earlier release since the order was taken.
+    async fn give(&self, job: Job, replies: &Replies<proto::Job>) -> Result<()> {
+        let Daemons { catalog, own_site, counts, .. } = &self.daemons;
+        if let Job::Receive(id, order) = job
+            && let Err(refusal) = self.hello.meet(order.requires.names(), &self.library.site)
+        {
+            let (access, state) = (self.access.clone(), State::Failed(refusal));
+            let reported = state.clone();
+            return match catalog.run(move |catalog| transfers::report(catalog, &access, id, &reported)).await
+            {
+                // It has ended meanwhile.
+                Err(failure) if failure.kind == Kind::Conflict => Ok(()),
+                site => site.map(|site| note_end(counts, id, &site, &state, Duration::ZERO)),
+            };
+        }
+        replies.send(own_site.address_job(job).into()).await
     }
 }

@@ -6,6 +6,7 @@ use blockferry_common::{metrics::Transfers, net::Identity};
 use blockferry_model::{
     delivery::{Order, Route},
     failure::{Failure, Kind, Result, ensure, required},
+    hello::Hello,
     ids::texts,
     image::Status,
     names::SiteName,
@@ -44,16 +45,18 @@ impl Deliveries {
     pub(super) async fn follow_transfer(
         self,
         access: Access,
+        hello: Hello,
         request: DeliverRequest,
         replies: Replies<DeliverEvent>,
     ) -> Result<()> {
-        let (order, route): (Order, Route) =
-            (required(request.order)?.try_into()?, required(request.route)?.try_into()?);
+        let order = required(request.order)?;
+        Hello::ours().meet(&order.requires, "the tracker")?;
+        let (order, route): (Order, Route) = (order.try_into()?, required(request.route)?.try_into()?);
         let (caller, mut changes) = (route.caller.clone(), self.catalog.news().notices());
         let (asker, default_site) = (access.clone(), self.default_site.clone());
         let (id, mut transfer, joined) = self
             .catalog
-            .run(move |catalog| orders::start(catalog, &asker, order, &route, &default_site))
+            .run(move |catalog| orders::start(catalog, &asker, &hello, order, &route, &default_site))
             .await
             .map_err(|failure| self.excused(failure))?;
         let (site, notice) = (transfer.destination.site.clone(), id.to_string());

@@ -7,6 +7,7 @@ use std::{
 
 use blockferry_model::{
     failure::{Kind, Result, ensure, required},
+    hello::Hello,
     holding,
     holding::{Holding, LibraryName},
     ids::{parse_all, texts},
@@ -26,6 +27,7 @@ const TAG_PATHS_TIMEOUT: Duration = Duration::from_secs(10);
 pub(super) async fn sync_library(
     catalog: &SharedCatalog,
     access: Access,
+    hello: Hello,
     request: SyncRequest,
 ) -> Result<SyncReply> {
     let library: LibraryName = required(request.library)?.try_into()?;
@@ -35,14 +37,14 @@ pub(super) async fn sync_library(
         .run(move |catalog| {
             let (in_step, unknown, held) = match inventory {
                 Inventory::Digest(digest) => {
-                    let held = holdings::check_in(catalog, &access, &library)?;
+                    let held = holdings::check_in(catalog, &access, &library, &hello)?;
                     (holding::digest(&held)[..] == digest, Vec::new(), held)
                 }
                 Inventory::Holdings(list) => {
                     let holdings =
                         list.holdings.into_iter().map(<(_, Holding)>::try_from).collect::<Result<_, _>>()?;
                     let unknown = holdings::replace(catalog, &access, &library, &holdings)?;
-                    (true, unknown, catalog.read(|txn| holdings::of(txn, library.id))?)
+                    (true, unknown, holdings::check_in(catalog, &access, &library, &hello)?)
                 }
             };
             let (tags, tags_revision) =

@@ -24,6 +24,7 @@ pub(crate) async fn sites(catalog: &SharedCatalog, default_site: SiteName) -> Re
                 let (site, held) = sites.entry(library.name.site.clone()).or_default();
                 *held |= shelf.sound;
                 let address = library.daemon.as_ref().and_then(|daemon| daemon.address.as_ref());
+                let is_latest = library.last_seen.0 >= site.last_seen;
                 *site = SiteSummary {
                     name: library.name.site.to_string(),
                     daemon: library.daemon.is_some(),
@@ -33,6 +34,7 @@ pub(crate) async fn sites(catalog: &SharedCatalog, default_site: SiteName) -> Re
                     images: held.len(),
                     data: held.iter().filter_map(|image| data.get(&image)).sum(),
                     is_default: library.name.site == default_site,
+                    version: if is_latest { Some(library.hello.version) } else { site.version.take() },
                 };
             }
             Ok(sites.into_values().map(|(site, _)| site).collect())

@@ -44,6 +44,7 @@ impl Tracker for TrackerService {
     type ListTagsStream = Stream<Tag>;
     type AnnounceStream = Stream<AnnounceReply>;
     type DeliverStream = Stream<DeliverEvent>;
+    type DeliverStrictlyStream = Stream<DeliverEvent>;
     type PlanStream = Stream<PlanPart>;
     type AttendStream = Stream<Job>;
     type BackupStream = Stream<CatalogRows>;
@@ -108,7 +109,10 @@ impl Tracker for TrackerService {
     async fn sync(&self, request: Request<SyncRequest>) -> Reply<SyncReply> {
         answer(async {
             let access = self.gate.authorize(&request, Role::Publisher).await?;
-            Ok(Response::new(library::sync_library(&self.catalog, access, request.into_inner()).await?))
+            let hello = hello::heard(request.metadata());
+            Ok(Response::new(
+                library::sync_library(&self.catalog, access, hello, request.into_inner()).await?,
+            ))
         })
         .await
     }
@@ -133,11 +137,14 @@ impl Tracker for TrackerService {
     async fn deliver(&self, request: Request<DeliverRequest>) -> Reply<Stream<DeliverEvent>> {
         answer(async {
             let access = self.gate.authorize(&request, Role::Publisher).await?;
-            Ok(streamed(|replies| {
-                self.deliveries.clone().follow_transfer(access, request.into_inner(), replies)
-            }))
+            let (deliveries, hello) = (self.deliveries.clone(), hello::heard(request.metadata()));
+            Ok(streamed(|replies| deliveries.follow_transfer(access, hello, request.into_inner(), replies)))
         })
         .await
+    }
+
+    async fn deliver_strictly(&self, request: Request<DeliverRequest>) -> Reply<Stream<DeliverEvent>> {
+        self.deliver(request).await
     }
 
     async fn plan(&self, request: Request<PlanRequest>) -> Reply<Stream<PlanPart>> {
@@ -186,8 +193,8 @@ impl Tracker for TrackerService {
         answer(async {
             let access = self.gate.authorize(&request, Role::Site).await?;
             let built_in = matches!(Caller::of(&request).peer, Peer::Itself(_));
-            let mut heartbeats = request.into_inner();
-            let attendance = self.daemons.register(access, built_in, &mut heartbeats).await?;
+            let (hello, mut heartbeats) = (hello::heard(request.metadata()), request.into_inner());
+            let attendance = self.daemons.register(access, hello, built_in, &mut heartbeats).await?;
             Ok(streamed(|jobs| attendance.run(heartbeats, jobs)))
         })
         .await

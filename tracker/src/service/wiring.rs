@@ -45,6 +45,7 @@ impl Services {
                 catalog: catalog.clone(),
                 gate: gate.clone(),
                 own_site,
+                counts: counts.clone(),
                 board: board.subscribe(),
             },
             deliveries: Deliveries {

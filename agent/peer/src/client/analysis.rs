@@ -1,6 +1,6 @@
 //! The tracker's analyses.
 
-use blockferry_common::net::MAX_MESSAGE;
+use blockferry_common::net::{Channel, MAX_MESSAGE};
 use blockferry_model::{
     capacity::Capacity,
     failure::{Kind, Result},
@@ -8,7 +8,6 @@ use blockferry_model::{
     names::SiteName,
 };
 use blockferry_proto::{PlaceRequest, Placement, analysis_client::AnalysisClient, status::Call};
-use tonic::transport::Channel;
 
 use super::Tracker;
 

@@ -1,9 +1,10 @@
 //! The tracker's service as an agent uses it: typed, and checked at the edge.
 
 mod analysis;
+mod deliver;
 mod tags;
 
-use blockferry_common::net::{Dialer, Expect, MAX_MESSAGE, Meter};
+use blockferry_common::net::{Channel, Dialer, Expect, MAX_MESSAGE, Meter};
 use blockferry_host::queue::Turn;
 use blockferry_model::{
     address::Address,
@@ -25,7 +26,7 @@ use blockferry_proto::{
 };
 use futures::{StreamExt, TryStreamExt};
 pub use tags::{Move, Moved};
-use tonic::{Streaming, codec::CompressionEncoding, transport::Channel};
+use tonic::{Streaming, codec::CompressionEncoding};
 
 /// One connection to the tracker, shared by its clones.
 #[derive(Clone)]

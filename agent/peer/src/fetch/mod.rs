@@ -63,11 +63,12 @@ impl Supply for Peer {
         exchange.list(&wanted, Message::Wanted).await?;
         let compression = compression.map(|level| level.0);
         exchange
-            .send(Message::Request(proto::Request {
+            .request(proto::Request {
                 mode: mode.into(),
                 compression,
                 takes_empty_chunks: true,
-            }))
+                requires: Vec::new(),
+            })
             .await?;
         let offer = match dropped {
             Some(dropped) => exchange.answer_sample(dropped, wanted.blocks()).await?,
@@ -89,6 +90,12 @@ struct Exchange<'a> {
 }
 
 impl Exchange<'_> {
+    /// A source of the first release would drop a requirement unread, so it is this end that refuses for it.
+    async fn request(&mut self, request: proto::Request) -> Result<()> {
+        self.peer.link.hello.meet(&request.requires, "the source")?;
+        self.send(Message::Request(request)).await
+    }
+
     async fn answer_sample(&mut self, dropped: Sequence, wanted: u64) -> Result<Offer> {
         let from_source::Message::Sample(sample) = self.next_message().await? else {
             return Err(Malformed("a sample was due").into());

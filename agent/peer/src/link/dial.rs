@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use backon::Retryable;
-use blockferry_common::net::{Dialer, Expect, MAX_MESSAGE, Meter};
+use blockferry_common::net::{Channel, Dialer, Expect, MAX_MESSAGE, Meter};
 use blockferry_model::{
     address::Address,
     failure::{Failure, Kind, Result},
@@ -11,10 +11,15 @@ use blockferry_model::{
     ids::TransferId,
     plan::Source,
 };
-use blockferry_proto::{site_client::SiteClient, status::Call};
+use blockferry_proto::{
+    hello,
+    site_client::SiteClient,
+    status::{Call, failure_of},
+};
+use futures::TryFutureExt;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::{Request, Streaming, metadata::MetadataValue, transport::Channel};
+use tonic::{Request, Streaming, metadata::MetadataValue};
 
 use super::{CALLER_METADATA, DestinationEnd, Grant, Inbox, LINK_METADATA, Link, LinkName, QUEUE, SourceEnd};
 use crate::{backoff::backoff, client::Tracker};
@@ -116,10 +121,11 @@ impl Links {
             name.to_string().parse().map_err(|_| Kind::Other.because("a link's name is not ASCII"))?;
         request.metadata_mut().insert(LINK_METADATA, link_name);
         let site = SiteClient::new(connection.channel.clone()).max_decoding_message_size(MAX_MESSAGE);
-        let (response, grant) = tokio::try_join!(call(site, request).reply(), async {
+        let (response, grant) = tokio::try_join!(call(site, request).map_err(failure_of), async {
             Grant::ask(&self.tracker, name, as_source, connection.peer().await).await
         })?;
-        Ok(Link { outgoing, incoming: response, grant, meter: Some(meter) })
+        let hello = hello::heard(response.metadata());
+        Ok(Link { outgoing, incoming: response.into_inner(), grant, hello, meter: Some(meter) })
     }
 }
 

@@ -9,6 +9,7 @@ use std::{fmt, str::FromStr};
 use blockferry_common::net::Meter;
 use blockferry_model::{
     failure::{Kind, Malformed, Result},
+    hello::Hello,
     ids::{LibraryId, TransferId},
 };
 use blockferry_proto::{FromDestination, FromSource};
@@ -36,6 +37,8 @@ pub(crate) struct Link<Out, In> {
     pub(crate) outgoing: mpsc::Sender<Out>,
     pub(crate) incoming: Streaming<In>,
     pub(crate) grant: Grant,
+    /// The other end's.
+    pub(crate) hello: Hello,
     /// The link's socket, unless the other end counts it.
     pub(crate) meter: Option<Meter>,
 }

@@ -16,6 +16,7 @@ use blockferry_model::{
     block::{Blocks, Extent, Position},
     delivery::Level,
     failure::{Kind, Malformed, Result, ensure},
+    hello::Hello,
     ids::ImageId,
     runs::Runs,
 };
@@ -45,6 +46,7 @@ pub(super) struct Request {
 
 impl Request {
     pub(super) fn new(wanted: Runs, references: Runs, message: proto::Request) -> Result<Self> {
+        Hello::ours().meet(&message.requires, "the source")?;
         ensure(
             [&wanted, &references].iter().all(|runs| runs.blocks() == runs.end().0),
             "a list of blocks has gaps",

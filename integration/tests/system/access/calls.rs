@@ -26,6 +26,7 @@ const CALLS: &[(&str, Role)] = &[
     ("blockferry.v1.Tracker/Announce", Publisher),
     ("blockferry.v1.Tracker/IsLeased", Publisher),
     ("blockferry.v1.Tracker/Deliver", Publisher),
+    ("blockferry.v1.Tracker/DeliverStrictly", Publisher),
     ("blockferry.v1.Tracker/Plan", Publisher),
     ("blockferry.v1.Tracker/CheckGrant", Publisher),
     ("blockferry.v1.Tracker/GetOverlap", Site),

@@ -24,6 +24,7 @@ pub(super) struct Client {
     channel: Channel,
     runtime: Arc<Runtime>,
     link: Option<String>,
+    hello: Option<String>,
 }
 
 impl Client {
@@ -64,13 +65,18 @@ impl Client {
             tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
         let endpoint = Endpoint::from_shared(format!("http://{address}")).unwrap();
         let channel = runtime.block_on(async { endpoint.connect_with_connector_lazy(connector) });
-        Self { channel, runtime: runtime.into(), link: None }
+        Self { channel, runtime: runtime.into(), link: None, hello: None }
     }
 
     /// The same connection, naming this link in its calls.
     pub(super) fn on_link(&self, transfer: &str, source: &str, destination: &str) -> Self {
         let link = Some(format!("{transfer} 1 {source} {destination}"));
-        Self { channel: self.channel.clone(), runtime: self.runtime.clone(), link }
+        Self { channel: self.channel.clone(), runtime: self.runtime.clone(), link, hello: self.hello.clone() }
+    }
+
+    /// The same, with this hello in its calls.
+    pub(super) fn saying(self, hello: Option<&str>) -> Self {
+        Self { hello: hello.map(Into::into), ..self }
     }
 
     /// Makes a call of any kind with one message, and returns the first of the answer.
@@ -102,6 +108,9 @@ impl Client {
         let (mut grpc, mut request) = (Grpc::new(self.channel.clone()), Request::new(requests));
         if let Some(link) = &self.link {
             request.metadata_mut().insert("ferry-link", link.parse().unwrap());
+        }
+        if let Some(hello) = &self.hello {
+            request.metadata_mut().insert("ferry-hello", hello.parse().unwrap());
         }
         let response = patiently(&self.runtime, async {
             grpc.ready().await.map_err(|error| Status::from_error(error.into()))?;

@@ -44,10 +44,24 @@ impl Scene {
 
     /// Asks paris for the first block of an image.
     fn fetch(&self, name: &str, transfer: &str, image: &str) -> Result<Replies<FromSource>, Status> {
+        self.fetch_requiring(name, transfer, image, Vec::new())
+    }
+
+    fn fetch_requiring(
+        &self,
+        name: &str,
+        transfer: &str,
+        image: &str,
+        requires: Vec<String>,
+    ) -> Result<Replies<FromSource>, Status> {
         let (images, gaps, lengths) = (vec![image.into()], vec![0], vec![1]);
         let wanted = Runs { images, gaps, lengths, holders: vec![0], shifts: vec![0], repeats: vec![false] };
-        let request =
-            Request { mode: request::Mode::Plain.into(), compression: Some(0), ..Default::default() };
+        let request = Request {
+            mode: request::Mode::Plain.into(),
+            compression: Some(0),
+            requires,
+            ..Default::default()
+        };
         let messages = [Message::Wanted(wanted), Message::Request(request)];
         let link = self.to_paris(name).on_link(transfer, &library_id(&self.paris), &self.library);
         link.open("Site/Fetch", messages.map(|message| FromDestination { message: Some(message) }).into())
@@ -109,4 +123,16 @@ fn a_revocation_cuts_a_link_that_is_open_between_two_agents() {
     scene.realm.operator(&["revoke", "tokyo"]).succeeds();
     assert_eq!(refusal(scene.fetch("tokyo", &scene.transfer, &scene.granted)), Some(Code::PermissionDenied));
     assert_eq!(answer(&mut link), Err("denied".into()));
+}
+
+#[test]
+fn a_source_answers_only_a_request_whose_requirements_it_meets() {
+    let scene = Scene::new();
+    let fetch = |feature: &str| {
+        scene.fetch_requiring("tokyo", &scene.transfer, &scene.granted, vec![feature.into()]).unwrap()
+    };
+    assert_eq!(answer(&mut fetch("overlap")), Ok(disk::noise(1, 8192)[..4096].into()));
+    let refusal = fetch("teleport").read().unwrap().unwrap().message;
+    let Some(from_source::Message::Failure(refusal)) = refusal else { panic!("{refusal:?}") };
+    assert!(refusal.message.contains("lacks the feature teleport"), "{refusal:?}");
 }

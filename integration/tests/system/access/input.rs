@@ -204,7 +204,13 @@ fn damaged_requests_leave_the_tracker_serving_and_its_catalog_whole() {
             survived("Announce", announce(client, steps).err());
         }
     }
-    let order = Some(Order { image: image.clone(), stage: true, limit: Some(9000), compression: Some(3) });
+    let order = Some(Order {
+        image: image.clone(),
+        stage: true,
+        limit: Some(9000),
+        compression: Some(3),
+        requires: Vec::new(),
+    });
     let route =
         Some(Route { caller: library.clone(), destination: Some(route::Destination::ToCaller(true)) });
     let deliver = DeliverRequest { order, route: route.clone() };

@@ -6,7 +6,9 @@ mod client;
 mod clocks;
 mod credentials;
 mod grants;
+mod hello;
 mod input;
+mod later;
 mod roles;
 mod slow;
 

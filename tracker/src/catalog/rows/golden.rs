@@ -146,7 +146,13 @@ fn the_rows_of_libraries_keep_their_bytes() {
 #[test]
 fn the_rows_of_transfers_keep_their_bytes() {
     let transfer = Transfer {
-        order: Order { image: IMAGE, stage: true, limit: Some(named("1kB")), compression: Some(Level(3)) },
+        order: Order {
+            image: IMAGE,
+            stage: true,
+            limit: Some(named("1kB")),
+            compression: Some(Level(3)),
+            requires: Features::among(["overlap"]),
+        },
         destination: LibraryName { id: LIBRARY, site: named("paris") },
         hosted_by_caller: false,
         address: Some(Address::Tracker),
@@ -163,8 +169,9 @@ fn the_rows_of_transfers_keep_their_bytes() {
             checked: 5,
         }),
         expires: TIME,
-        requires: Features::among(["overlap"]),
     };
+    let unknown = [encode(&transfer).strip_suffix(b"overlap").unwrap(), b"unknown"].concat();
+    assert!(decode::<Transfer>(&unknown).is_none());
     pinned(
         transfer,
         "IMAGE 01 01 e8 07 01 06  LIBRARY 'paris  00  01 00  01 LIBRARY  01 'ci  02  02 LIBRARY 10 ff*16
@@ -180,7 +187,6 @@ fn the_rows_of_transfers_keep_their_bytes() {
     pinned(Vec::from_iter(Kind::all()), "09  00 01 02 03 04 05 06 07 08");
     pinned(Started(1), "01");
     pinned(Savings { data: 1, reused: 2 }, "01 02");
-    assert!(decode::<Features>(&bytes("01 'teleport")).is_none());
 }
 
 #[test]

@@ -6,7 +6,7 @@ use blockferry_model::{
     address::Address,
     delivery::{Level, Order, Progress, Rate, Receipt},
     failure::{Failure, Kind},
-    hello::{Features, Hello},
+    hello::Hello,
     holding::LibraryName,
     ids::{ImageId, LibraryId, TransferId, texts},
     image::{Presence, Status},
@@ -38,42 +38,80 @@ pub(crate) struct Transfer {
     pub(crate) leases: BTreeMap<LibraryId, BTreeSet<ImageId>>,
     pub(crate) state: State,
     pub(crate) expires: Timestamp,
-    /// What its order requires of the destination.
-    pub(crate) requires: Features,
 }
-record!(Transfer {
-    order: Order,
-    destination: LibraryName,
-    hosted_by_caller: bool,
-    address: Option<Address>,
-    pushers: Vec<LibraryId>,
-    askers: BTreeSet<String>,
-    attempt: u32,
-    sources: BTreeSet<LibraryId>,
-    leases: BTreeMap<LibraryId, BTreeSet<ImageId>>,
-    state: State,
-    expires: Timestamp,
-    requires: Features,
-});
-record!(Order { image: ImageId, stage: bool, limit: Option<Rate>, compression: Option<Level> });
 row!(Transfer, Transfers, by TransferId);
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct TransferForm {
+    image: Form<ImageId>,
+    stage: bool,
+    limit: Form<Option<Rate>>,
+    compression: Form<Option<Level>>,
+    destination: Form<LibraryName>,
+    hosted_by_caller: bool,
+    address: Form<Option<Address>>,
+    pushers: Form<Vec<LibraryId>>,
+    askers: Form<BTreeSet<String>>,
+    attempt: u32,
+    sources: Form<BTreeSet<LibraryId>>,
+    leases: Form<BTreeMap<LibraryId, BTreeSet<ImageId>>>,
+    state: StateForm,
+    expires: Form<Timestamp>,
+    requires: Vec<String>,
+}
+
+impl Stored for Transfer {
+    type Form = TransferForm;
+
+    fn to_form(&self) -> TransferForm {
+        let Order { image, stage, limit, compression, requires } = self.order;
+        TransferForm {
+            image: image.to_form(),
+            stage,
+            limit: limit.to_form(),
+            compression: compression.to_form(),
+            destination: self.destination.to_form(),
+            hosted_by_caller: self.hosted_by_caller,
+            address: self.address.to_form(),
+            pushers: self.pushers.to_form(),
+            askers: self.askers.to_form(),
+            attempt: self.attempt,
+            sources: self.sources.to_form(),
+            leases: self.leases.to_form(),
+            state: self.state.to_form(),
+            expires: self.expires.to_form(),
+            requires: texts(requires.names()),
+        }
+    }
+
+    fn from_form(form: TransferForm) -> Option<Self> {
+        let order = Order {
+            image: Stored::from_form(form.image)?,
+            stage: form.stage,
+            limit: Stored::from_form(form.limit)?,
+            compression: Stored::from_form(form.compression)?,
+            // A requirement that is not known makes the row unreadable, and so is never dropped.
+            requires: Hello::ours().meet(form.requires, "this tracker").ok()?,
+        };
+        Some(Self {
+            order,
+            destination: Stored::from_form(form.destination)?,
+            hosted_by_caller: form.hosted_by_caller,
+            address: Stored::from_form(form.address)?,
+            pushers: Stored::from_form(form.pushers)?,
+            askers: Stored::from_form(form.askers)?,
+            attempt: form.attempt,
+            sources: Stored::from_form(form.sources)?,
+            leases: Stored::from_form(form.leases)?,
+            state: Stored::from_form(form.state)?,
+            expires: Stored::from_form(form.expires)?,
+        })
+    }
+}
 
 impl Transfer {
     pub(crate) fn is_running(&self) -> bool {
         matches!(self.state, State::Running(_))
-    }
-}
-
-/// A requirement that is not known makes its row unreadable, and so is never dropped.
-impl Stored for Features {
-    type Form = Vec<String>;
-
-    fn to_form(&self) -> Self::Form {
-        texts(self.names())
-    }
-
-    fn from_form(names: Self::Form) -> Option<Self> {
-        Hello::ours().meet(names, "this tracker").ok()
     }
 }
 

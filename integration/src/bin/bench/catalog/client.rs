@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use blockferry_common::net::{Dialer, Expect, MAX_MESSAGE, Meter};
+use blockferry_common::net::{Channel, Dialer, Expect, MAX_MESSAGE, Meter};
 use blockferry_integration::Port;
 use blockferry_model::{address::Address, holding::Holding, ids::LibraryId, plan::Plan};
 use blockferry_proto::{
@@ -17,7 +17,7 @@ use tokio_stream::{
     StreamExt,
     wrappers::{IntervalStream, ReceiverStream},
 };
-use tonic::{Streaming, codec::CompressionEncoding, transport::Channel};
+use tonic::{Streaming, codec::CompressionEncoding};
 
 use super::manifest::{Body, Manifest, Node, branch};
 
