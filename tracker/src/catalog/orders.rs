@@ -7,6 +7,7 @@ use blockferry_model::{
     delivery::{Destination, Order, Progress, Route},
     failure::{Kind, Result, required},
     hello::Hello,
+    holding::LibraryName,
     ids::{TransferId, texts},
     image::Status,
     names::SiteName,
@@ -39,16 +40,9 @@ pub(crate) fn start(
         let site = &new.destination.site;
         if route.caller.as_ref() == Some(&new.destination) {
             access.as_ref().map_or(Ok(()), |identity| identity.require(Role::Site))?;
-        } else if txn.require::<LibraryRow>(&new.destination.id)?.live_daemon().is_none() {
-            return Err(
-                Kind::Unreachable.because(format!("the site {site} is offline; start `agent serve` there"))
-            );
         }
-        let receiver = if new.hosted_by_caller {
-            hello.clone()
-        } else {
-            txn.require::<LibraryRow>(&new.destination.id)?.hello
-        };
+        let receiver =
+            if new.hosted_by_caller { hello.clone() } else { live_daemons_hello(txn, &new.destination)? };
         receiver.meet(order.requires.names(), site)?;
         let Started(started) = txn.get(&())?.unwrap_or_default();
         txn.put(&(), &Started(started + 1));
@@ -79,6 +73,16 @@ pub(crate) fn start(
         txn.notify(JOBS);
         Ok((id, transfer, joined.is_some()))
     })
+}
+
+fn live_daemons_hello(txn: &mut Transaction, name: &LibraryName) -> Result<Hello> {
+    let (library, site) = (txn.require::<LibraryRow>(&name.id)?, &name.site);
+    if library.live_daemon().is_none() {
+        return Err(
+            Kind::Unreachable.because(format!("the site {site} is offline; start `agent serve` there"))
+        );
+    }
+    Ok(library.hello)
 }
 
 /// What a transfer along `route` would begin as, if the caller may ask for one.

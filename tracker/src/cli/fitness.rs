@@ -51,7 +51,7 @@ impl Fitness {
     }
 
     /// Resolves once the tracker has been unfit for a while.
-    pub(super) async fn lacking(mut self) {
+    pub(super) async fn cut_off(mut self) {
         while self.until(false).await.is_some() {
             if tokio::time::timeout(CUT_OFF_AFTER, self.until(true)).await.is_err() {
                 return;

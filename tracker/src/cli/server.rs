@@ -50,7 +50,7 @@ pub(super) async fn serve(
     routes: Routes,
     fitness: Fitness,
 ) -> Result<(), tonic::transport::Error> {
-    let incoming = listener.incoming().map_ok(move |accepted| accepted.until(fitness.clone().lacking()));
+    let incoming = listener.incoming().map_ok(move |accepted| accepted.until(fitness.clone().cut_off()));
     net::server().add_routes(routes).serve_with_incoming(incoming).await
 }
 

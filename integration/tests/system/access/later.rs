@@ -34,7 +34,7 @@ impl Later {
     fn before(tracker: &str) -> Self {
         let runtime =
             tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
-        let (_entered, calls) = (runtime.enter(), Arc::<Mutex<Vec<String>>>::default());
+        let (entered, calls) = (runtime.enter(), Arc::<Mutex<Vec<String>>>::default());
         let (tracker, noted) =
             (Endpoint::from_shared(tracker.to_owned()).unwrap().connect_lazy(), calls.clone());
         let proxy = tower::service_fn(move |call: Request<Body>| {
@@ -53,7 +53,7 @@ impl Later {
         let incoming = TcpIncoming::bind(SocketAddr::from(([127, 0, 0, 1], 0))).unwrap();
         let url = format!("http://{}", incoming.local_addr().unwrap());
         runtime.spawn(Server::builder().serve_with_incoming(proxy, incoming));
-        drop(_entered);
+        drop(entered);
         Self { url, calls, _runtime: runtime }
     }
 

@@ -12,7 +12,7 @@ use serde_json::json;
 use super::roster::Roster;
 use crate::{
     analysis::overlap::{fraction, percent},
-    cli::Session,
+    cli::session::Session,
 };
 
 /// Show how much each release keeps of the one before, and how much is new

@@ -20,7 +20,7 @@ use crate::{
         forecast::{self, CONFIDENCE, Plot, Scenario},
         overlap::percent,
     },
-    cli::{Session, unused::WAYS_TO_A_TRACKER},
+    cli::{session::Session, unused::WAYS_TO_A_TRACKER},
 };
 
 /// The table of images has this many rows at most.

@@ -16,7 +16,7 @@ use serde::Serialize;
 use super::roster::{ClusterDocument, Roster};
 use crate::{
     analysis::overlap::{fraction, percent},
-    cli::Session,
+    cli::session::Session,
 };
 
 /// Rows in a table, unless another number is asked for.

@@ -9,7 +9,7 @@ use blockferry_model::{
 use blockferry_proto::{NamedImage, placement::Site};
 use serde_json::{Value, json};
 
-use crate::cli::Session;
+use crate::cli::session::Session;
 
 /// Show where a new VM is cheapest to start
 #[derive(clap::Args)]

@@ -11,7 +11,7 @@ use crate::{
         overlap::fraction,
         tree::{Distance, Drawing, Forest, Join, Measure},
     },
-    cli::Session,
+    cli::session::Session,
 };
 
 /// Show which images are clones of each other

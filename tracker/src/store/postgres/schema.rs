@@ -3,7 +3,7 @@
 use blockferry_model::failure::{Kind, Result};
 use tokio_postgres::{Client, Error};
 
-use super::{PostgresStore, locks, pool::Session};
+use super::{locks, pool::Session};
 
 /// In order. One that has been released never changes.
 const MIGRATIONS: &[&str] =
@@ -38,14 +38,7 @@ pub(super) fn migrate(session: &mut Session) -> Result<()> {
     if version(session)? == 0 { update(session) } else { Ok(()) }
 }
 
-impl PostgresStore {
-    /// Applies the migrations that the database lacks. No earlier release starts on it afterwards.
-    pub(crate) fn update_schema(&self) -> Result<()> {
-        update(&mut self.pool.first_session()?)
-    }
-}
-
-fn update(session: &mut Session) -> Result<()> {
+pub(super) fn update(session: &mut Session) -> Result<()> {
     if version(session)? == MIGRATIONS.len() {
         return Ok(());
     }

@@ -4,7 +4,7 @@ use std::{fs, os::unix::fs::PermissionsExt, path::Path};
 
 use blockferry_model::failure::{OnFile, Result};
 
-use super::Server;
+use crate::store::postgres::servers::Server;
 
 /// The password on the first line that fits.
 pub(super) fn find(file: &Path, server: &Server, database: &str, user: &str) -> Result<Option<String>> {

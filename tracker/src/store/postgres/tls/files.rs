@@ -14,7 +14,7 @@ use rustls::{
 };
 use x509_parser::parse_x509_certificate;
 
-use super::{Mode, verifier::Trust};
+use super::{mode::Mode, verifier::Trust};
 use crate::store::postgres::parameters::{Parameters, unsupported};
 
 /// Where distributions keep the authorities that `sslrootcert=system` stands for.

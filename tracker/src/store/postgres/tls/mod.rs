@@ -3,6 +3,7 @@
 mod chain;
 mod distrust;
 mod files;
+mod mode;
 mod names;
 mod revocation;
 mod verifier;
@@ -12,6 +13,8 @@ use std::{io, path::Path, sync::Arc};
 use blockferry_common::net::Stream;
 use blockferry_model::failure::{Kind, Result};
 use files::Files;
+use mode::MODES;
+pub(super) use mode::Mode;
 use rustls::{
     ClientConfig, SupportedProtocolVersion,
     sign::SingleCertAndKey,
@@ -29,25 +32,6 @@ use super::{
 
 /// The protocol's SSLRequest: its length, and the number 80877103.
 const ASK_FOR_TLS: [u8; 8] = [0, 0, 0, 8, 0x04, 0xd2, 0x16, 0x2f];
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Mode {
-    Disable,
-    Allow,
-    Prefer,
-    Require,
-    VerifyCa,
-    VerifyFull,
-}
-
-const MODES: [(&str, Mode); 6] = [
-    ("prefer", Mode::Prefer),
-    ("disable", Mode::Disable),
-    ("allow", Mode::Allow),
-    ("require", Mode::Require),
-    ("verify-ca", Mode::VerifyCa),
-    ("verify-full", Mode::VerifyFull),
-];
 
 #[derive(Clone)]
 pub(super) struct Tls {
