@@ -2,11 +2,10 @@
 
 use std::{num::NonZeroU64, str::FromStr};
 
-use serde::{Deserialize, Serialize};
-
 use crate::{
     address::Address,
     failure::{Failure, Kind, Result},
+    hello::Features,
     holding::LibraryName,
     ids::{ImageId, LibraryId, TransferId},
     image::{Presence, Status},
@@ -14,7 +13,7 @@ use crate::{
 };
 
 /// A fixed zstd level; 0 sends blocks as they are.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Level(pub i32);
 
 impl TryFrom<i32> for Level {
@@ -35,7 +34,7 @@ impl FromStr for Level {
 }
 
 /// Bytes a second.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rate(pub NonZeroU64);
 
 impl Rate {
@@ -64,13 +63,15 @@ impl FromStr for Rate {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Order {
     pub image: ImageId,
     /// Make it reconstitutable without building it.
     pub stage: bool,
     pub limit: Option<Rate>,
     pub compression: Option<Level>,
+    /// What the tracker and the destination must both have, or else refuse the order.
+    pub requires: Features,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -88,7 +89,7 @@ pub struct Route {
 }
 
 /// In bytes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Progress {
     pub status: Status,
     pub data: u64,
@@ -98,7 +99,7 @@ pub struct Progress {
 }
 
 /// How a transfer ended well. The contract describes the fields.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Receipt {
     pub presence: Presence,
     pub size: u64,

@@ -21,17 +21,19 @@ use tokio::{
     time::Instant,
 };
 use tokio_rustls::TlsConnector;
-use tonic::transport::{Channel, Endpoint};
+use tonic::transport::Endpoint;
 
 use super::{
-    Accepted, CONNECT_TIMEOUT, Credentials, Identity, Meter, Peer, SITE_HOST, Stream, TRACKER_HOST, WINDOW,
-    clock, pulse::Pulse, race, trackers::Trackers,
+    Accepted, CONNECT_TIMEOUT, Channel, Credentials, Identity, Meter, Peer, SITE_HOST, Stream, TRACKER_HOST,
+    WINDOW, clock, pulse::Pulse, race, trackers::Trackers,
 };
 
 /// Whom a connection must reach.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Expect {
     Tracker,
+    /// One of several trackers, which is asked whether it serves.
+    Candidate,
     Site,
 }
 
@@ -99,7 +101,7 @@ impl Dialer {
             .initial_stream_window_size(WINDOW)
             .initial_connection_window_size(2 * WINDOW)
             .connect_with_connector_lazy(connector);
-        Connection { channel, peer }
+        Connection { channel: Channel(channel), peer }
     }
 
     fn url<'a>(&'a self, address: &'a Address) -> &'a Url {
@@ -148,7 +150,7 @@ impl Dialer {
         let Some(credentials) = &self.credentials else {
             return Ok((Box::new(Pulse::dialled(socket)), None));
         };
-        let host = if expect == Expect::Tracker { TRACKER_HOST } else { SITE_HOST };
+        let host = if expect == Expect::Site { SITE_HOST } else { TRACKER_HOST };
         let host = ServerName::try_from(host).map_err(io::Error::other)?;
         let stream = TlsConnector::from(credentials.client.clone()).connect(host, socket).await?;
         let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
@@ -172,6 +174,7 @@ fn explain(error: &io::Error, url: &Url, expect: Expect) -> Failure {
         (None, Expect::Tracker) => Kind::Interrupted.because(format!(
             "no tracker at {url} ({error}); start one with `tracker serve`, or give its address with --tracker or FERRY_TRACKER"
         )),
+        (None, Expect::Candidate) => Kind::Interrupted.because(format!("no tracker at {url} ({error})")),
         (None, Expect::Site) => Kind::Interrupted.because(format!("no agent at {url} ({error})")),
     }
 }

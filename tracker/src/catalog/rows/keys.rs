@@ -1,5 +1,4 @@
-//! How typed rows and their keys become bytes. Values are in postcard's encoding, which has no field names:
-//! changing a row's fields changes the catalog's format.
+//! The bytes of rows' keys.
 
 use blockferry_model::{
     ids::{ImageId, LibraryId, TransferId},
@@ -7,34 +6,9 @@ use blockferry_model::{
     names::{SiteName, TagName},
 };
 use blockferry_planner::matrix::{ClusterNumber, ImageNumber};
-use serde::{Serialize, de::DeserializeOwned};
 use uuid::Uuid;
 
-use crate::store::{Key, Table};
-
-pub(crate) trait Row: Serialize + DeserializeOwned {
-    type Key: RowKey;
-    const TABLE: Table;
-    /// Tells apart the kinds of row that share a table.
-    const PREFIX: &str = "";
-}
-
-macro_rules! row {
-    ($row:ty, $table:ident, named $name:literal) => {
-        impl $crate::catalog::rows::Row for $row {
-            type Key = ();
-            const TABLE: $crate::store::Table = $crate::store::Table::$table;
-            const PREFIX: &str = $name;
-        }
-    };
-    ($row:ty, $table:ident, by $key:ty) => {
-        impl $crate::catalog::rows::Row for $row {
-            type Key = $key;
-            const TABLE: $crate::store::Table = $crate::store::Table::$table;
-        }
-    };
-}
-pub(super) use row;
+use crate::store::Key;
 
 /// Keys sort as their bytes do.
 pub(crate) trait RowKey: Sized {

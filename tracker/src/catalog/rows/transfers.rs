@@ -1,0 +1,178 @@
+//! The rows of transfers.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use blockferry_model::{
+    address::Address,
+    delivery::{Level, Order, Progress, Rate, Receipt},
+    failure::{Failure, Kind},
+    hello::Hello,
+    holding::LibraryName,
+    ids::{ImageId, LibraryId, TransferId, texts},
+    image::{Presence, Status},
+    time::Timestamp,
+};
+use serde::{Deserialize, Serialize};
+
+use super::{
+    form::{Form, Stored, record},
+    row::row,
+};
+
+#[derive(Clone)]
+pub(crate) struct Transfer {
+    pub(crate) order: Order,
+    pub(crate) destination: LibraryName,
+    /// The destination has no daemon, so the command that asked does the receiving.
+    pub(crate) hosted_by_caller: bool,
+    /// Where the destination can be dialled.
+    pub(crate) address: Option<Address>,
+    /// Libraries whose own commands push the image, latest last.
+    pub(crate) pushers: Vec<LibraryId>,
+    /// The identities of those who asked for it. There are none without TLS.
+    pub(crate) askers: BTreeSet<String>,
+    pub(crate) attempt: u32,
+    /// The sources of the latest plan.
+    pub(crate) sources: BTreeSet<LibraryId>,
+    /// The holders that its plans have named, at the sources and the destination.
+    pub(crate) leases: BTreeMap<LibraryId, BTreeSet<ImageId>>,
+    pub(crate) state: State,
+    pub(crate) expires: Timestamp,
+}
+row!(Transfer, Transfers, by TransferId);
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct TransferForm {
+    image: Form<ImageId>,
+    stage: bool,
+    limit: Form<Option<Rate>>,
+    compression: Form<Option<Level>>,
+    destination: Form<LibraryName>,
+    hosted_by_caller: bool,
+    address: Form<Option<Address>>,
+    pushers: Form<Vec<LibraryId>>,
+    askers: Form<BTreeSet<String>>,
+    attempt: u32,
+    sources: Form<BTreeSet<LibraryId>>,
+    leases: Form<BTreeMap<LibraryId, BTreeSet<ImageId>>>,
+    state: StateForm,
+    expires: Form<Timestamp>,
+    requires: Vec<String>,
+}
+
+impl Stored for Transfer {
+    type Form = TransferForm;
+
+    fn to_form(&self) -> TransferForm {
+        let Order { image, stage, limit, compression, requires } = self.order;
+        TransferForm {
+            image: image.to_form(),
+            stage,
+            limit: limit.to_form(),
+            compression: compression.to_form(),
+            destination: self.destination.to_form(),
+            hosted_by_caller: self.hosted_by_caller,
+            address: self.address.to_form(),
+            pushers: self.pushers.to_form(),
+            askers: self.askers.to_form(),
+            attempt: self.attempt,
+            sources: self.sources.to_form(),
+            leases: self.leases.to_form(),
+            state: self.state.to_form(),
+            expires: self.expires.to_form(),
+            requires: texts(requires.names()),
+        }
+    }
+
+    fn from_form(form: TransferForm) -> Option<Self> {
+        let order = Order {
+            image: Stored::from_form(form.image)?,
+            stage: form.stage,
+            limit: Stored::from_form(form.limit)?,
+            compression: Stored::from_form(form.compression)?,
+            // A requirement that is not known makes the row unreadable, and so is never dropped.
+            requires: Hello::ours().meet(form.requires, "this tracker").ok()?,
+        };
+        Some(Self {
+            order,
+            destination: Stored::from_form(form.destination)?,
+            hosted_by_caller: form.hosted_by_caller,
+            address: Stored::from_form(form.address)?,
+            pushers: Stored::from_form(form.pushers)?,
+            askers: Stored::from_form(form.askers)?,
+            attempt: form.attempt,
+            sources: Stored::from_form(form.sources)?,
+            leases: Stored::from_form(form.leases)?,
+            state: Stored::from_form(form.state)?,
+            expires: Stored::from_form(form.expires)?,
+        })
+    }
+}
+
+impl Transfer {
+    pub(crate) fn is_running(&self) -> bool {
+        matches!(self.state, State::Running(_))
+    }
+}
+
+#[derive(Clone)]
+pub(crate) enum State {
+    Running(Progress),
+    Done(Receipt),
+    Failed(Failure),
+}
+record!(Progress { status: Status, data: u64, missing: u64, arrived: u64, checked: u64 });
+record!(Receipt {
+    presence: Presence,
+    size: u64,
+    data: u64,
+    missing: u64,
+    resumed: u64,
+    repaired: u64,
+    wire: u64,
+    warnings: Vec<String>,
+});
+record!(Presence { status: Status, staged: bool, path: Option<String> });
+record!(Failure { kind: Kind, message: String });
+
+#[derive(Serialize, Deserialize)]
+pub(crate) enum StateForm {
+    Running(Form<Progress>),
+    Done(Form<Receipt>),
+    Failed(Form<Failure>),
+}
+
+impl Stored for State {
+    type Form = StateForm;
+
+    fn to_form(&self) -> StateForm {
+        match self {
+            Self::Running(progress) => StateForm::Running(progress.to_form()),
+            Self::Done(receipt) => StateForm::Done(receipt.to_form()),
+            Self::Failed(failure) => StateForm::Failed(failure.to_form()),
+        }
+    }
+
+    fn from_form(form: StateForm) -> Option<Self> {
+        match form {
+            StateForm::Running(progress) => Progress::from_form(progress).map(Self::Running),
+            StateForm::Done(receipt) => Receipt::from_form(receipt).map(Self::Done),
+            StateForm::Failed(failure) => Failure::from_form(failure).map(Self::Failed),
+        }
+    }
+}
+
+/// Starting a transfer changes this, so that two that would do the same cannot both start.
+#[derive(Default)]
+pub(crate) struct Started(pub(crate) u64);
+record!(Started(u64));
+row!(Started, Meta, named "transfers");
+
+/// The bytes that all transfers have delivered, and how many of them did not have to be sent.
+#[derive(Default)]
+pub(crate) struct Savings {
+    pub(crate) data: u64,
+    pub(crate) reused: u64,
+}
+record!(Savings { data: u64, reused: u64 });
+row!(Savings, Meta, named "savings");
