@@ -11,6 +11,7 @@ mod faults;
 mod fleet;
 mod formats;
 mod harness;
+mod liar;
 mod manual;
 mod mistakes;
 mod model;

@@ -6,7 +6,11 @@ use blockferry_integration::{BLOCK, MIB, Port, Program, args, disk, wait_until};
 use blockferry_model::failure::Kind;
 use serde_json::Value;
 
-use crate::{access::Realm, lab};
+use crate::{
+    access::Realm,
+    lab,
+    liar::{Damage, Liar},
+};
 
 /// The status and the body.
 fn get(curl: Program) -> (u16, String) {
@@ -36,7 +40,9 @@ fn both_daemons_count_what_the_pushes_report() {
     let http = |port: &Port| ["--http".into(), port.address().to_string()];
     let tracker = lab.tracker().args(http(&ports[0])).start();
     let hook = ["--on-available", "test \"$FERRY_IMAGE_NAME\" != refused.img"];
-    let mut paris = lab.site("paris", &tracker.url()).daemon().args(http(&ports[1])).args(hook).start();
+    let (paris, front) = (lab.site("paris", &tracker.url()).daemon(), Port::reserve());
+    let mut paris = paris.args(http(&ports[1])).args(hook).args(["--advertise", &front.url()]).start();
+    let liar = Liar::new(front, paris.url());
     let (of_tracker, of_paris) =
         (|| scrape(&ports[0], "blockferry_tracker_"), || scrape(&ports[1], "blockferry_agent_"));
     let outcome = |outcome| format!("transfers_total{{site=\"paris\",outcome=\"{outcome}\"}}");
@@ -48,7 +54,8 @@ fn both_daemons_count_what_the_pushes_report() {
     push("1.img", 1..101).succeeds();
     push("2.img", 31..141).succeeds();
     // The first blocks that are sent are damaged, so their span is fetched again.
-    push("3.img", 201..204).args(["--stage"]).faults("send.blocks=1*return(flip)").succeeds();
+    liar.tell([Damage::FlippedBit]);
+    push("3.img", 201..204).args(["--stage", "--compression", "0"]).succeeds();
     push("refused.img", 301..302).fails(Kind::Other);
 
     wait_until("the tracker to count the last", || of_tracker()[&outcome("other")] == 1.0);
