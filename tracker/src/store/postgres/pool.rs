@@ -3,9 +3,12 @@
 use std::{sync::Arc, time::Duration};
 
 use blockferry_model::failure::{Failure, Kind, Result};
+use deadpool::{
+    Runtime,
+    managed::{self, Manager, Metrics, Object, PoolError, QueueMode, RecycleError, RecycleResult},
+};
 use futures::executor::block_on;
-use parking_lot::{Condvar, Mutex};
-use tokio::runtime::Handle;
+use tokio::{runtime::Handle, task::coop::unconstrained};
 use tokio_postgres::{Client, Error, Row, error::SqlState};
 
 use super::{
@@ -16,18 +19,38 @@ use super::{
 
 const LONGEST_WAIT: Duration = Duration::from_secs(30);
 
-pub(super) struct Pool {
+pub(super) struct Pool(managed::Pool<Opener>);
+
+/// Opens connections on the runtime that carries their traffic. `deadpool-postgres` opens its own, and so could not
+/// choose among servers, or give the reason for a refusal, as [`Connection::open`] does.
+struct Opener {
     settings: Arc<Settings>,
     runtime: Handle,
-    /// A place for each connection that may yet be lent: one that is idle, or none so far. The last goes first.
-    free: Mutex<Vec<Option<Connection>>>,
-    returned: Condvar,
+}
+
+impl Manager for Opener {
+    type Type = Connection;
+    type Error = Refusal;
+
+    async fn create(&self) -> Result<Connection, Refusal> {
+        let settings = self.settings.clone();
+        let opened = self.runtime.spawn(async move { Connection::open(&settings, drop).await });
+        opened.await.unwrap_or(Err(Refusal::Silent))
+    }
+
+    /// It costs no round trip: the listener notices a server that has gone silent.
+    async fn recycle(&self, idle: &mut Connection, _: &Metrics) -> RecycleResult<Refusal> {
+        if idle.client.is_closed() { Err(RecycleError::message("it was closed")) } else { Ok(()) }
+    }
 }
 
 impl Pool {
     pub(super) fn new(settings: Arc<Settings>, runtime: Handle, size: usize) -> Self {
-        let free = Mutex::new((0..size).map(|_| None).collect());
-        Self { settings, runtime, free, returned: Condvar::new() }
+        // The last one back goes first, since it has the statements prepared.
+        let pool =
+            managed::Pool::builder(Opener { settings, runtime }).max_size(size).queue_mode(QueueMode::Lifo);
+        let pool = pool.wait_timeout(Some(LONGEST_WAIT)).runtime(Runtime::Tokio1).build();
+        Self(pool.expect("a pool that has a runtime can time its waits"))
     }
 
     /// Whatever keeps a running tracker from its database is nothing that its callers did.
@@ -37,38 +60,33 @@ impl Pool {
 
     /// The same for a tracker that is starting, with the kind of failure that its operator should see.
     pub(super) fn first_session(&self) -> Result<Session<'_>> {
-        let mut free = self.free.lock();
-        self.returned.wait_while_for(&mut free, |free| free.is_empty(), LONGEST_WAIT);
-        let busy = || Kind::Interrupted.because(format!("all connections to {} are busy", self.settings));
-        let connection = free.pop().ok_or_else(busy)?.filter(|idle| !idle.client.is_closed());
-        drop(free);
-        let mut session = Session { pool: self, connection, in_transaction: false };
-        if session.connection.is_none() {
-            let settings = self.settings.clone();
-            let opened = block_on(self.runtime.spawn(async move { Connection::open(&settings, drop).await }));
-            let opened = opened.unwrap_or(Err(Refusal::Silent));
-            session.connection = Some(opened.map_err(|refusal| refusal.explain(&self.settings))?);
-        }
-        Ok(session)
+        let Opener { settings, runtime } = self.0.manager();
+        // The wait is timed by that runtime. The caller's own, if it is in one, must not make the wait yield to it.
+        let _timer = runtime.enter();
+        let connection = block_on(unconstrained(self.0.get())).map_err(|error| match error {
+            PoolError::Backend(refusal) => refusal.explain(settings),
+            _ => Kind::Interrupted.because(format!("all connections to {settings} are busy")),
+        })?;
+        Ok(Session { settings, connection: Some(connection), in_transaction: false })
     }
 
     /// Closes the idle connections, which may lead to a server that has gone without a word.
     pub(super) fn close_idle(&self) {
-        self.free.lock().fill_with(|| None);
+        self.0.retain(|_, _| false);
     }
 }
 
 /// A connection on loan. After an error it is closed, which rolls back whatever it had begun.
 pub(super) struct Session<'a> {
-    pool: &'a Pool,
-    connection: Option<Connection>,
+    settings: &'a Settings,
+    connection: Option<Object<Opener>>,
     /// If so, it is rolled back when the loan ends.
     pub(super) in_transaction: bool,
 }
 
 impl Session<'_> {
     pub(super) fn database(&self) -> &Settings {
-        &self.pool.settings
+        self.settings
     }
 
     pub(super) fn exchange(&mut self, requests: &[Request]) -> Result<Vec<Vec<Row>>> {
@@ -84,12 +102,16 @@ impl Session<'_> {
     }
 
     fn with<T>(&mut self, work: impl FnOnce(&mut Connection) -> Result<T, Error>) -> Result<T> {
-        let settings = &self.pool.settings;
+        let settings = self.settings;
         let lost = || Kind::Interrupted.because(format!("the connection to {settings} was lost"));
         let mut connection = self.connection.take().ok_or_else(lost)?;
-        let result = work(&mut connection).map_err(|error| failed(settings, &error))?;
-        self.connection = Some(connection);
-        Ok(result)
+        let result = work(&mut connection);
+        if result.is_ok() {
+            self.connection = Some(connection);
+        } else {
+            drop(Object::take(connection));
+        }
+        result.map_err(|error| failed(settings, &error))
     }
 }
 
@@ -98,8 +120,6 @@ impl Drop for Session<'_> {
         if self.in_transaction {
             self.send_and_forget("ROLLBACK");
         }
-        self.pool.free.lock().push(self.connection.take());
-        self.pool.returned.notify_one();
     }
 }
 
