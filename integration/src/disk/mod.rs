@@ -2,12 +2,14 @@
 
 mod content;
 mod inspect;
+mod related;
 mod write;
 
 pub use content::{blocks, edited, noise, text};
 pub use inspect::{
     allocated, assert_holds, assert_same, data_bytes, difference, each_block, files_under, missing_bytes,
 };
+pub use related::{chain, scattered};
 pub use write::{patch, write, write_extents};
 
 pub const BLOCK: usize = 4096;

@@ -4,6 +4,7 @@ mod identity;
 mod matrix;
 mod reuse;
 mod service;
+mod sharing;
 mod shown;
 mod sizes;
 mod verification;
