@@ -4,6 +4,7 @@
 //! does what an operator would, and holds every site against what it was promised. The seed decides the
 //! disks, the routes and the mishaps; the instant at which each strikes depends on the machine too.
 
+mod content;
 mod mishap;
 mod promises;
 mod sites;
@@ -11,12 +12,12 @@ mod sites;
 use std::{
     collections::BTreeMap,
     env,
-    path::PathBuf,
+    path::{Path, PathBuf},
     thread,
     time::{Duration, Instant},
 };
 
-use blockferry_integration::{BLOCK, Binaries, Lab, Outcome, Process, Program, args, disk, wait_for};
+use blockferry_integration::{Binaries, Lab, Outcome, Process, Program, args, wait_for};
 use blockferry_model::failure::Kind;
 use mishap::Mishap;
 use promises::Promises;
@@ -29,6 +30,10 @@ use crate::lab;
 /// Older images are removed everywhere, while transfers that could use them run.
 const IMAGES_KEPT: usize = 6;
 const ROUNDS_PER_AUDIT: u64 = 40;
+/// Of the images that are kept, at most so many are large.
+const LARGE_AT_ONCE: usize = 2;
+/// A guess at how long a round with a large disk runs, which later rounds correct.
+const FIRST_LARGE_WINDOW: Duration = Duration::from_secs(2);
 
 struct Transfer {
     /// None until the file has been added.
@@ -45,8 +50,9 @@ struct Chaos {
     promises: Promises,
     /// The files of the images that are in use, oldest first.
     images: Vec<(String, PathBuf)>,
-    /// About how long a round's commands run.
-    window: Duration,
+    large_to_come: u64,
+    /// About how long a round's commands run: with only small disks, and with a large one.
+    windows: [Duration; 2],
     counts: BTreeMap<&'static str, u64>,
     sites: Sites,
     lab: Lab,
@@ -63,21 +69,26 @@ fn run(full_disks: bool) {
         random: StdRng::seed_from_u64(seed),
         promises: Promises::default(),
         images: Vec::new(),
-        window: began.elapsed(),
+        large_to_come: 0,
+        windows: [began.elapsed(), FIRST_LARGE_WINDOW],
         counts: BTreeMap::from([("transfers", 0)]),
         sites,
         lab,
     };
-    while chaos.counts["transfers"] < transfers {
-        chaos.round();
-        if chaos.count("rounds", 1).is_multiple_of(ROUNDS_PER_AUDIT) {
-            chaos.promises.audit(&chaos.sites);
-            println!("{} transfers after {:.0?}", chaos.counts["transfers"], began.elapsed());
-        }
+    chaos.rounds_while(began, |chaos| chaos.counts["transfers"] < transfers);
+    // Large disks come last, since the room that they need makes a file system slow to fill.
+    chaos.large_to_come = setting("CHAOS_LARGE_DISKS", 0);
+    if chaos.large_to_come > 0 {
+        // As many are being removed as are kept, and each may be there as a file and as a cluster image.
+        chaos.sites.enlarge(4 * LARGE_AT_ONCE * content::LARGE);
+        chaos.rounds_while(began, |chaos| chaos.large_to_come > 0 || chaos.large_in_use() > 0);
     }
-    chaos.promises.audit(&chaos.sites);
     println!("seed {seed}: no wrong disk, no lost image, no hang, no leftover file");
     chaos.counts.iter().for_each(|(what, count)| println!("{count:>7}  {what}"));
+}
+
+fn is_large(file: &Path) -> bool {
+    file.metadata().unwrap().len() == content::LARGE as u64
 }
 
 #[test]
@@ -96,6 +107,17 @@ impl Chaos {
         *self.counts.entry(what).and_modify(|count| *count += more).or_insert(more)
     }
 
+    fn rounds_while(&mut self, began: Instant, goes_on: impl Fn(&Self) -> bool) {
+        while goes_on(self) {
+            self.round();
+            if self.count("rounds", 1).is_multiple_of(ROUNDS_PER_AUDIT) {
+                self.promises.audit(&self.sites);
+                println!("{} transfers after {:.0?}", self.counts["transfers"], began.elapsed());
+            }
+        }
+        self.promises.audit(&self.sites);
+    }
+
     fn round(&mut self) {
         let old = self.images.len().saturating_sub(IMAGES_KEPT);
         for (image, file) in self.images.drain(..old) {
@@ -105,16 +127,18 @@ impl Chaos {
         let mut transfers = Vec::new();
         for number in 0..self.random.random_range(2..=4) {
             let known = self.random.random_ratio(3, 4).then(|| self.onward(&transfers)).flatten();
-            transfers.push(known.unwrap_or_else(|| self.new_release(number)));
+            transfers.push(known.unwrap_or_else(|| self.new_release(number, &transfers)));
         }
         let mishap = Mishap::choose(&mut self.random, &self.sites, &self.promises, &transfers);
         mishap.prepare(&self.sites);
 
         let mut running: Vec<_> = transfers.iter().map(|transfer| transfer.command.spawn()).collect();
         let removals = self.promises.start_removals(&self.sites);
-        thread::sleep(self.window.mul_f64(self.random.random()));
+        let window =
+            &mut self.windows[usize::from(transfers.iter().any(|transfer| is_large(&transfer.file)))];
+        thread::sleep(window.mul_f64(self.random.random()));
         let in_time = running.iter_mut().any(Process::is_running);
-        self.window = self.window.mul_f64(if in_time { 1.03 } else { 0.75 });
+        *window = window.mul_f64(if in_time { 1.03 } else { 0.75 });
         mishap.strike(&mut self.sites, &mut running);
         self.count(
             if in_time || mishap.came_first() { mishap.name() } else { "mishaps that came too late" },
@@ -147,25 +171,17 @@ impl Chaos {
         }
     }
 
-    /// A disk of up to 2 MiB, most of which is pieces of earlier ones, moved about.
-    fn new_release(&mut self, number: u32) -> Transfer {
-        let (random, mut content) = (&mut self.random, Vec::new());
-        for _ in 0..random.random_range(2..=8) {
-            let (length, seed) = (random.random_range(1..=64) * BLOCK, random.random());
-            let earlier = self.images.choose(random).map(|(image, _)| &self.promises.disks[image]);
-            let piece = earlier.map(|disk| {
-                let start = random.random_range(0..disk.len() / BLOCK) * BLOCK;
-                &disk[start..(start + length).min(disk.len() / BLOCK * BLOCK)]
-            });
-            content.extend(match (random.random_range(0..10), piece) {
-                (0..5, Some(piece)) => piece.to_vec(),
-                (5, Some(piece)) => disk::edited(seed, piece),
-                (6, _) => vec![0; length],
-                (7, _) => disk::noise(seed, BLOCK).repeat(length / BLOCK),
-                _ => disk::text(seed, length),
-            });
-        }
-        content.extend(disk::noise(random.random(), random.random_range(BLOCK..32 * BLOCK)));
+    fn large_in_use(&self) -> usize {
+        self.images.iter().filter(|(_, file)| is_large(file)).count()
+    }
+
+    fn new_release(&mut self, number: u32, others: &[Transfer]) -> Transfer {
+        let arriving = others.iter().filter(|other| other.image.is_none() && is_large(&other.file)).count();
+        let large = self.large_to_come > 0 && self.large_in_use() + arriving < LARGE_AT_ONCE;
+        self.large_to_come -= u64::from(large);
+        let earlier = Vec::from_iter(self.images.iter().map(|(image, _)| &self.promises.disks[image][..]));
+        let random = &mut self.random;
+        let content = if large { content::large(random, &earlier) } else { content::small(random, &earlier) };
         let file = self.lab.disk(&format!("{}-{number}.img", self.counts["transfers"]), &content);
         let from = *Place::ALL.choose(random).unwrap();
         let to = *Vec::from_iter(Place::SERVED.into_iter().filter(|to| *to != from)).choose(random).unwrap();
@@ -240,6 +256,10 @@ impl Chaos {
         self.count("transfers that staged", u64::from(*stage));
         self.count("transfers that resumed", u64::from(bytes(&result, "resumed") > 0));
         self.count("transfers that repaired spans", u64::from(bytes(&result, "repaired") > 0));
+        if is_large(&transfer.file) {
+            self.count("transfers of large disks", 1);
+            self.count("transfers of large disks that resumed", u64::from(bytes(&result, "resumed") > 0));
+        }
         (*to, image)
     }
 }

@@ -4,6 +4,9 @@ use blockferry_integration::{Daemon, Lab, Link, MIB, Relay, Site};
 
 use crate::faults::mount::Mount;
 
+/// Each library's file system, while all disks are small.
+const ROOM: usize = 96 * MIB;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Place {
     /// The tracker's own.
@@ -36,8 +39,7 @@ pub(super) struct Sites {
 impl Sites {
     pub(super) fn start(lab: &Lab, mounted: bool) -> Self {
         let libraries = ["tracker/library", "paris", "dev"].map(|library| lab.path(library));
-        let mounts =
-            libraries.iter().filter(|_| mounted).map(|at| Mount::memory(at.clone(), 96 * MIB)).collect();
+        let mounts = libraries.iter().filter(|_| mounted).map(|at| Mount::memory(at.clone(), ROOM)).collect();
         let tracker = lab.tracker().start();
         let [from_paris, from_dev] = [(); 2].map(|()| Relay::new(tracker.address(), Link::default()));
         let urls = [tracker.url(), from_paris.url(), from_dev.url()];
@@ -48,6 +50,10 @@ impl Sites {
         let paris = paris.args(["--advertise", &to_paris.url()]).start();
         sites[Place::Dev as usize].agent(["verify"]).succeeds();
         Self { tracker, paris, relays: [to_paris, from_paris, from_dev], sites, mounts }
+    }
+
+    pub(super) fn enlarge(&self, more: usize) {
+        self.mounts.iter().for_each(|mount| mount.resize(ROOM + more));
     }
 
     pub(super) fn at(&self, place: Place) -> &Site {
