@@ -3,17 +3,20 @@
 SCRIPTS := integration/scripts
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 CORPUS ?= $(TARGET)/corpus
+PAST_RELEASES := $(TARGET)/releases
 CHAOS_TRANSFERS ?= 2000
 CHAOS_SEED ?= 1
+CHAOS_LARGE_DISKS ?= 10
 
 # The bundled RocksDB takes a quarter of an hour or more to compile, so use the system's if there is one.
 # This is expanded as each recipe starts, which is after set-up.
-CARGO = $(addprefix ROCKSDB_LIB_DIR=,$(shell $(SCRIPTS)/find-rocksdb)) cargo
+ROCKSDB = $(addprefix ROCKSDB_LIB_DIR=,$(shell $(SCRIPTS)/find-rocksdb))
+CARGO = $(ROCKSDB) cargo
 
 SHELL_SCRIPTS = $(shell find $(wildcard .ci deploy integration) -type f \
 	-exec awk '/^.!.*[ \/](ba)?sh$$/ { print FILENAME } { nextfile }' {} +)
 
-.PHONY: build setup test chaos demo bench dist dist-test compose-test deny
+.PHONY: build setup test compat-test past-releases chaos demo bench dist dist-test compose-test deny
 # apt and cargo each take a lock.
 .NOTPARALLEL:
 
@@ -38,19 +41,28 @@ else
 	@echo "The tests that need root, for loop devices and mounts, were left out. Run 'make test' as root to include them."
 endif
 
+# Runs this tree's programs with those of each earlier release, in every mix.
+compat-test: past-releases
+	COMPAT_RELEASES=$(abspath $(PAST_RELEASES)) $(CARGO) test --locked --workspace --test compat
+
+# Builds those that integration/releases lists, from git history, once each.
+past-releases: setup-build
+	@$(ROCKSDB) $(SCRIPTS)/build-releases $(PAST_RELEASES)
+
 # Runs the release programs. Filling disks takes mounts, so only root gets that too.
 chaos: setup-test build
 	CHAOS_BINARIES=$(abspath $(TARGET)/release) CHAOS_TRANSFERS=$(CHAOS_TRANSFERS) CHAOS_SEED=$(CHAOS_SEED) \
-		$(CARGO) test --locked --workspace --test system faults::chaos -- --nocapture \
+		CHAOS_LARGE_DISKS=$(CHAOS_LARGE_DISKS) $(CARGO) test --locked --workspace --test system faults::chaos -- --nocapture \
 		$(if $(filter 0,$(shell id -u)),--ignored)
 
 demo: setup-demo build
 	@$(SCRIPTS)/demo $(TARGET)/release
 
 # BENCH_OPTIONS=--help shows how to run only a part.
-bench: setup-bench build $(CORPUS)/combo-1.img
+bench: setup-bench build past-releases $(CORPUS)/combo-1.img
 	$(CARGO) build --release --locked -p blockferry-integration --bin bench
-	$(TARGET)/release/bench --binaries $(TARGET)/release --corpus $(CORPUS) --chart $(TARGET)/bench.svg $(BENCH_OPTIONS)
+	$(TARGET)/release/bench --binaries $(TARGET)/release --past-releases $(PAST_RELEASES) --corpus $(CORPUS) \
+		--chart $(TARGET)/bench.svg $(BENCH_OPTIONS)
 
 # The last disk that the script makes. It mounts them, so it needs root.
 $(CORPUS)/combo-1.img:

@@ -21,6 +21,27 @@ jobs:
       - uses: Swatinem/rust-cache@v2
       - run: make test
 
+  compatibility:
+    name: this tree works with every earlier release
+    runs-on: ubuntu-latest
+    timeout-minutes: 60
+    container:
+      image: rust:1-bookworm
+      options: --init
+    steps:
+      # The releases are built from history.
+      - uses: actions/checkout@v4
+        with:
+          fetch-depth: 0
+      - run: git config --global --add safe.directory "$GITHUB_WORKSPACE"
+      - uses: Swatinem/rust-cache@v2
+      - uses: actions/cache@v4
+        with:
+          path: target/releases
+          key: releases-bookworm-${{ hashFiles('integration/releases') }}
+          restore-keys: releases-bookworm-
+      - run: make compat-test
+
   agent-alone:
     name: the agent builds with no C++ compiler, libclang or protoc
     runs-on: ubuntu-latest

@@ -1,0 +1,59 @@
+//! Tags, and images that go from site to site.
+
+use blockferry_integration::{MIB, args, delivered, disk};
+
+use crate::mix::in_every_mix;
+
+#[test]
+fn every_site_follows_a_tag_forward_and_back() {
+    let contents = [1, 2].map(|seed| disk::text(seed, MIB / 4));
+    in_every_mix(|fleet| {
+        let dev = fleet.runner("dev");
+        let assert_tagged = |content: &[u8]| {
+            for site in [&fleet.production, &fleet.paris, &dev] {
+                disk::assert_holds(&site.library().join("tags/web:stable"), content);
+            }
+        };
+        let push = |name: &str, content| {
+            dev.agent(args!["push", fleet.disk(name, content), "--to", "production", "--to", "paris"])
+        };
+        let first = push("web-1", &contents[0]).args(["--tag", "web:stable"]).json();
+        let second = push("web-2", &contents[1]).json();
+        assert_tagged(&contents[0]);
+
+        dev.agent(["tag", "web:stable", "web-2", "--expect", "web-1"]).succeeds();
+        assert_tagged(&contents[1]);
+        dev.agent(["tag", "web:stable", "--rollback"]).succeeds();
+        assert_tagged(&contents[0]);
+
+        let history = dev.tracker(["history", "web:stable"]).json();
+        let moves = history["history"].as_array().unwrap().iter();
+        assert_eq!(
+            Vec::from_iter(moves.map(|row| (&row["image"], row["rollback"] == true))),
+            [(&first["image"], false), (&second["image"], false), (&first["image"], true)]
+        );
+    });
+}
+
+#[test]
+fn a_runner_that_holds_nothing_promotes_an_image_from_site_to_site() {
+    in_every_mix(|fleet| {
+        let (tokyo, _daemon) = fleet.behind_nat("tokyo");
+        let mut content = disk::text(1, MIB);
+        let routes = [
+            (&fleet.paris, "production"),
+            (&fleet.production, "paris"),
+            (&tokyo, "production"),
+            (&fleet.production, "tokyo"),
+        ];
+        for (seed, (from, to)) in (0..).zip(routes) {
+            content = disk::edited(seed, &content);
+            let (name, tag) = (format!("web-{seed}"), format!("web:{to}"));
+            from.add(&fleet.disk(&name, &content));
+            let promoted = fleet.runner("promoter").agent(["push", &name, "--to", to, "--tag", &tag]).json();
+            let file = delivered(&promoted, to);
+            disk::assert_holds(&file, &content);
+            disk::assert_holds(&file.ancestors().nth(2).unwrap().join("tags").join(tag), &content);
+        }
+    });
+}
