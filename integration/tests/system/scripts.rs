@@ -2,7 +2,7 @@
 
 use std::{fs, os::unix::fs::symlink, path::PathBuf};
 
-use blockferry_integration::{BLOCK, Lab, Program, args, disk};
+use blockferry_integration::{BLOCK, Lab, PastRelease, Program, args, disk};
 
 use crate::lab;
 
@@ -41,6 +41,27 @@ fn the_benchmark_measures_a_push_with_tls_and_its_checks_hold() {
     let chosen = ["--sections", "pushes", "--rows", "web-1b", "--tools", "blockferry,no-history", "--tls"];
     let shown = bench(&lab).args(chosen).args(["--delay", "2"]).succeeds().text();
     assert!(shown.contains("| web-1b | web-1 | 409.6 kB |"), "{shown}");
+}
+
+#[test]
+fn the_benchmark_measures_a_push_beside_another_builds() {
+    let lab = lab();
+    lab.disk("web-1.img", &disk::noise(1, 200 * BLOCK));
+    symlink("bin", PastRelease::first().directory(&lab.path("."))).unwrap();
+    let chosen = ["--sections", "baseline", "--rows", "first", "--tools", "blockferry", "--repeats", "2"];
+    let run =
+        bench(&lab).args(chosen).args(args!["--delay", "2", "--past-releases", lab.path(".")]).succeeds();
+    assert_eq!(run.text().matches("\n| web-1 | nothing | Blockferry |").count(), 2, "{run}");
+    let order = Vec::from_iter(run.stderr.lines().map(|line| line.contains(", now: ")));
+    assert_eq!(order, [false, true, true, false], "{run}");
+}
+
+#[test]
+fn the_benchmarks_checks_of_related_disks_and_of_crowded_libraries_hold() {
+    let chosen = ["--sections", "related,idle,list", "--scale", "0.006", "--delay", "2"];
+    let shown = bench(&lab()).args(chosen).succeeds().text();
+    let rows = ["| at once |", "| `tracker serve` |", "| `agent serve` |", "| `agent list --json` |"];
+    assert!(rows.iter().all(|row| shown.contains(row)), "{shown}");
 }
 
 #[test]

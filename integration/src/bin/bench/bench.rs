@@ -1,8 +1,14 @@
 //! What every section of a run shares.
 
-use std::{cell::RefCell, fmt::Display, panic, path::PathBuf, time::Duration};
+use std::{
+    cell::RefCell,
+    fmt::Display,
+    panic,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
-use blockferry_integration::{Binaries, DaemonSetup, Lab, Postgres};
+use blockferry_integration::{Binaries, DaemonSetup, Lab, PastRelease, Postgres};
 
 use crate::options::{Options, Store};
 
@@ -11,21 +17,24 @@ pub(crate) const PATIENCE: Duration = Duration::from_secs(2 * 60 * 60);
 
 pub(crate) struct Bench {
     pub(crate) options: Options,
-    binaries: Binaries,
+    pub(crate) binaries: Binaries,
     failed_checks: RefCell<Vec<String>>,
 }
 
 impl Bench {
     pub(crate) fn new(options: Options) -> Self {
-        if !["agent", "tracker"].iter().all(|name| options.binaries.join(name).is_file()) {
-            let directory = options.binaries.display();
-            refuse(format!("agent and tracker are not in {directory}. Run `make build`, or give --binaries"));
-        }
+        let binaries = find(&options.binaries, "Run `make build`, or give --binaries");
         if !options.scratch.is_dir() {
             refuse(format!("{} is not a directory. Give another --scratch", options.scratch.display()));
         }
-        let binaries = Binaries::in_directory(&options.binaries);
         Self { options, binaries, failed_checks: RefCell::default() }
+    }
+
+    pub(crate) fn binaries_of(&self, release: PastRelease) -> Binaries {
+        find(
+            &release.directory(&self.options.past_releases),
+            "Run `make past-releases`, or give --past-releases",
+        )
     }
 
     pub(crate) fn lab(&self) -> Lab {
@@ -60,6 +69,13 @@ impl Bench {
     pub(crate) fn failed_checks(&self) -> Vec<String> {
         self.failed_checks.take()
     }
+}
+
+fn find(directory: &Path, advice: &str) -> Binaries {
+    if !["agent", "tracker"].iter().all(|name| directory.join(name).is_file()) {
+        refuse(format!("agent and tracker are not in {}. {advice}", directory.display()));
+    }
+    Binaries::in_directory(directory)
 }
 
 /// Ends the run. It unwinds, so that daemons are stopped and scratch disks deleted.

@@ -102,9 +102,8 @@ fn measure(bench: &Bench, peers: &mut Peers, case: &Case) -> Row {
             peers.cost(tool, case)
         } else {
             bench.options.runs_tool(tool).then(|| {
-                let library = if tool == Tool::NoHistory { "runner" } else { "dev" };
                 let link = Some(bench.options.link());
-                let pushed = Deployment::prepared(bench, case).push(library, &case.disk, link, &[]);
+                let pushed = Deployment::prepared(bench, case).push(tool.library(), &case.disk, link, &[]);
                 let (sender, tracker) = row.memory.unwrap_or_default();
                 row.memory = Some((sender.max(pushed.sender_memory), tracker.max(pushed.tracker_memory)));
                 row.missing = Some(pushed.missing);

@@ -6,7 +6,9 @@ use std::{
     time::Duration,
 };
 
-use blockferry_integration::{BLOCK, Daemon, Lab, Link, Postgres, Relay, Site, args, delivered, disk};
+use blockferry_integration::{
+    BLOCK, Binaries, Daemon, Lab, Link, Postgres, Relay, Site, args, delivered, disk,
+};
 
 use crate::{
     bench::{Bench, PATIENCE},
@@ -45,7 +47,20 @@ impl<'a> Deployment<'a> {
     }
 
     pub(crate) fn on(bench: &'a Bench, store: Store, data: &Path) -> Self {
-        let lab = bench.lab();
+        Self::start(bench, bench.lab(), store, data)
+    }
+
+    /// One in which both ends run these programs.
+    pub(crate) fn running(bench: &'a Bench, binaries: Binaries) -> Self {
+        Self::start(
+            bench,
+            Lab::under(&bench.options.scratch, binaries),
+            bench.options.store,
+            Path::new("tracker"),
+        )
+    }
+
+    fn start(bench: &'a Bench, lab: Lab, store: Store, data: &Path) -> Self {
         let (mut tracker, _database) = bench.keeping_in(store, lab.tracker_in(lab.path(data)));
         let credentials = bench.options.tls.then(|| lab.path("ci.pem"));
         if let Some(file) = &credentials {

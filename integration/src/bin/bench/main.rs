@@ -1,10 +1,12 @@
 //! Measures the programs, and their peers, through a relay that stands for a long link.
 
+mod baseline;
 mod bench;
 mod catalog;
 mod chart;
 mod comparison;
 mod corpus;
+mod crowd;
 mod deployment;
 mod formats;
 mod growth;
@@ -14,6 +16,7 @@ mod options;
 mod peers;
 mod processor;
 mod reflink;
+mod related;
 mod report;
 mod stores;
 mod tree;
@@ -33,6 +36,8 @@ fn main() -> ExitCode {
     for section in Section::value_variants().iter().filter(|section| bench.options.runs(**section)) {
         match section {
             Section::Pushes => comparison::releases(&bench),
+            Section::Baseline => baseline::run(&bench),
+            Section::Related => related::run(&bench),
             Section::OneBlock => comparison::one_block(&bench),
             Section::Unaligned => comparison::unaligned(&bench),
             Section::Noise => links::noise(&bench),
@@ -44,6 +49,8 @@ fn main() -> ExitCode {
             Section::Growth => growth::run(&bench),
             Section::Stores => stores::one_push(&bench),
             Section::Agents => stores::many_agents(&bench),
+            Section::Idle => crowd::idle(&bench),
+            Section::List => crowd::list(&bench),
             Section::Catalog => catalog::large(&bench),
             Section::Releases => catalog::long_line(&bench),
             Section::Analyses => catalog::analyses::run(&bench),

@@ -16,6 +16,8 @@ Examples:
     bench --corpus DIR --sections pushes --rows web-1b --tools blockferry --peers peers.json
   Only the peers, for later:
     bench --corpus DIR --sections pushes,unaligned --tools rsync,rsync-4k,casync-16k,casync-64k --peers peers.json
+  One push, beside the first release:
+    bench --corpus DIR --sections baseline --rows web-1b --tools blockferry
   A quick look at the catalog:
     bench --sections catalog,releases --scale 0.01";
 
@@ -30,6 +32,10 @@ pub(crate) struct Options {
     /// Where release builds of `agent` and `tracker` are
     #[arg(long, value_name = "DIR", default_value = "target/release")]
     pub(crate) binaries: PathBuf,
+
+    /// Where integration/scripts/build-releases put the earlier releases
+    #[arg(long, value_name = "DIR", default_value = "target/releases")]
+    pub(crate) past_releases: PathBuf,
 
     /// The disks that integration/scripts/make-corpus made. They are only read
     #[arg(long, value_name = "DIR", default_value = "target/corpus")]
@@ -50,6 +56,10 @@ pub(crate) struct Options {
     /// Where tools are compared, run only these
     #[arg(long, value_delimiter = ',')]
     tools: Vec<Tool>,
+
+    /// How often each version makes each push of the baseline
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u8).range(1..))]
+    pub(crate) repeats: u8,
 
     /// The link's rate, in Mbit/s each way
     #[arg(long, value_name = "MBIT", default_value_t = 100, value_parser = value_parser!(u64).range(1..=100_000))]
@@ -92,6 +102,10 @@ pub(crate) struct Options {
 pub(crate) enum Section {
     /// Six releases of real disks, by every tool
     Pushes,
+    /// The same pushes by the first release and by these programs, in turns
+    Baseline,
+    /// 20 related disks, pushed at once and in turn
+    Related,
     /// A real disk with one block changed, by every tool
     OneBlock,
     /// A file system that has moved off 4 KiB alignment, by every tool
@@ -114,6 +128,10 @@ pub(crate) enum Section {
     Stores,
     /// Pushes a second from 50 agents, on each store
     Agents,
+    /// The processor time of an idle daemon that holds 1,000 images
+    Idle,
+    /// `agent list` with 10,000 images
+    List,
     /// The catalog's size and memory with 1.75 TB of images
     Catalog,
     /// Announcing and planning along a line of 1,000 releases
@@ -151,6 +169,11 @@ impl Tool {
             Self::Casync16k => "casync 16 KiB",
             Self::Casync64k => "casync 64 KiB",
         }
+    }
+
+    /// The library that Blockferry pushes from.
+    pub(crate) fn library(self) -> &'static str {
+        if self == Self::NoHistory { "runner" } else { "dev" }
     }
 
     pub(crate) fn is_peer(self) -> bool {
