@@ -204,6 +204,10 @@ impl Chaos {
                 }
             }
         }
+        // There are few large disks, so each goes everywhere that it can.
+        if routes.iter().any(|(_, file, ..)| is_large(file)) {
+            routes.retain(|(_, file, ..)| is_large(file));
+        }
         let (image, file, from, to) = routes.choose(&mut self.random)?.clone();
         let command = if to == Place::Dev || (from != Place::Dev && self.random.random()) {
             self.sites.at(to).agent(["pull", &image])
