@@ -2,6 +2,7 @@
 //!
 //! glibc spreads threads over up to eight heaps for each core, and what is freed in one stays there. Frames and
 //! catalog steps run on whichever thread is idle, so each heap would come to hold the peak of one.
+//! mimalloc holds more still: see "The allocator" in `docs/performance.md`.
 
 /// Allows one heap for each core, unless the user has chosen. It must come before any thread is started.
 #[allow(unsafe_code)]
