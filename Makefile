@@ -4,6 +4,8 @@ SCRIPTS := integration/scripts
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 CORPUS ?= $(TARGET)/corpus
 PAST_RELEASES := $(TARGET)/releases
+SIMULATION_TRANSFERS ?= 100000
+SIMULATION_SEED ?= 1
 CHAOS_TRANSFERS ?= 2000
 CHAOS_SEED ?= 1
 CHAOS_LARGE_DISKS ?= 10
@@ -16,7 +18,7 @@ CARGO = $(ROCKSDB) cargo
 SHELL_SCRIPTS = $(shell find $(wildcard .ci deploy integration) -type f \
 	-exec awk '/^.!.*[ \/](ba)?sh$$/ { print FILENAME } { nextfile }' {} +)
 
-.PHONY: build setup test compat-test past-releases chaos demo bench dist dist-test compose-test deny
+.PHONY: build setup test simulate plant-faults compat-test past-releases chaos demo bench dist dist-test compose-test deny
 # apt and cargo each take a lock.
 .NOTPARALLEL:
 
@@ -33,6 +35,7 @@ setup-%:
 test: setup
 	cargo fmt --check
 	shellcheck $(SHELL_SCRIPTS)
+	$(SCRIPTS)/check-layers
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
 ifeq ($(shell id -u),0)
 	$(CARGO) test --locked --workspace -- --include-ignored
@@ -40,6 +43,13 @@ else
 	$(CARGO) test --locked --workspace
 	@echo "The tests that need root, for loop devices and mounts, were left out. Run 'make test' as root to include them."
 endif
+
+simulate: setup-build
+	SIMULATION_TRANSFERS=$(SIMULATION_TRANSFERS) SIMULATION_SEED=$(SIMULATION_SEED) \
+		cargo test --release --locked -p blockferry-engine --test simulation faulted_transfers -- --nocapture
+
+plant-faults: setup-build
+	@$(SCRIPTS)/plant-faults $(TARGET)/planted
 
 # Runs this tree's programs with those of each earlier release, in every mix.
 compat-test: past-releases

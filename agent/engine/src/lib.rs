@@ -15,6 +15,7 @@ mod local;
 mod loss;
 mod placing;
 mod planner;
+mod prepare;
 mod reflink;
 mod rescue;
 mod silence;

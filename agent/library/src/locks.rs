@@ -14,7 +14,6 @@ use blockferry_model::{
 
 use crate::{
     directory::{Directory, Folder, IDENTITY},
-    records::Stored,
     seat::Seat,
 };
 
@@ -72,7 +71,7 @@ pub struct Locks {
 }
 
 impl Locks {
-    /// One who may not write changes nothing, and so keeps nobody out.
+    /// A user who may only read the library gets a shared lock instead, since they change nothing.
     pub fn exclusive(&self, purpose: Purpose) -> Result<Lock> {
         self.with_lock_file(
             purpose,
@@ -88,15 +87,11 @@ impl Locks {
         self.with_lock_file(purpose, Lock::if_free)
     }
 
-    /// Keeps an image or a cluster image from being removed. With no descriptor to spare, or no manifest to lock,
+    /// Leases the manifest or cluster image at `path`. With no descriptor to spare, or no manifest to lock,
     /// the answer is none, and the caller takes [`Purpose::Everything`] instead.
-    pub(crate) fn lease_under(&self, file: Stored, _removal: &Lock) -> Option<(Lock, Seat)> {
-        let path = match file {
-            Stored::Image(image) => self.directory.path(Folder::Manifests, image),
-            Stored::ClusterImage(id) => self.directory.path(Folder::Clusters, id),
-        };
+    pub(crate) fn lease_under(&self, path: &Path, _removal: &Lock) -> Option<(Lock, Seat)> {
         let seat = Seat::for_lease()?;
-        Some((Lock::shared(File::open(&path).ok()?, &path).ok()?, seat))
+        Some((Lock::shared(File::open(path).ok()?, path).ok()?, seat))
     }
 
     /// Keeps an image from being removed.

@@ -138,7 +138,8 @@ impl Publication {
         }
     }
 
-    /// Does that for an image that was published without it, and keeps its status.
+    /// Makes sure that an image from an earlier release stays readable if libvirt gives it another owner. That changes
+    /// its stamp, so its record gets the new one.
     pub fn protect_from_new_owners(&self, image: ImageId) -> Result<()> {
         let (records, path) = (self.records.edit()?, self.directory.image_path(image));
         let Some(mut record) = self.records.get(image)? else { return Ok(()) };

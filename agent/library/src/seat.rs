@@ -11,7 +11,7 @@ static TAKEN: AtomicU64 = AtomicU64::new(0);
 pub(crate) struct Seat(u64);
 
 impl Seat {
-    /// For a lease alone.
+    /// A lease takes one descriptor.
     pub(crate) fn for_lease() -> Option<Self> {
         Self::take(1)
     }

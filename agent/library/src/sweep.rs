@@ -182,7 +182,7 @@ impl Sweeper {
                 cluster_image.filter(|id| !published(id)).map(|id| self.directory.path(Folder::Clusters, id));
             let fresh = |path: &Path| match path.metadata().and_then(|metadata| metadata.modified()) {
                 Ok(modified) => modified.elapsed().unwrap_or_default() < keep_partial,
-                // A link to a partial image is as fresh as itself while that is out of sight.
+                // If the partial image is on a mount that is away, the age of the link to it decides.
                 Err(error) => error.kind() != io::ErrorKind::NotFound || is_fresh_link(path, keep_partial),
             };
             let wanted = (fresh(&directory.join(IMAGE)) || unpublished.as_deref().is_some_and(fresh))

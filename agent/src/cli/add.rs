@@ -26,7 +26,7 @@ use super::{
     Session,
     input::{Accepted, InputOptions},
     progress::Display,
-    source::{self, Source},
+    source::{self, Source, is_standard_input},
 };
 use crate::agent::Agent;
 
@@ -182,10 +182,6 @@ impl Add {
         session.output.print(&document, &text)?;
         failure.map_or(Ok(()), Err)
     }
-}
-
-pub(super) fn is_standard_input(path: &Path) -> bool {
-    path == Path::new("-")
 }
 
 /// Lists a file, or the files under a directory, less hidden ones and the library's own.

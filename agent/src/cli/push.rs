@@ -22,9 +22,10 @@ use futures::future::{join_all, try_join_all};
 
 use super::{
     Session,
-    add::{AddOptions, is_standard_input},
+    add::AddOptions,
     input::Accepted,
     source,
+    source::is_standard_input,
     summary::{Examined, Summary},
     tag,
     transfer::{TransferOptions, preview},

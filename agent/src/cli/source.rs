@@ -14,7 +14,7 @@ use blockferry_model::{
 };
 use tokio_util::sync::CancellationToken;
 
-use super::{Session, add::is_standard_input, progress::Display};
+use super::{Session, progress::Display};
 use crate::{
     agent::Agent,
     download::{Checksum, Download, Downloaded, WebAddress},
@@ -136,4 +136,8 @@ impl Content {
             _ => Self::Downloaded(download.spool(std::io::stdin().lock(), STANDARD_INPUT)?),
         })
     }
+}
+
+pub(super) fn is_standard_input(path: &Path) -> bool {
+    path == Path::new("-")
 }

@@ -64,7 +64,7 @@ impl Remover<'_> {
             waiting.once_more().await?;
         };
         if let Some(keep) = keep {
-            // In this order, since a move stops being awaited only as it is made.
+            // Pending moves are asked about before the tags are read. A move that is made in between then shows in one.
             kept.extend(self.awaited(&images).await?);
             let still = self.expendable(keep).await?;
             kept.extend(

@@ -15,7 +15,7 @@ pub(crate) fn spared(library: &Library, inventory: &Inventory, images: &BTreeSet
     let (records, unknown_needs) = (&inventory.records, library.needs.of_unreadable(inventory)?);
     let in_use = |file| match open.user_of(&library.files.locate(file)) {
         Ok(user) => user.map(|user| format!("{user} has its file open")),
-        // Any other file is only forgotten.
+        // Doubt matters only for the library's own files, since a user's file is forgotten and not deleted.
         Err(failure) => file.is_owned().then(|| format!("its file may be in use: {failure}")),
     };
     for &image in images {

@@ -51,7 +51,7 @@ impl Delivery<'_> {
                 }
             };
             let event = event.map_err(|failure| {
-                // A transfer that we joined may have given up on a source that is no longer the one we offer.
+                // A transfer that we joined may have run out of sources before it heard of ours, so try again.
                 if joined && failure.kind == Kind::Unreachable {
                     Kind::Interrupted.because(failure)
                 } else {

@@ -34,7 +34,7 @@ impl Queue {
         }
     }
 
-    /// The wait ends since every transfer that is ahead has deadlines of its own.
+    /// Waits for a turn. This needs no deadline, since every transfer that is ahead has its own.
     pub async fn enter(&self) -> Result<Turn<'_>> {
         let full =
             || Kind::Interrupted.because(format!("{MOST_WAITING} transfers are already waiting their turn"));

@@ -1,10 +1,8 @@
 //! Ways in which tests bend the model. Without the `faults` feature, all of this compiles to nothing.
 
-use crate::block::Fingerprint;
-
 /// Keeps only the first `FERRY_FINGERPRINT_BYTES` of a fingerprint, so that different blocks collide.
 #[inline(always)]
-pub(crate) fn weaken(fingerprint: [u8; Fingerprint::LEN]) -> [u8; Fingerprint::LEN] {
+pub(crate) fn weaken<const N: usize>(fingerprint: [u8; N]) -> [u8; N] {
     #[cfg(feature = "faults")]
     {
         static KEPT: std::sync::LazyLock<Option<usize>> =

@@ -8,8 +8,8 @@ use std::{
 use blockferry_model::failure::{Kind, Result};
 
 use super::{
-    pieces,
-    stream::{Saved, Stream},
+    save::{Saved, save},
+    stream::Stream,
 };
 use crate::{Declared, Input, tidy};
 
@@ -45,7 +45,7 @@ pub(super) struct Extraction<'a> {
 impl Extraction<'_> {
     pub(super) fn take(&mut self, name: &Path, content: impl Read) -> Result<()> {
         let name = tidy(name);
-        let whole = pieces::parse(&name).map(|(whole, _)| whole);
+        let whole = as_piece(&name).map(|(whole, _)| whole);
         let is_wanted = self.wanted.as_ref() == Some(whole.as_ref().unwrap_or(&name));
         // As when it is unpacked, a later file replaces an earlier one of its name.
         self.files.retain(|file| file.name != name);
@@ -71,7 +71,7 @@ impl Extraction<'_> {
     pub(super) fn keep(&mut self, name: PathBuf, content: impl Read, declared: Declared) -> Result<()> {
         let content = Stream::new(content, self.archive);
         let content = if declared == Declared::Raw { content } else { content.decompress_fully()? };
-        self.files.push(Extracted { name, saved: content.save(declared, self.directory)? });
+        self.files.push(Extracted { name, saved: save(content, declared, self.directory)? });
         Ok(())
     }
 }
@@ -79,4 +79,11 @@ impl Extraction<'_> {
 /// macOS stores each file's attributes in another, named like it.
 fn is_mac_metadata(name: &Path) -> bool {
     name.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"._"))
+}
+
+/// If this names a piece of a file that an OVA has cut up: the name of the whole, and the piece's number.
+pub(super) fn as_piece(name: &Path) -> Option<(PathBuf, usize)> {
+    let digits =
+        name.extension()?.to_str().filter(|digits| digits.len() == 9 && digits.starts_with("00000"))?;
+    Some((name.with_extension(""), digits.parse().ok()?))
 }

@@ -8,6 +8,7 @@ mod evidence;
 mod legacy_lz4;
 mod lookahead;
 mod pieces;
+mod save;
 mod stream;
 mod tar;
 mod tar_member;
@@ -17,8 +18,9 @@ use std::path::Path;
 
 use archive::Extraction;
 use blockferry_model::failure::{Failure, Kind, Result};
+use save::{Saved, save};
 pub use stream::Stream;
-use stream::{Saved, trailer_warning};
+use stream::trailer_warning;
 use tempfile::NamedTempFile;
 
 use crate::{Content, Declared, Input, Packing, Scope, by_magic, tidy};
@@ -78,7 +80,7 @@ pub fn unpack(
     if told.member.is_some() {
         return Err(no_archive(&stream.name));
     }
-    let Saved { file, declared, warnings } = stream.save(declared.unpacked(), directory)?;
+    let Saved { file, declared, warnings } = save(stream, declared.unpacked(), directory)?;
     Ok(Unpacked {
         input: Input::open(file.path())?.at(place),
         file,
@@ -108,7 +110,7 @@ fn from_archive(
     match (packing, stream.file) {
         (Packing::Zip, Some(file)) => zip::extract(file, archive, &mut extraction)?,
         (Packing::Zip, None) => {
-            zip::extract(stream.save(Declared::Raw, directory)?.file.as_file(), archive, &mut extraction)?
+            zip::extract(save(stream, Declared::Raw, directory)?.file.as_file(), archive, &mut extraction)?
         }
         _ => tar::extract(&mut stream, &mut extraction)?,
     }

@@ -8,22 +8,15 @@ use std::{
 
 use blockferry_model::{failure::Result, names::printable};
 
-use super::archive::{Extracted, Extraction};
+use super::archive::{Extracted, Extraction, as_piece};
 use crate::truncated;
 
 const MAX_DESCRIPTOR: u64 = 4 << 20;
 
-/// The name of the whole, and the piece's number.
-pub(super) fn parse(name: &Path) -> Option<(PathBuf, usize)> {
-    let digits =
-        name.extension()?.to_str().filter(|digits| digits.len() == 9 && digits.starts_with("00000"))?;
-    Some((name.with_extension(""), digits.parse().ok()?))
-}
-
 pub(super) fn join(extraction: &mut Extraction) -> Result<()> {
     let mut wholes = BTreeMap::<PathBuf, BTreeMap<usize, Extracted>>::new();
     for file in std::mem::take(&mut extraction.files) {
-        match parse(&file.name) {
+        match as_piece(&file.name) {
             Some((whole, number)) => drop(wholes.entry(whole).or_default().insert(number, file)),
             None => extraction.files.push(file),
         }

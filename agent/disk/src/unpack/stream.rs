@@ -1,14 +1,7 @@
 //! Bytes that can be read only once, and the compression around them.
 
-use std::{
-    cell::Cell,
-    fs::File,
-    io::{self, Read},
-    path::Path,
-    rc::Rc,
-};
+use std::{cell::Cell, fs::File, io, io::Read, rc::Rc};
 
-use blockferry_host::durable;
 use blockferry_model::{
     block::BLOCK,
     failure::{Failure, Kind, OnFile, Result},
@@ -16,8 +9,8 @@ use blockferry_model::{
 };
 use tempfile::NamedTempFile;
 
-use super::{android, decoder::Decoder, lookahead::Lookahead};
-use crate::{Content, Declared, HEAD, Input, Packing, by_head, damaged, truncated, write_fresh};
+use super::{decoder::Decoder, lookahead::Lookahead};
+use crate::{Content, HEAD, Input, Packing, by_head, damaged, truncated, write_fresh};
 
 pub(super) const BUFFER: usize = 256 * BLOCK;
 /// Real files have two at most. A file can be made that unpacks to itself.
@@ -30,14 +23,6 @@ pub struct Stream<'a> {
     pub(super) file: Option<&'a File>,
     /// How many bytes followed the compressed data, and were left out. It is known once all is read.
     pub(super) ignored: Rc<Cell<usize>>,
-}
-
-/// What a stream came to.
-pub(super) struct Saved {
-    pub(super) file: NamedTempFile,
-    /// What is known of its format.
-    pub(super) declared: Declared,
-    pub(super) warnings: Vec<String>,
 }
 
 impl<'a> Stream<'a> {
@@ -81,22 +66,7 @@ impl<'a> Stream<'a> {
         Err(Kind::Usage.because(format!("{} is compressed more than {MAX_NESTING} times over", self.name)))
     }
 
-    /// Writes all that is left to a new file in `directory`, with holes for its zeros.
-    pub(super) fn save(mut self, mut declared: Declared, directory: &Path) -> Result<Saved> {
-        let file = durable::temporary(directory, 0o666)?;
-        let may_be_sparse = matches!(declared, Declared::Auto | Declared::Simg);
-        let length = if may_be_sparse && self.packing()? == Some(Packing::AndroidSparse) {
-            // What it expands to is the guest's, and is not looked into.
-            declared = Declared::Raw;
-            android::expand(&mut self, &file)?
-        } else {
-            self.copy(&file)?
-        };
-        file.as_file().set_len(length).on("write", file.path())?;
-        Ok(Saved { file, declared, warnings: Vec::from_iter(trailer_warning(&self.name, &self.ignored)) })
-    }
-
-    fn copy(&mut self, to: &NamedTempFile) -> Result<u64> {
+    pub(super) fn copy(&mut self, to: &NamedTempFile) -> Result<u64> {
         let (mut buffer, mut length) = (vec![0; BUFFER], 0);
         loop {
             let filled = self.fill(&mut buffer)?;

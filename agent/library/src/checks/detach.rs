@@ -67,7 +67,7 @@ impl Checks {
         self.publication.restage(image, &holders, &target, &staying.into_iter().chain(moved).collect())
     }
 
-    /// Does that for every image that is staged on `holder`, and is not `leaving` with it.
+    /// Detaches every image that is staged on `holder`, and is not `leaving` with it.
     pub fn detach_from(&self, holder: ImageId, leaving: &BTreeSet<ImageId>) -> Result<()> {
         let records = self.records.inventory()?.records.into_iter();
         records

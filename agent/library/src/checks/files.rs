@@ -116,7 +116,7 @@ impl Checks {
         let before = self.files.look_at(file);
         match before {
             Sight::Gone => return Ok(Verdict::Differs("it has vanished".into())),
-            // A file that it read before may be missing because it reads another now.
+            // A missing backing file is no reason to stop: the overlay may have been rebased onto another.
             Sight::Unseen(failure) if failure.kind != Kind::NotFound => return Ok(Verdict::Unknown(failure)),
             _ => {}
         }
@@ -135,7 +135,7 @@ impl Checks {
                 Verdict::Differs("its content has changed".into())
             }
             Ok((manifest, proved)) => return self.restamp(file, proved, manifest).map(|()| Verdict::Matches),
-            // It may only have been given to another owner meanwhile, so the next reading decides.
+            // The content was right, but the stamp changed meanwhile. A `chown` does that too, so this proves nothing.
             Err(failure) if read_right => Verdict::Unknown(Kind::Interrupted.because(failure)),
             // qemu reports an I/O error as it does damage, so only a file that was written to is taken for damaged.
             Err(failure)
@@ -157,7 +157,7 @@ impl Checks {
         records.keep_manifest(manifest)?;
         let mut record = before.clone();
         record.files.iter_mut().filter(|other| *other == file).for_each(|same| *same = proved.clone());
-        // As its publication would have, had no crash cut that short.
+        // A file with no stamp is one whose publication crashed. That would have dropped the staging next.
         record.staging.take_if(|_| file.stamp.is_none());
         if record == before { Ok(()) } else { records.put("verify.record", image, &record) }
     }

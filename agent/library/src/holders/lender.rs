@@ -97,7 +97,11 @@ impl Lender {
 
     fn lease(&self, holders: &mut Holders, file: Stored, removal: &Lock) -> Result<()> {
         if holders.lease_on_everything.is_none() {
-            match self.locks.lease_under(file, removal) {
+            let path = match file {
+                Stored::Image(image) => self.directory.path(Folder::Manifests, image),
+                Stored::ClusterImage(id) => self.directory.path(Folder::Clusters, id),
+            };
+            match self.locks.lease_under(&path, removal) {
                 Some(lease) => holders.leases.push(lease.into()),
                 None => holders.lease_on_everything = Some(self.locks.shared(Purpose::Everything)?.into()),
             }

@@ -50,7 +50,7 @@ impl Intake {
         scanned: &Scanned,
     ) -> Result<Added> {
         let path = input.path.clone();
-        // The next delivery of its old image would replace a file of the library's own.
+        // A file in `images/` is copied, not used in place: the next delivery of its old image would replace it.
         let copy = copy || self.directory.is_own_path(&path);
         let is_this_file = |file: &ImageFile| self.files.locate(file) == path;
         // Another machine may write to a device, and leave no trace on this one.

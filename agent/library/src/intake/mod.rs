@@ -140,7 +140,7 @@ impl Intake {
         addition: Addition,
         scanned: &Scanned,
     ) -> Result<Taken> {
-        // One image is remembered for a path, and that is the one that it gives unasked.
+        // Only one image is remembered for an archive: the one that it gives without `--member`.
         let (declared, is_unasked) = (earlier.declared, addition.member.is_none());
         if let Some(image) = self.image_made_from(&input, content, &earlier)?.filter(|_| is_unasked) {
             addition.expect_no_layer(&input)?;
@@ -156,7 +156,7 @@ impl Intake {
         unpacked.warnings.extend(writers.warnings);
         let (taken, stood_alone) = self.add_unpacked(unpacked, declared, addition, scanned)?;
         let unpacked = match &taken {
-            // Only unpacking it again would give the warnings again.
+            // A file that gave warnings is not remembered, so that the next `add` unpacks it and warns again.
             Taken::Image { added, .. } if stood_alone && is_unasked && added.warnings.is_empty() => {
                 Some((disk::packed_stamp(stamp), added.image))
             }

@@ -171,7 +171,7 @@ impl Incoming {
             Err(error) if error.kind() == io::ErrorKind::CrossesDevices => true,
             renamed => renamed.map(|()| false).on("create a file in", durable::parent(&moved))?,
         };
-        // What was begun under the other arrangement is of no use.
+        // If `images/` has moved to or from another file system since an earlier attempt, its file cannot be published.
         if crosses != here.is_symlink() {
             for stale in [&self.among_images, &here] {
                 absent_is_none(fs::remove_file(stale)).on("remove", stale)?;

@@ -26,7 +26,7 @@ pub struct Record {
     pub pinned: bool,
     /// The site's `--on-available` command has accepted it.
     pub handed_over: bool,
-    /// It is empty, and was last added with no declared format, as a failed build would have it.
+    /// It has no bytes and was added without `--format`, so it is probably what a failed build left. No tag may name it.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub unmeant: bool,
 }

@@ -109,7 +109,7 @@ impl Sender {
             Result::<()>::Ok(())
         };
         let _ = tokio::time::timeout(FAREWELL, farewell).await;
-        // What may pass is for the destination to decide on too: it can turn to another source.
+        // A passing fault here does not fail the push. The destination has been told, and can turn to another source.
         if failure.kind == Kind::Interrupted { Ok(()) } else { Err(failure) }
     }
 }

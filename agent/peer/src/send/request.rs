@@ -105,7 +105,7 @@ impl Answerer<'_> {
             let asked = request.clone();
             let (wanted, references) = self.lender.blocking(move |lender| asked.open(lender)).await?;
             let holders = [&wanted, &references].map(|gathered| gathered.holders.clone());
-            // Pings go on while a read hangs, so the destination could not tell.
+            // The connection still answers pings while a read hangs, so only this end can notice that.
             let hang = file::hang(|path| holders.iter().any(|holders| holders.has_file_at(path)));
             tokio::select! {
                 answered = self.answer(request, wanted.into(), references, &mut offers) => answered?,

@@ -47,16 +47,16 @@ impl Choice {
                 None => {
                     let holders =
                         situation.sources.iter().map(|held| choice.nearest(situation, cluster, held));
-                    let offers: Vec<_> =
+                    let candidates: Vec<_> =
                         holders.enumerate().filter_map(|(source, holder)| Some((source, holder?))).collect();
-                    missing.push((cluster, offers));
+                    missing.push((cluster, candidates));
                 }
             }
         }
         // Clusters with few sources go first, so that those with many can even out the load.
-        missing.sort_by_key(|(_, offers)| offers.len());
+        missing.sort_by_key(|(_, candidates)| candidates.len());
         let mut loads = vec![0; situation.sources.len()];
-        missing.into_iter().for_each(|(cluster, offers)| choice.deal(cluster, &offers, &mut loads));
+        missing.into_iter().for_each(|(cluster, candidates)| choice.deal(cluster, &candidates, &mut loads));
         choice
     }
 
@@ -71,15 +71,16 @@ impl Choice {
         holders.max_by_key(|&holder| (holder == situation.image.0, self.shared_with(holder), holder))
     }
 
-    fn deal(&mut self, cluster: &Cluster, offers: &[(usize, ImageNumber)], loads: &mut [u64]) {
-        let (mut offer, mut left) = (None, 0);
+    fn deal(&mut self, cluster: &Cluster, candidates: &[(usize, ImageNumber)], loads: &mut [u64]) {
+        let (mut chosen, mut left) = (None, 0);
         for mut ids in cluster.blocks.ranges() {
             while !ids.is_empty() {
                 if left == 0 {
-                    (offer, left) = (offers.iter().min_by_key(|(source, _)| loads[*source]), SLICE_BLOCKS);
+                    (chosen, left) =
+                        (candidates.iter().min_by_key(|(source, _)| loads[*source]), SLICE_BLOCKS);
                 }
                 let blocks = left.min(ids.end - ids.start);
-                match offer {
+                match chosen {
                     Some(&(source, holder)) => {
                         self.blocks
                             .entry((Supplier::Source(source), holder))

@@ -5,10 +5,13 @@ use blockferry_model::units::size;
 
 use crate::{
     bench::Bench,
-    corpus::{self, Case, RELEASES},
+    corpus,
+    corpus::Case,
     deployment::{Deployment, Pushed},
     options::Tool,
-    report::{self, median},
+    releases::RELEASES,
+    report,
+    report::median,
 };
 
 pub(crate) fn run(bench: &Bench) {

@@ -8,12 +8,14 @@ use clap::ValueEnum;
 
 use crate::{
     bench::{Bench, refuse},
-    chart,
-    corpus::{self, Case, RELEASES},
+    chart, corpus,
+    corpus::Case,
     deployment::Deployment,
     options::Tool,
     peers::{Cost, Peers},
-    report::{self, NONE},
+    releases::RELEASES,
+    report,
+    report::NONE,
 };
 
 /// Where DOS tools start the first partition: sector 63.

@@ -1,4 +1,4 @@
-//! The pushes that are measured, and the disks that are derived from the corpus.
+//! The disks of the corpus, and those that are derived from it.
 
 use std::{
     fs::{self, File},
@@ -8,26 +8,10 @@ use std::{
 
 use blockferry_integration::{Program, args, disk};
 
-use crate::bench::{Bench, PATIENCE};
-
-#[derive(Clone, Copy)]
-pub(crate) struct Release {
-    pub(crate) name: &'static str,
-    disk: &'static str,
-    held: &'static [&'static str],
-}
-
-/// The commonest push: an application's next release, installed in place.
-pub(crate) const UPDATE: Release = Release { name: "web-1b", disk: "web-1b", held: &["web-1"] };
-
-pub(crate) const RELEASES: [Release; 6] = [
-    UPDATE,
-    Release { name: "web-2", disk: "web-2", held: &["web-1"] },
-    Release { name: "base-2", disk: "base-2", held: &["base-1"] },
-    Release { name: "combo-1", disk: "combo-1", held: &["web-1", "db-1"] },
-    Release { name: "web-1", disk: "web-1", held: &["base-1"] },
-    Release { name: "first", disk: "web-1", held: &[] },
-];
+use crate::{
+    bench::{Bench, PATIENCE},
+    releases::Release,
+};
 
 impl Release {
     pub(crate) fn case(&self, bench: &Bench) -> Case {

@@ -7,8 +7,9 @@ use blockferry_model::units::size;
 
 use crate::{
     bench::{Bench, PATIENCE},
-    corpus::{self, UPDATE},
+    corpus,
     deployment::Deployment,
+    releases::UPDATE,
     report,
 };
 

@@ -8,9 +8,11 @@ use blockferry_model::{block::Fingerprint, units::size};
 
 use crate::{
     bench::{Bench, PATIENCE},
-    corpus::{self, UPDATE},
+    corpus,
     deployment::Deployment,
-    report::{self, median},
+    releases::UPDATE,
+    report,
+    report::median,
 };
 
 const RUNS: usize = 3;

@@ -17,6 +17,7 @@ mod peers;
 mod processor;
 mod reflink;
 mod related;
+mod releases;
 mod report;
 mod stores;
 mod tree;

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use blockferry_integration::Link;
 use clap::{Parser, ValueEnum, builder::PossibleValuesParser, value_parser};
 
-use crate::corpus::RELEASES;
+use crate::releases::RELEASES;
 
 const EXAMPLES: &str = "\
 `make bench` builds the programs and the corpus, and runs everything, with any BENCH_OPTIONS. The growth

@@ -12,12 +12,7 @@ use rustix::{
     process::geteuid,
 };
 
-use crate::{
-    bench::Bench,
-    corpus::{self, UPDATE},
-    deployment::Deployment,
-    report,
-};
+use crate::{bench::Bench, corpus, deployment::Deployment, releases::UPDATE, report};
 
 /// Sparse, so only what is written costs anything.
 const VOLUME_BYTES: u64 = 16 << 30;

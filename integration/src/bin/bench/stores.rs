@@ -12,10 +12,11 @@ use clap::ValueEnum;
 use crate::{
     bench::{Bench, PATIENCE},
     catalog,
-    corpus::RELEASES,
     deployment::Deployment,
     options::Store,
-    processor, report,
+    processor,
+    releases::RELEASES,
+    report,
 };
 
 const AGENTS: usize = 50;

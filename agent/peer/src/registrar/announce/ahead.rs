@@ -37,7 +37,7 @@ enum Question {
     Branches(Vec<LowBranch>),
     /// Which of their spans?
     Spans(Vec<LowBranch>),
-    /// One of the walk's.
+    /// A question of the walk from the top, which reads the answer itself.
     Other,
 }
 

@@ -1,0 +1,20 @@
+//! The pushes of the corpus that are measured.
+
+#[derive(Clone, Copy)]
+pub(crate) struct Release {
+    pub(crate) name: &'static str,
+    pub(crate) disk: &'static str,
+    pub(crate) held: &'static [&'static str],
+}
+
+/// The commonest push: an application's next release, installed in place.
+pub(crate) const UPDATE: Release = Release { name: "web-1b", disk: "web-1b", held: &["web-1"] };
+
+pub(crate) const RELEASES: [Release; 6] = [
+    UPDATE,
+    Release { name: "web-2", disk: "web-2", held: &["web-1"] },
+    Release { name: "base-2", disk: "base-2", held: &["base-1"] },
+    Release { name: "combo-1", disk: "combo-1", held: &["web-1", "db-1"] },
+    Release { name: "web-1", disk: "web-1", held: &["base-1"] },
+    Release { name: "first", disk: "web-1", held: &[] },
+];
