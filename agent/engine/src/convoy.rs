@@ -25,6 +25,7 @@ const LONGEST_DETOUR: u64 = 64;
 /// shared bytes would take at 1 Mbit/s.
 const PATIENCE: Duration = Duration::from_secs(30);
 const SLOWEST_RATE: u64 = 125_000;
+const MOST_MEMBERS: usize = 1024;
 
 /// The pushes that have not ended, in the order in which they came. Each waits only for earlier ones.
 #[derive(Default)]
@@ -46,19 +47,20 @@ pub(crate) struct Place<'a> {
 }
 
 impl Convoy {
-    pub(crate) fn join(&self, order: Order, progress: watch::Receiver<Progress>) -> Place<'_> {
+    /// A push that finds it full goes on alone, to a queue that has a bound of its own.
+    pub(crate) fn join(&self, order: Order, progress: watch::Receiver<Progress>) -> Option<Place<'_>> {
         let member = Arc::new(Member {
             order,
             progress,
             begun: CancellationToken::new(),
             gone: CancellationToken::new(),
         });
-        let mut members = self.0.lock();
+        let mut members = Some(self.0.lock()).filter(|members| members.len() < MOST_MEMBERS)?;
         // A transfer that was told to go slowly must not slow down one that was not.
         let speed = |order: &Order| order.limit.map_or(u64::MAX, |Rate(rate)| rate.get());
         let ahead = members.iter().filter(|other| speed(&other.order) >= speed(&order)).cloned().collect();
         members.push(member.clone());
-        Place { convoy: self, member, ahead }
+        Some(Place { convoy: self, member, ahead })
     }
 }
 

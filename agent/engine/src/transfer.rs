@@ -144,7 +144,7 @@ impl Engine {
     /// Lets the transfers go first that bring the same blocks, and then takes its turn.
     async fn fetch(&self, transfer: &Transfer, planner: &dyn Planner, claim: &Claim) -> Result<()> {
         let is_push = transfer.demands.is_plain_push();
-        let mut place = is_push.then(|| self.convoy.join(transfer.order, transfer.progress()));
+        let mut place = is_push.then(|| self.convoy.join(transfer.order, transfer.progress())).flatten();
         if let Some(place) = &mut place {
             tokio::select! {
                 biased;
