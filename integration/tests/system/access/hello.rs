@@ -38,7 +38,7 @@ impl Scene {
         let requires = requires.iter().map(ToString::to_string).collect();
         let order = Some(Order { image: self.image.clone(), requires, ..Order::default() });
         let request = DeliverRequest { order, route: Some(route) };
-        self.client(hello).open("Tracker/DeliverStrictly", vec![request]).unwrap()
+        self.client(hello).start("Tracker/DeliverStrictly", futures::stream::iter([request])).unwrap()
     }
 
     fn sites(&self) -> Value {
