@@ -40,6 +40,7 @@ fn the_page_follows_a_real_push_without_being_reloaded() {
     wait_for_bar(0.0);
     relay.go_silent_after(3 * MIB as u64 / 2);
     relay.restore();
+    wait_until("the link to hold again", || !relay.is_armed());
     wait_for_bar(1.0 / 3.0);
     assert_eq!(browser.texts("#transfers .name")[0], MARKUP);
     wait_until("the status to show", || browser.texts("#images .in-progress").len() == 1);
