@@ -16,6 +16,8 @@ use blockferry_model::{
 use super::Stamp;
 use crate::file::{self, FileSystem};
 
+pub const SECTOR: u64 = 512;
+
 pub struct Input {
     pub file: File,
     pub path: PathBuf,

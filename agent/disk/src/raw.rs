@@ -12,7 +12,7 @@ use rustix::{
     io::Errno,
 };
 
-use super::{Disk, Input, Stamp, zero_past_end};
+use super::{Disk, Input, Stamp, disk::zero_past_end};
 use crate::file;
 
 pub struct RawDisk {

@@ -11,7 +11,7 @@ use blockferry_model::failure::{OnFile, Result};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::file;
+use crate::{device, file};
 
 /// Longer than one tick of the clock that the kernel stamps files with.
 const CLOCK_TICK: Duration = Duration::from_millis(12);
@@ -82,11 +82,17 @@ impl Stamp {
     }
 }
 
+/// The stamp under which a packed file's image is remembered. The first release unpacked by other rules, and
+/// remembered under the plain stamp, so its answers are never found.
+pub fn packed_stamp(stamp: Stamp) -> Stamp {
+    stamp.with_parts(vec![Stamp::default()])
+}
+
 impl From<&Metadata> for Stamp {
     fn from(metadata: &Metadata) -> Self {
         if metadata.file_type().is_block_device() {
             return Self {
-                beneath: Some(xxh3_64(super::device::history(metadata.rdev()).as_bytes())),
+                beneath: Some(xxh3_64(device::history(metadata.rdev(), |file| Self::from(file)).as_bytes())),
                 ..Self::default()
             };
         }

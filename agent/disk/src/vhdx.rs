@@ -8,7 +8,11 @@ use blockferry_model::{
 };
 use rangemap::RangeSet;
 
-use super::{Disk, Input, Stamp, chain::VhdxMap, zero_past_end};
+use super::{
+    Disk, Input, Stamp,
+    chain::VhdxMap,
+    disk::{changed, next_within, zero_past_end},
+};
 
 pub(super) struct VhdxDisk {
     input: Input,
@@ -50,12 +54,12 @@ impl Disk for VhdxDisk {
     }
 
     fn next_data(&self, from: Position) -> Result<Option<Extent>> {
-        Ok(super::next_within(&self.data, from))
+        Ok(next_within(&self.data, from))
     }
 
     /// After a change the map is out of date, so neither the old disk nor the new one is read.
     fn stamp(&self) -> Result<Stamp> {
-        Some(self.input.stamp()?).filter(|&now| now == self.opened).ok_or_else(|| super::changed(&self.input))
+        Some(self.input.stamp()?).filter(|&now| now == self.opened).ok_or_else(|| changed(&self.input))
     }
 
     fn raw_file(&self) -> Option<&File> {

@@ -88,7 +88,7 @@ impl Dialer {
             async move {
                 if expect == Expect::Tracker {
                     let again = tried.swap(true, Relaxed);
-                    dialer.trackers.choose(again, dialer.credentials(), &meter).await?;
+                    dialer.trackers.choose(again, |url| dialer.candidate(url, &meter)).await?;
                 }
                 let (stream, identity) = dialer.open(&address, expect, &meter).await?;
                 peer.send_replace(Some(identity));
@@ -102,6 +102,12 @@ impl Dialer {
             .initial_connection_window_size(2 * WINDOW)
             .connect_with_connector_lazy(connector);
         Connection { channel: Channel(channel), peer }
+    }
+
+    fn candidate(&self, url: &Url, meter: &Meter) -> Channel {
+        Self::new(url.clone(), self.credentials.clone())
+            .connect(&Address::Tracker, Expect::Candidate, meter)
+            .channel
     }
 
     fn url<'a>(&'a self, address: &'a Address) -> &'a Url {

@@ -124,7 +124,7 @@ impl FromStr for Identity {
                 tags: field("tags").and_then(patterns)?,
                 sites: field("sites").and_then(patterns)?,
             };
-            // A field that we do not know might narrow what the holder may do.
+            // A field that we do not know might narrow what its bearer may do.
             fields.next().is_none().then_some(identity)
         };
         parse()

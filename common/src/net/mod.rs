@@ -1,5 +1,6 @@
 //! Connections: who is at each end, how they are made, and what they carry.
 
+mod accepted;
 mod channel;
 mod clock;
 mod credentials;
@@ -19,11 +20,12 @@ mod trackers;
 
 use std::time::Duration;
 
+pub use accepted::{Accepted, Caller, Peer};
 pub use channel::Channel;
 pub use credentials::{Credentials, SITE_HOST, TRACKER_HOST};
 pub use dial::{Connection, Dialer, Expect};
 pub use identity::{Identity, Role};
-pub use listen::{Accepted, Caller, Listener, Peer, in_process};
+pub use listen::{Listener, in_process};
 pub use meter::Meter;
 pub(crate) use meter::traffic;
 pub use pacer::Pacer;

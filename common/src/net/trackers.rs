@@ -9,7 +9,7 @@ use std::{
 };
 
 use blockferry_model::{
-    address::{Address, Url},
+    address::Url,
     failure::{Kind, Result},
 };
 use blockferry_proto::status::Call;
@@ -18,7 +18,7 @@ use tonic_health::pb::{
     HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
 };
 
-use super::{CONNECT_TIMEOUT, Credentials, Dialer, Expect, Meter};
+use super::{CONNECT_TIMEOUT, Channel};
 
 /// How long a tracker may take to answer before the next is asked too.
 const HEAD_START: Duration = Duration::from_secs(1);
@@ -45,24 +45,19 @@ impl Trackers {
 
     /// Finds one that serves, beginning with the current one. That is done at first, and `again` after a failure.
     /// A socket that opens is not enough: its tracker may hang, or have lost its database.
-    pub(super) async fn choose(
-        &self,
-        again: bool,
-        credentials: Option<&Credentials>,
-        meter: &Meter,
-    ) -> Result<()> {
+    pub(super) async fn choose(&self, again: bool, connect: impl Fn(&Url) -> Channel + Sync) -> Result<()> {
         let Choice { urls, current, made } = &*self.0;
         if urls.len() == 1 || (made.load(Relaxed) && !again) {
             return Ok(());
         }
-        let before = current.load(Relaxed);
+        let (before, connect) = (current.load(Relaxed), &connect);
         let (mut unasked, mut asked) = ((before..urls.len()).chain(0..before), FuturesUnordered::new());
         let mut failures = Vec::new();
         while failures.len() < urls.len() {
             asked.extend(
                 unasked
                     .next()
-                    .map(|index| async move { (index, probe(&urls[index], credentials, meter).await) }),
+                    .map(|index| async move { (index, probe(&urls[index], connect(&urls[index])).await) }),
             );
             match tokio::time::timeout(HEAD_START, asked.next()).await {
                 Ok(Some((index, Ok(())))) => {
@@ -89,10 +84,8 @@ impl Trackers {
     }
 }
 
-async fn probe(url: &Url, credentials: Option<&Credentials>, meter: &Meter) -> Result<()> {
-    let connection =
-        Dialer::new(url.clone(), credentials.cloned()).connect(&Address::Tracker, Expect::Candidate, meter);
-    let mut health = HealthClient::new(connection.channel);
+async fn probe(url: &Url, channel: Channel) -> Result<()> {
+    let mut health = HealthClient::new(channel);
     let request = HealthCheckRequest { service: blockferry_proto::tracker_server::SERVICE_NAME.into() };
     let unfit = |why| Kind::Interrupted.because(format!("{url} {why}"));
     let reply = tokio::time::timeout(CONNECT_TIMEOUT, health.check(request).reply())

@@ -2,7 +2,7 @@
 
 use encoding_rs::{Encoding, WINDOWS_1252};
 
-use super::SECTOR;
+use crate::SECTOR;
 
 pub(super) struct Descriptor(String);
 

@@ -23,12 +23,10 @@ use blockferry_model::{
 use rangemap::RangeSet;
 pub use scope::{Scope, tidy};
 use serde_json::{Value, json};
-pub use vhd::fixed_vhd_size;
 pub(super) use vhdx::VhdxMap;
 
 use super::{Content, Declared, Format, Input, Stamp, identify, input::utf8};
 
-pub const SECTOR: u64 = 512;
 const BACKING_FILE: &str = "backing file";
 const DATA_FILE: &str = "data file";
 const MAX_DEPTH: usize = 200;

@@ -5,8 +5,8 @@ use std::io::Read;
 use blockferry_model::failure::Result;
 use serde_json::Value;
 
-use super::{BACKING_FILE, Chain, SECTOR, Scrutiny, table};
-use crate::{Format, Input, input::big};
+use super::{BACKING_FILE, Chain, Scrutiny, table};
+use crate::{Format, Input, SECTOR, input::big};
 
 const CORRUPT: u64 = 1 << 1;
 const HAS_DATA_FILE: u64 = 1 << 2;

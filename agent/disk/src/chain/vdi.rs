@@ -2,8 +2,8 @@
 
 use blockferry_model::failure::Result;
 
-use super::{SECTOR, table};
-use crate::{Input, input::little};
+use super::table;
+use crate::{Input, SECTOR, input::little};
 
 const DYNAMIC: u64 = 1;
 const STATIC: u64 = 2;

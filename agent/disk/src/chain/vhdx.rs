@@ -9,8 +9,8 @@ use blockferry_model::{
 use rangemap::RangeSet;
 use uuid::{Uuid, uuid};
 
-use super::{SECTOR, table};
-use crate::{Input, input::little};
+use super::table;
+use crate::{Input, SECTOR, input::little};
 
 const MIB: u64 = 1 << 20;
 const HEADERS_AT: [u64; 2] = [64 << 10, 128 << 10];

@@ -9,11 +9,11 @@ use blockferry_model::{
 use serde_json::{Value, json};
 
 use super::{
-    BACKING_FILE, Chain, SECTOR, Scrutiny,
+    BACKING_FILE, Chain, Scrutiny,
     descriptor::{Descriptor, ExtentLine, Storage},
     table, utf8,
 };
-use crate::{Format, Input, input::little};
+use crate::{Format, Input, SECTOR, input::little};
 
 const MAGIC: &[u8] = b"KDMV";
 const MAX_DESCRIPTOR: u64 = 1 << 20;

@@ -1,6 +1,7 @@
 //! Shows which calls on files have not returned, so that whoever waits for their result can stop waiting.
 
 use std::{
+    io,
     path::{Path, PathBuf},
     thread::{self, ThreadId},
     time::{Duration, Instant},
@@ -9,7 +10,8 @@ use std::{
 use blockferry_model::failure::{Failure, Kind};
 use parking_lot::Mutex;
 
-use super::{PATIENCE, deadline::late};
+/// How long one read, open or `stat` may take.
+pub const PATIENCE: Duration = Duration::from_secs(30);
 
 /// A thread makes one at a time.
 static UNDER_WAY: Mutex<Vec<(ThreadId, PathBuf, Instant)>> = Mutex::new(Vec::new());
@@ -36,4 +38,11 @@ pub async fn hang(matters: impl Fn(&Path) -> bool) -> Failure {
         }
         tokio::time::sleep(Duration::from_secs(1)).await;
     }
+}
+
+pub(super) fn late(patience: Duration) -> io::Error {
+    io::Error::new(
+        io::ErrorKind::TimedOut,
+        format!("its storage has not answered for {} s", patience.as_secs()),
+    )
 }

@@ -15,10 +15,10 @@ use std::{
 use blockferry_host::durable::parent;
 use parking_lot::Mutex;
 
-use super::{FileSystem, watched};
-
-/// How long one read, open or `stat` may take.
-pub const PATIENCE: Duration = Duration::from_secs(30);
+use super::{
+    FileSystem,
+    calls::{PATIENCE, late, watched},
+};
 
 type Worker = mpsc::Sender<Box<dyn FnOnce() + Send>>;
 
@@ -82,13 +82,6 @@ fn within<T: Send + 'static>(
     };
     IDLE.lock().push(worker);
     result
-}
-
-pub(super) fn late(patience: Duration) -> io::Error {
-    io::Error::new(
-        io::ErrorKind::TimedOut,
-        format!("its storage has not answered for {} s", patience.as_secs()),
-    )
 }
 
 fn is_stuck(place: &Path) -> bool {

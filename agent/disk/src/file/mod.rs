@@ -10,8 +10,8 @@ mod system;
 mod users;
 mod writers;
 
-pub use calls::{hang, watched};
-pub use deadline::{PATIENCE, in_time, metadata};
+pub use calls::{PATIENCE, hang, watched};
+pub use deadline::{in_time, metadata};
 pub use locks::is_written_by_qemu;
 pub use loops::writable_loops_over;
 pub use system::FileSystem;

@@ -7,7 +7,7 @@ mod text;
 use blockferry_model::failure::{Failure, Kind, Result};
 pub use magic::{Packing, by_magic, is_tar_header};
 
-use super::{Contents, Declared, Format, Input, chain::fixed_vhd_size, contents::SUPERBLOCKS};
+use super::{Contents, Declared, Format, Input, contents::SUPERBLOCKS, fixed_vhd_size};
 
 /// How many of a file's first bytes decide what it is: enough to see a file system behind a seeming magic.
 pub const HEAD: u64 = SUPERBLOCKS;

@@ -33,6 +33,7 @@ pub use tool::Tool;
 use super::{
     Disk, Format, Input, Stamp,
     chain::{Chain, Scope, Scrutiny},
+    disk::{changed, next_within, zero_past_end},
 };
 use crate::file::PATIENCE;
 
@@ -180,7 +181,7 @@ impl Disk for QemuDisk {
     }
 
     fn read(&self, at: Position, buffer: &mut [u8]) -> Result<()> {
-        let within = super::zero_past_end(self.size, at, buffer);
+        let within = zero_past_end(self.size, at, buffer);
         for (part, offset) in within.chunks_mut(MAX_PAYLOAD).zip((at.offset()..).step_by(MAX_PAYLOAD)) {
             self.connection().read(offset, part).map_err(|error| self.failure(offset, &error))?;
         }
@@ -189,13 +190,13 @@ impl Disk for QemuDisk {
 
     fn next_data(&self, from: Position) -> Result<Option<Extent>> {
         let data = self.data.get_or_init(|| self.map_data()).as_ref().map_err(Clone::clone)?;
-        Ok(super::next_within(data, from))
+        Ok(next_within(data, from))
     }
 
     /// qemu keeps the tables that it has read, so after a change it reads neither the old disk nor the new.
     fn stamp(&self) -> Result<Stamp> {
         let now = self.input.stamp()?.with_files(&self.parts).ok();
-        now.filter(|&now| now == self.opened).ok_or_else(|| super::changed(&self.input))
+        now.filter(|&now| now == self.opened).ok_or_else(|| changed(&self.input))
     }
 
     fn raw_file(&self) -> Option<&File> {
