@@ -7,12 +7,12 @@ use super::{
     rows::{Enrollment, SharedAuthority},
 };
 
-/// The authority of whichever tracker offered one first.
-pub(crate) fn agree(catalog: &Catalog, offer: &SharedAuthority) -> Result<SharedAuthority> {
+/// The authority of whichever tracker proposed one first.
+pub(crate) fn agree(catalog: &Catalog, proposed: &SharedAuthority) -> Result<SharedAuthority> {
     catalog.write(|txn| {
         Ok(txn.get(&())?.unwrap_or_else(|| {
-            txn.put(&(), offer);
-            offer.clone()
+            txn.put(&(), proposed);
+            proposed.clone()
         }))
     })
 }

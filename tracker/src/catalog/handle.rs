@@ -34,6 +34,10 @@ impl Catalog {
         &*self.store
     }
 
+    pub(super) fn into_store(self) -> Box<dyn Store> {
+        self.store
+    }
+
     /// Why this process can no longer use the catalog, once another has changed its format.
     pub(crate) fn outdated(&self) -> watch::Receiver<Option<Failure>> {
         self.outdated.subscribe()

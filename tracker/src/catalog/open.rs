@@ -11,20 +11,13 @@ use super::{
 };
 use crate::store::{CATALOG, Location, PostgresStore, RocksStore, Store};
 
-/// Opens the catalog, or makes one, and brings it to the latest format.
+/// Brings a catalog to the latest format.
 ///
-/// Only a tracker that is going to serve does this. Earlier releases may still be using the catalog, and cannot
+/// Only a tracker that is about to serve does this. Earlier releases may still be using the catalog, and cannot
 /// once it is upgraded, so no other command may do that in passing.
-pub(crate) fn upgraded(location: &Location) -> Result<Catalog> {
-    let store: Box<dyn Store> = match location {
-        Location::Postgres(settings) => {
-            let store = PostgresStore::open(settings, true)?;
-            check_known(&store)?;
-            store.update_schema()?;
-            Box::new(store)
-        }
-        Location::Directory(data) => rocks(data)?,
-    };
+pub(crate) fn upgraded(catalog: Catalog) -> Result<Catalog> {
+    let store = catalog.into_store();
+    store.update_schema()?;
     upgrade::run(&*store)?;
     Ok(Catalog::new(store, Format::LATEST))
 }

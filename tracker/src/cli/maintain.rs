@@ -12,7 +12,7 @@ use blockferry_proto::{BackupRequest, CatalogRows, CheckRequest, status, status:
 use serde_json::json;
 
 use super::{
-    restore::Origin,
+    restore::Provenance,
     session::{SHARED, Session, UNFINISHED},
 };
 use crate::{
@@ -47,7 +47,7 @@ impl Backup {
             return Err(Kind::Usage
                 .because(format!("{} is not empty; back up to a new directory", directory.display())));
         }
-        let origin = Origin::now(session.given_data.as_deref());
+        let provenance = Provenance::now(session.given_data.as_deref());
         let mut messages = session
             .tracker()?
             .calls()
@@ -64,7 +64,7 @@ impl Backup {
             blocking(move || store.commit(&change)).await?;
         }
         drop(store);
-        origin.write(&unfinished)?;
+        provenance.write(&unfinished)?;
         let authority = session.given_data.as_deref().map(Authority::existing).transpose()?.flatten();
         authority.as_ref().map_or(Ok(()), |authority| authority.copy_to(directory))?;
         durable::rename("backup.name", &unfinished, &directory.join(CATALOG))?;

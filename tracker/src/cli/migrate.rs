@@ -10,7 +10,7 @@ use blockferry_model::{
 use serde_json::json;
 
 use super::{
-    restore::Origin,
+    restore::Provenance,
     session::{SHARED, Session, UNFINISHED, check_unshared},
     unused::WAYS_TO_A_TRACKER,
 };
@@ -44,9 +44,9 @@ impl Migrate {
         let (from, to) = (Location::parse(&self.from)?, Location::parse(&self.to)?);
         session.warn_unused(WAYS_TO_A_TRACKER, "migrate goes by --from and --to");
         if let Location::Directory(data) = &from
-            && let Some(origin) = Origin::of(data)?
+            && let Some(provenance) = Provenance::of(data)?
         {
-            session.output.warn(origin.catch_up(data, Authority::existing(data)?.as_ref()));
+            session.output.warn(provenance.catch_up(data, Authority::existing(data)?.as_ref()));
         }
         let mut document = json!({"from": from.to_string(), "to": to.to_string()});
         let route = format!("from {from} to {to}");

@@ -19,13 +19,13 @@ use crate::{authority::Authority, store::CATALOG};
 const FILE: &str = "backup.json";
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Origin {
+pub(super) struct Provenance {
     made: Timestamp,
     /// The data directory that the authority was copied from.
     data: Option<PathBuf>,
 }
 
-impl Origin {
+impl Provenance {
     pub(super) fn now(data: Option<&Path>) -> Self {
         let data = data.and_then(|data| data.canonicalize().ok()).filter(|data| data.to_str().is_some());
         Self { made: Timestamp::now(), data }
@@ -53,16 +53,18 @@ impl Origin {
         let lost =
             format!("this catalog is a backup of {}: set again each tag that has moved since", self.made);
         let Some(authority) = authority else { return lost };
-        let elsewhere =
-            self.data.as_deref().filter(|origin| data.canonicalize().is_ok_and(|data| data != *origin));
-        if let Some(origin) = elsewhere
-            && let Ok(Some(original)) = Authority::existing(origin)
+        let elsewhere = self
+            .data
+            .as_deref()
+            .filter(|first_home| data.canonicalize().is_ok_and(|data| data != *first_home));
+        if let Some(first_home) = elsewhere
+            && let Ok(Some(original)) = Authority::existing(first_home)
             && authority.is_copy_of(&original)
             && authority.learn_from(&original).is_ok()
         {
             return format!(
                 "{lost}. The revocations in {} still hold",
-                Authority::directory(origin).display()
+                Authority::directory(first_home).display()
             );
         }
         format!(

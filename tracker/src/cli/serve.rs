@@ -15,7 +15,7 @@ use futures::future::OptionFuture;
 
 use super::{
     fitness::Fitness,
-    restore::Origin,
+    restore::Provenance,
     server,
     session::{ADDRESS, DEFAULT_SITE, Session, mark_shared, own_catalog},
 };
@@ -97,21 +97,22 @@ impl Serve {
         let remembered = library.map(|library| library.name().site.clone());
         let site = self.site.or(remembered).map_or_else(|| DEFAULT_SITE.parse(), Ok)?;
         let database = session.database()?;
-        let catalog = open::upgraded(&database.clone().map_or_else(|| own_catalog(&data), Ok)?)?;
+        let catalog = open::or_create(&database.clone().map_or_else(|| own_catalog(&data), Ok)?)?;
         let authority = match (tls, &database) {
             (false, _) => Authority::existing(&data)?,
             (true, None) => Some(Authority::open(&data, &self.authority)?),
             (true, Some(_)) => Some(Authority::shared(&data, &self.authority, &catalog)?),
         };
         database.as_ref().map_or(Ok(()), |database| mark_shared(&data, database))?;
-        let restored = if database.is_none() { Origin::of(&data)? } else { None };
-        restored.iter().for_each(|origin| session.output.warn(origin.catch_up(&data, authority.as_ref())));
+        let restored = if database.is_none() { Provenance::of(&data)? } else { None };
+        restored
+            .iter()
+            .for_each(|provenance| session.output.warn(provenance.catch_up(&data, authority.as_ref())));
         let itself = tls.then(|| authority::identity(site.clone(), Role::Site, LONGEST_LIFE));
         let credentials = authority
             .as_ref()
             .zip(itself.as_ref())
             .map(|(authority, itself)| Credentials::from_pem(&authority.issue(itself, true)?));
-        authority.iter().try_for_each(|authority| authority.share_revocations(&catalog))?;
         let (credentials, insecure) = (credentials.transpose()?, self.daemon.insecure);
         let listener = Listener::bind(&self.listen, credentials.clone(), insecure).await?;
         let page = match &self.http {
@@ -122,9 +123,12 @@ impl Serve {
             ),
             None => None,
         };
+        // Only now, so that a mistake in the options leaves the catalog to the release that has it.
+        let catalog = open::upgraded(catalog)?;
+        authority.iter().try_for_each(|authority| authority.share_revocations(&catalog))?;
         let url = listener.url();
         durable::write("tracker.address", &data.join(ADDRESS), format!("{url}\n").as_bytes(), 0o644)?;
-        restored.map_or(Ok(()), |_| Origin::forget(&data))?;
+        restored.map_or(Ok(()), |_| Provenance::forget(&data))?;
 
         let mut own_library = None;
         let daemon = if self.no_site {

@@ -118,6 +118,11 @@ pub(crate) trait Store: Send + Sync {
 
     /// Whether other trackers may be using it too.
     fn is_shared(&self) -> bool;
+
+    /// Brings up to date whatever it has besides rows. No earlier release starts on it afterwards.
+    fn update_schema(&self) -> Result<()> {
+        Ok(())
+    }
 }
 
 pub(crate) trait View {

@@ -22,27 +22,27 @@ const PROMPT: Duration = Duration::from_millis(500);
 pub(super) struct Listener {
     pub(super) news: News,
     /// Begins our own notices, which we need not hear twice.
-    origin: String,
+    signature: String,
 }
 
 impl Listener {
     pub(super) fn new() -> Self {
-        Self { news: News::default(), origin: format!("{} ", Uuid::new_v4().simple()) }
+        Self { news: News::default(), signature: format!("{} ", Uuid::new_v4().simple()) }
     }
 
     /// The statements that tell the other trackers.
     pub(super) fn script(&self, notices: &[String]) -> String {
         let notify = |notice: &String| {
-            format!("NOTIFY blockferry, '{}{}';", self.origin, notice.replace(['\'', '\\'], ""))
+            format!("NOTIFY blockferry, '{}{}';", self.signature, notice.replace(['\'', '\\'], ""))
         };
         notices.iter().map(notify).collect()
     }
 
     pub(super) async fn connect(&self, settings: &Settings) -> Result<Connection, Refusal> {
-        let Self { news, origin } = self.clone();
+        let Self { news, signature } = self.clone();
         let hear = move |notification: Notification| {
             if let Some((_, notice)) = notification.payload().split_once(' ')
-                && !notification.payload().starts_with(&origin)
+                && !notification.payload().starts_with(&signature)
             {
                 news.post(notice);
             }

@@ -4,15 +4,10 @@ use blockferry_host::fault;
 use blockferry_model::failure::{OnFile, Result};
 use tokio_postgres::{binary_copy::BinaryCopyInWriter, types::Type};
 
-use super::{PostgresStore, connection::Request, schema};
+use super::{PostgresStore, connection::Request};
 use crate::store::{Table, View, pages};
 
 impl PostgresStore {
-    /// Applies the migrations that the database lacks. No earlier release starts on it afterwards.
-    pub(crate) fn update_schema(&self) -> Result<()> {
-        schema::update(&mut self.pool.first_session()?)
-    }
-
     /// Replaces the rows of these tables with the source's, all or none. It does so only if they are `vacant`,
     /// which is asked while no one else can write to them.
     pub(crate) fn load(

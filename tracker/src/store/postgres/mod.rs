@@ -86,6 +86,10 @@ impl PostgresStore {
 }
 
 impl Store for PostgresStore {
+    fn update_schema(&self) -> Result<()> {
+        schema::update(&mut self.pool.first_session()?)
+    }
+
     fn view(&self) -> Result<Box<dyn View + '_>> {
         Ok(Box::new(view::Snapshot::new(self.pool.session()?)))
     }

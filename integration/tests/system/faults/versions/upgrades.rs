@@ -1,6 +1,6 @@
 //! A catalog's way from format 1 to the latest, and trackers that are running when its format is raised.
 
-use std::{fs, path::Path};
+use std::{fs, net::TcpListener, path::Path};
 
 use blockferry_integration::{BLOCK, Lab, Port, Postgres, Program, args, disk, wait_until};
 use blockferry_model::failure::Kind;
@@ -81,6 +81,10 @@ fn an_upgrade_in_postgresql_survives_a_crash_and_shuts_out_the_first_release() {
     {
         lab.tracker_command(command).args(["--store", &url]).succeeds();
     }
+    let taken = TcpListener::bind("127.0.0.1:0").unwrap();
+    let listen = taken.local_addr().unwrap().to_string();
+    lab.tracker_command(["serve", "--data", "late", "--store", &url, "--listen", &listen])
+        .fails(Kind::Conflict);
     assert_eq!(versions_in(&database), "1 1");
     rewrite("libraries").succeeded();
 
