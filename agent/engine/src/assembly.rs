@@ -3,7 +3,7 @@
 //! Fingerprints, checksum and manifest are computed anew from the real bytes, so the result proves the
 //! image's uuid whatever the planner or a supply said.
 
-use std::{ops::Range, path::Path};
+use std::{collections::BTreeMap, ops::Range, path::Path};
 
 use blockferry_host::durable::parent;
 use blockferry_library::{
@@ -44,13 +44,11 @@ pub(crate) struct Assembly {
     first_blocks: Vec<u64>,
     /// None once it has been finished.
     manifest: RwLock<Option<Writer>>,
-    held: Mutex<RangeSet<usize>>,
-    /// The spans that were fetched again, whole. They lie in the target alone.
-    repaired: Mutex<RangeSet<Position>>,
-    /// Has a permit while something may not be durable.
+    passed: Mutex<RangeSet<usize>>,
+    /// Wakes whoever syncs the target, after each write.
     pub(crate) written: Notify,
-    /// For a staged image, the runs of the spans that have held.
-    recipe: Mutex<Vec<Run<Place<Stored>>>>,
+    /// For a staged image, the runs of the spans that have passed, by their positions.
+    recipe: Mutex<BTreeMap<Position, Run<Place<Stored>>>>,
     /// Those that no core is using.
     buffers: Mutex<Vec<Buffer>>,
     /// Why a holder could not be read, if a span failed for that.
@@ -79,8 +77,7 @@ impl Assembly {
             in_place: RwLock::new(shared.unwrap_or_default()),
             first_blocks: first_blocks.collect(),
             manifest: Some(Writer::new(scratch, outline.size())?).into(),
-            held: Mutex::default(),
-            repaired: Mutex::default(),
+            passed: Mutex::default(),
             written,
             recipe: Mutex::default(),
             buffers: Mutex::default(),
@@ -104,14 +101,14 @@ impl Assembly {
         spans.iter().flat_map(|&span| self.awaits(span)).map(Extent::range).collect()
     }
 
-    /// The spans that have yet to hold before these blocks can be trusted. While the outline is only claimed, that is
+    /// The spans that have yet to pass before these blocks can be trusted. While the outline is only claimed, that is
     /// all of them.
     pub(crate) fn lacking(&self, extents: &[Extent]) -> Vec<Range<usize>> {
-        let (extents, held) =
-            (if self.outline.is_proved() { extents } else { &[Extent::ALL] }, self.held.lock());
+        let (extents, passed) =
+            (if self.outline.is_proved() { extents } else { &[Extent::ALL] }, self.passed.lock());
         let needed =
             extents.iter().map(|&extent| self.outline.vouching_for(extent)).filter(|spans| !spans.is_empty());
-        needed.flat_map(|spans| Vec::from_iter(held.gaps(&spans))).collect()
+        needed.flat_map(|spans| Vec::from_iter(passed.gaps(&spans))).collect()
     }
 
     pub(crate) fn is_whole(&self) -> bool {
@@ -122,7 +119,7 @@ impl Assembly {
         self.target.write(at, blocks).inspect(|()| self.written.notify_one())
     }
 
-    /// Checks spans on all cores, and puts those that hold in place. Returns those that do not.
+    /// Checks spans on all cores, and puts those that pass in place. Returns those that do not.
     pub(crate) fn place(&self, spans: &[usize]) -> Result<Vec<usize>> {
         let arriving =
             |span: usize| self.ingredients.arriving.within(self.outline.spans()[span].extent).collect();
@@ -131,7 +128,6 @@ impl Assembly {
 
     /// The same for spans that have been fetched again, whole.
     pub(crate) fn place_repaired(&self, spans: &[usize]) -> Result<Vec<usize>> {
-        self.repaired.lock().extend(spans.iter().map(|&span| self.outline.spans()[span].extent.range()));
         self.place_from(spans, &Recipe::default(), |span| vec![self.whole(span)])
     }
 
@@ -170,7 +166,7 @@ impl Assembly {
         Run::new(extent, Place { file: self.outline.image(), position: extent.start })
     }
 
-    /// For so many blocks, or all that the image has.
+    /// A buffer of so many blocks, but no larger than the image.
     fn buffer(&self, blocks: u64) -> Buffer {
         Buffer::zeroed(blocks.min(blocks_in(self.outline.size())) as usize * BLOCK)
     }
@@ -186,18 +182,18 @@ impl Assembly {
         let stretch = |span: usize| extent(span).start.0 / STRETCH_BLOCKS;
         let groups: Vec<_> = spans.chunk_by(|&one, &other| stretch(one) == stretch(other)).collect();
         let place = |buffer: &mut Buffer, group: &[usize]| {
-            let origin = Position(stretch(group[0]) * STRETCH_BLOCKS);
+            let base = Position(stretch(group[0]) * STRETCH_BLOCKS);
             let (mut unwritten, mut failed) = (RangeSet::new(), Vec::new());
             for &span in group {
-                match self.check(span, local, arriving(span), &mut buffer[extent(span).in_buffer(origin)])? {
+                match self.check(span, local, arriving(span), &mut buffer[extent(span).in_buffer(base)])? {
                     Some(ranges) => unwritten.extend(ranges),
                     None => failed.push(span),
                 }
             }
             for part in unwritten.into_iter().map(Extent::from) {
-                self.write(part.start, &buffer[part.in_buffer(origin)])?;
+                self.write(part.start, &buffer[part.in_buffer(base)])?;
             }
-            self.held
+            self.passed
                 .lock()
                 .extend(group.iter().filter(|span| !failed.contains(*span)).map(|&span| span..span + 1));
             Ok(failed)
@@ -212,7 +208,7 @@ impl Assembly {
         Ok(failed.collect::<Result<Vec<_>>>()?.concat())
     }
 
-    /// Reads a span into its buffer and holds it against its seal. If it holds, says what is still to be written.
+    /// Reads a span into its buffer and holds it against its seal. If it passes, says what is still to be written.
     fn check(
         &self,
         index: usize,
@@ -245,13 +241,13 @@ impl Assembly {
         let mut unwritten: RangeSet<_> = copied.chain(moved).map(Extent::range).collect();
         if self.target.image_file().is_none() {
             let arrived = arriving.iter().flat_map(|run| self.target.stored_runs(run));
-            self.recipe.lock().extend(local.within(span.extent).chain(arrived));
+            self.recipe.lock().extend(local.within(span.extent).chain(arrived).map(|run| (run.at, run)));
             unwritten.clear();
         }
         Ok(Some(unwritten))
     }
 
-    /// Once every span has held: computes the checksum and the uuid from the real bytes, and gives the manifest.
+    /// Once every span has passed: computes the checksum and the uuid from the real bytes, and gives the manifest.
     pub(crate) fn prove(&self, checksum: Checksum) -> Result<NewManifest> {
         let writer = self.manifest.write().take().expect("an assembly is proved once");
         let (manifest, image) = (writer.finish()?, self.outline.image());
@@ -262,24 +258,21 @@ impl Assembly {
         if manifest.image == image { Ok(manifest) } else { Err(Outline::disproved(image)) }
     }
 
-    /// Once every span has held: where its blocks are read from, if the image is only staged.
+    /// Once every span has passed: where its blocks are read from, if the image is only staged.
     pub(crate) fn recipe(&self) -> Option<Recipe> {
-        self.target
-            .image_file()
-            .is_none()
-            .then(|| std::mem::take(&mut *self.recipe.lock()).into_iter().collect())
+        self.target.image_file().is_none().then(|| self.recipe.lock().values().copied().collect())
     }
 }
 
-/// Reads a span that has held, from where it lies now.
+/// Reads a span that has passed, from where it lies now.
 impl Blocks for Assembly {
     fn read(&self, span: Extent, buffer: &mut [u8]) -> Result<()> {
-        if self.target.image_file().is_some() || self.repaired.lock().contains(&span.start) {
-            return self.target.read(span.start, buffer);
-        }
-        let Ingredients { local, arriving, .. } = &self.ingredients;
-        let arriving = &Vec::from_iter(arriving.within(span));
-        Gathering { assembly: self, local, arriving, failed_here: Mutex::default() }.read(span, buffer)
+        let Some(own) = self.target.cluster_image() else { return self.target.read(span.start, buffer) };
+        // A repair of another span may have given new slots to blocks that this one repeats.
+        let runs = Vec::from_iter(self.recipe.lock().range(span.range()).map(|(_, &run)| run));
+        let (arrived, local): (Vec<_>, _) = runs.into_iter().partition(|run| run.from.file == own);
+        arrived.iter().try_for_each(|run| self.target.read_stored(run, span.start, buffer))?;
+        self.ingredients.holders.read(&Recipe::from_iter(local), span, buffer)
     }
 }
 

@@ -1,5 +1,5 @@
 //! Runs one plan. In each round it fetches, copies, checks and syncs side by side, and then repairs. When every span has
-//! held, it publishes.
+//! passed, it publishes.
 
 use std::{
     collections::BTreeMap,
@@ -32,7 +32,7 @@ use crate::{
     demands::Demands,
     fetch::Inflow,
     ledger::Ledger,
-    loss::{Fault, Loss, settle},
+    loss::{Loss, Setback, settle},
     placing::place_all,
     planner::Planner,
     prepare::prepare,
@@ -93,7 +93,7 @@ impl Attempt<'_> {
         self.publish(inflow.assembly).await.map(|()| lost)
     }
 
-    /// Goes from round to round until every span has held, unless a source is lost.
+    /// Goes from round to round until every span has passed, unless a source is lost.
     async fn fill(&self, inflow: &Inflow<'_>) -> Result<Vec<Loss>> {
         let (assembly, mut supplies) = (&inflow.assembly, Supplies::new());
         while !assembly.is_whole() {
@@ -103,7 +103,7 @@ impl Attempt<'_> {
                 tokio::try_join!(fetching, place_all(inflow, spans, self.demands, &given_up))?;
             if lost.is_empty() && !failed.is_empty() {
                 lost.extend(self.repair(inflow, failed, &mut supplies).await?);
-                self.demands.spans_have_held();
+                self.demands.spans_have_passed();
             }
             if !lost.is_empty() && !assembly.is_whole() {
                 return Ok(lost);
@@ -221,7 +221,7 @@ impl Attempt<'_> {
                 .workers
                 .run(move || assembly.place_repaired(&failed))
                 .await
-                .map_err(Fault::Here)?
+                .map_err(Setback::Here)?
                 .is_empty()
             {
                 return Err(Kind::Verification

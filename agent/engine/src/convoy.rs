@@ -25,6 +25,8 @@ const LONGEST_DETOUR: u64 = 64;
 /// shared bytes would take at 1 Mbit/s.
 const PATIENCE: Duration = Duration::from_secs(30);
 const SLOWEST_RATE: u64 = 125_000;
+/// After giving up on so many for being slow, it goes ahead.
+const MOST_TOO_SLOW: usize = 2;
 const MOST_MEMBERS: usize = 1024;
 
 /// The pushes that have not ended, in the order in which they came. Each waits only for earlier ones.
@@ -34,13 +36,15 @@ pub(crate) struct Convoy(Mutex<Vec<Arc<Member>>>);
 struct Member {
     order: Order,
     progress: watch::Receiver<Progress>,
-    /// It waits neither for another member nor for its turn.
+    /// While it waits for another member, the bytes that have yet to arrive before that one ends.
+    waits_behind: watch::Sender<u64>,
+    /// Cancelled once its waiting is over, for other members and for its turn.
     begun: CancellationToken,
     gone: CancellationToken,
 }
 
-/// A transfer's place in the convoy, until it is dropped.
-pub(crate) struct Place<'a> {
+/// Keeps a transfer in the convoy, until it is dropped.
+pub(crate) struct Ticket<'a> {
     convoy: &'a Convoy,
     member: Arc<Member>,
     ahead: Vec<Arc<Member>>,
@@ -48,10 +52,11 @@ pub(crate) struct Place<'a> {
 
 impl Convoy {
     /// A push that finds it full goes on alone, to a queue that has a bound of its own.
-    pub(crate) fn join(&self, order: Order, progress: watch::Receiver<Progress>) -> Option<Place<'_>> {
+    pub(crate) fn join(&self, order: Order, progress: watch::Receiver<Progress>) -> Option<Ticket<'_>> {
         let member = Arc::new(Member {
             order,
             progress,
+            waits_behind: watch::Sender::new(0),
             begun: CancellationToken::new(),
             gone: CancellationToken::new(),
         });
@@ -60,14 +65,15 @@ impl Convoy {
         let speed = |order: &Order| order.limit.map_or(u64::MAX, |Rate(rate)| rate.get());
         let ahead = members.iter().filter(|other| speed(&other.order) >= speed(&order)).cloned().collect();
         members.push(member.clone());
-        Some(Place { convoy: self, member, ahead })
+        Some(Ticket { convoy: self, member, ahead })
     }
 }
 
-impl Place<'_> {
+impl Ticket<'_> {
     /// Waits until nothing that is worth waiting for is on its way.
     pub(crate) async fn wait_for_shared_blocks(&mut self, planner: &dyn Planner) {
-        loop {
+        let mut too_slow = 0;
+        while too_slow < MOST_TOO_SLOW {
             self.ahead.retain(|other| !other.gone.is_cancelled());
             if self.ahead.is_empty() {
                 return;
@@ -77,16 +83,24 @@ impl Place<'_> {
             let Ok(overlap) = planner.overlap(&others).await else { return };
             let Some(best) = worth_waiting_for(&overlap).filter(|&best| best < others.len()) else { return };
             tracing::info!("waiting for {}, which brings some of the same blocks", others[best]);
-            self.ahead.remove(best).follow(bytes_in(overlap.shared[best].min(MAX_BLOCKS))).await;
+            let (leader, shared) = (self.ahead.remove(best), bytes_in(overlap.shared[best].min(MAX_BLOCKS)));
+            tokio::select! {
+                biased;
+                () = leader.gone.cancelled() => {}
+                () = leader.too_slow(shared) => too_slow += 1,
+                () = leader.too_far(shared, &self.member.waits_behind) => {}
+            }
+            self.member.waits_behind.send_replace(0);
         }
     }
 
     pub(crate) fn begin(&self) {
+        self.member.waits_behind.send_replace(0);
         self.member.begun.cancel();
     }
 }
 
-impl Drop for Place<'_> {
+impl Drop for Ticket<'_> {
     fn drop(&mut self) {
         self.convoy.0.lock().retain(|other| !Arc::ptr_eq(other, &self.member));
         self.member.gone.cancel();
@@ -94,22 +108,27 @@ impl Drop for Place<'_> {
 }
 
 impl Member {
-    /// Resolves when it has ended, well or not, or is no longer worth the wait.
-    async fn follow(&self, shared: u64) {
-        let too_slow = async {
-            self.begun.cancelled().await;
-            tokio::time::sleep(PATIENCE + Duration::from_secs(shared / SLOWEST_RATE)).await;
-        };
-        let mut progress = self.progress.clone();
-        let too_large = async {
-            let is_far = |now: &Progress| now.missing - now.arrived > shared.saturating_mul(LONGEST_DETOUR);
-            drop(progress.wait_for(is_far).await);
-        };
-        tokio::select! {
-            biased;
-            () = self.gone.cancelled() => {}
-            () = too_slow => {}
-            () = too_large => {}
+    /// Resolves when it has run for longer than the `shared` bytes are worth.
+    async fn too_slow(&self, shared: u64) {
+        self.begun.cancelled().await;
+        tokio::time::sleep(PATIENCE + Duration::from_secs(shared / SLOWEST_RATE)).await;
+    }
+
+    /// Resolves when more has to arrive before it ends than the `shared` bytes are worth. Until then `told` has that figure.
+    async fn too_far(&self, shared: u64, told: &watch::Sender<u64>) {
+        let (mut progress, mut behind) = (self.progress.clone(), self.waits_behind.subscribe());
+        loop {
+            let Progress { missing, arrived, .. } = *progress.borrow_and_update();
+            let to_come = missing - arrived + *behind.borrow_and_update();
+            if to_come > shared.saturating_mul(LONGEST_DETOUR) {
+                return;
+            }
+            told.send_replace(to_come);
+            tokio::select! {
+                biased;
+                Ok(()) = progress.changed() => {}
+                _ = behind.changed() => {}
+            }
         }
     }
 }

@@ -26,7 +26,7 @@ pub enum Priority {
 #[derive(Default)]
 pub(crate) struct Demands {
     board: Mutex<Board>,
-    /// A demand has been made, a span has held, or the transfer has moved on.
+    /// A demand has been made, a span has passed, or the transfer has moved on.
     changed: Notify,
 }
 
@@ -34,7 +34,7 @@ pub(crate) struct Demands {
 struct Board {
     open: BTreeMap<u64, (Priority, Vec<Extent>)>,
     next_number: u64,
-    /// That of the attempt which is under way.
+    /// What the attempt that is under way has put together.
     assembly: Option<Arc<Assembly>>,
     outcome: Option<Result<()>>,
 }
@@ -95,7 +95,7 @@ impl Demands {
         self.changed.notify_waiters();
     }
 
-    pub(crate) fn spans_have_held(&self) {
+    pub(crate) fn spans_have_passed(&self) {
         self.changed.notify_waiters();
     }
 

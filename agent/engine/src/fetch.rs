@@ -16,7 +16,7 @@ use tokio::sync::watch;
 use crate::{
     assembly::Assembly,
     ledger::Ledger,
-    loss::Fault,
+    loss::Setback,
     silence::Silence,
     supply::{Arrival, MOST_BUFFERED, Mode, Patch, Request, Supply},
     workers::Workers,
@@ -42,7 +42,12 @@ pub(crate) struct Inflow<'a> {
 impl Inflow<'_> {
     /// Fetches runs to their positions in the image. A frame that leans on a block which differs here costs only
     /// itself, sent plainly. One that leans on nothing and fails was damaged on the way.
-    pub(crate) async fn fetch(&self, supply: &mut dyn Supply, runs: &Runs, mode: Mode) -> Result<(), Fault> {
+    pub(crate) async fn fetch(
+        &self,
+        supply: &mut dyn Supply,
+        runs: &Runs,
+        mode: Mode,
+    ) -> Result<(), Setback> {
         let may_lean = matches!(mode, Mode::Patched(_));
         let mut failed = self.request(supply, runs, mode).await?;
         if may_lean && !failed.is_empty() {
@@ -56,7 +61,7 @@ impl Inflow<'_> {
     }
 
     /// Makes one request, and returns the runs whose frames failed.
-    async fn request(&self, supply: &mut dyn Supply, runs: &Runs, mode: Mode) -> Result<Runs, Fault> {
+    async fn request(&self, supply: &mut dyn Supply, runs: &Runs, mode: Mode) -> Result<Runs, Setback> {
         // Frames count the wanted blocks end to end. `places` leads from there back to the image.
         let (mut wanted, mut places) = (Runs::default(), Runs::<Position>::default());
         for run in runs.iter() {
@@ -81,7 +86,7 @@ impl Inflow<'_> {
         patch: Patch<'_>,
         places: Arc<Runs<Position>>,
         silence: &Silence,
-    ) -> Result<Vec<Extent>, Fault> {
+    ) -> Result<Vec<Extent>, Setback> {
         let (context, mut frames, end) = (Arc::new(patch.context), patch.frames, places.end());
         let (mut next, mut failed, mut outcome) = (Position(0), Vec::new(), Ok(()));
         let (mut writing, mut unwritten, mut arriving) = (FuturesOrdered::new(), VecDeque::new(), 0);
@@ -95,7 +100,7 @@ impl Inflow<'_> {
                 Some(written) = writing.next() => {
                     unwritten.pop_front();
                     silence.restart();
-                    match Result::map_err(written, Fault::Here)? {
+                    match Result::map_err(written, Setback::Here)? {
                         Written::Blocks(extents) => self.arrived(&extents),
                         Written::Nothing(extents) => failed.extend(extents),
                     }

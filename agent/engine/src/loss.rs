@@ -10,12 +10,12 @@ use blockferry_model::{
 use crate::ledger::Ledger;
 
 /// Why fetching stopped. Another source can make up for the first, but not for the second.
-pub(crate) enum Fault {
+pub(crate) enum Setback {
     Source(Failure),
     Here(Failure),
 }
 
-impl<E: Into<Failure>> From<E> for Fault {
+impl<E: Into<Failure>> From<E> for Setback {
     fn from(failure: E) -> Self {
         Self::Source(failure.into())
     }
@@ -52,10 +52,10 @@ impl Loss {
 }
 
 /// Tells a source's fault, which the transfer can survive, from our own.
-pub(crate) fn settle<T>(source: &Source, outcome: Result<T, Fault>) -> Result<Result<T, Loss>> {
+pub(crate) fn settle<T>(source: &Source, outcome: Result<T, Setback>) -> Result<Result<T, Loss>> {
     match outcome {
         Ok(done) => Ok(Ok(done)),
-        Err(Fault::Source(failure)) => Ok(Err(Loss::of(source, failure))),
-        Err(Fault::Here(failure)) => Err(failure),
+        Err(Setback::Source(failure)) => Ok(Err(Loss::of(source, failure))),
+        Err(Setback::Here(failure)) => Err(failure),
     }
 }

@@ -56,7 +56,7 @@ pub(crate) async fn place_all(
         };
         failed.extend(inflow.workers.run(place).await?);
         inflow.ledger.checked(bytes);
-        demands.spans_have_held();
+        demands.spans_have_passed();
     }
     Ok(failed)
 }

@@ -144,17 +144,17 @@ impl Engine {
     /// Lets the transfers go first that bring the same blocks, and then takes its turn.
     async fn fetch(&self, transfer: &Transfer, planner: &dyn Planner, claim: &Claim) -> Result<()> {
         let is_push = transfer.demands.is_plain_push();
-        let mut place = is_push.then(|| self.convoy.join(transfer.order, transfer.progress())).flatten();
-        if let Some(place) = &mut place {
+        let mut ticket = is_push.then(|| self.convoy.join(transfer.order, transfer.progress())).flatten();
+        if let Some(ticket) = &mut ticket {
             tokio::select! {
                 biased;
-                () = place.wait_for_shared_blocks(planner) => {}
+                () = ticket.wait_for_shared_blocks(planner) => {}
                 () = transfer.demands.turned_urgent() => {}
             }
         }
         let mut turn =
             self.queue.enter().await.map_err(|failure| failure.during(&self.library.name().site))?;
-        place.iter().for_each(|place| place.begin());
+        ticket.iter().for_each(|ticket| ticket.begin());
 
         // Each plan does without the holders and sources that have failed, until none is left.
         let (mut exclusions, mut losses) = (Exclusions::default(), Vec::<Loss>::new());
@@ -165,9 +165,12 @@ impl Engine {
                 }
                 other => Arc::new(other?),
             };
-            let (planned, ledger) = (plan.clone(), transfer.ledger.clone());
-            let (holders, unusable) =
-                self.on_library(move |library| open_holders(library, &planned, &ledger)).await?;
+            let (planned, without, ledger) = (plan.clone(), exclusions.clone(), transfer.ledger.clone());
+            let open = move |library: &Library| {
+                planned.check_for_transfer(&without)?;
+                open_holders(library, &planned, &ledger)
+            };
+            let (holders, unusable) = self.on_library(open).await?;
             if !unusable.is_empty() {
                 exclusions.unusable.extend(unusable);
                 continue;

@@ -23,12 +23,12 @@ mod tests;
 
 pub use checks::{Blamed, Checks, Finding, Verdict};
 pub use directory::Directory;
-pub use holders::{Gathered, Holders, Lender, Recipe};
+pub use holders::{Gathered, Holders, Lender};
 pub use intake::{Added, Addition, Intake, Layer, STANDARD_INPUT, Taken};
 pub use library::Library;
 pub use locks::{Lock, Locks, Purpose};
 pub use partials::{Edition, Incoming, PartialDownload, Partials, Target};
 pub use publication::Publication;
-pub use records::{Files, ImageFile, Inventory, Needs, Record, Records, Staging, Stored};
+pub use records::{Files, ImageFile, Inventory, Needs, Recipe, Record, Records, Staging, Stored};
 pub use sweep::{KEEP_PARTIAL, Sweeper, Swept};
 pub use tags::Tags;

@@ -14,10 +14,10 @@ use uuid::Uuid;
 
 use crate::{
     directory::{Directory, Folder, image_name, keep_readable},
-    holders::{Holders, Recipe},
+    holders::Holders,
     manifest::NewManifest,
     partials::Target,
-    records::{Editor, Files, ImageFile, Records, Staging, directory_of},
+    records::{Editor, Files, ImageFile, Recipe, Records, Staging, directory_of},
 };
 
 /// Takes verified files and recipes into the records, in the order that `docs/design.md` gives.

@@ -23,11 +23,10 @@ use uuid::Uuid;
 use crate::{
     added_paths::AddedPaths,
     directory::{Directory, Folder, stored},
-    holders::Recipe,
     locks::{Lock, Locks, Purpose},
     manifest::Manifests,
     partials::{IMAGE, Partials, SLOTS, Slots, punch_hole, sweep_downloads},
-    records::{Editor, Files, ImageFile, Inventory, LEAVING, Record, Records, Sight, Stored},
+    records::{Editor, Files, ImageFile, Inventory, LEAVING, Recipe, Record, Records, Sight, Stored},
 };
 
 /// How long a transfer that nobody goes on with is kept, unless a daemon is told otherwise.

@@ -11,6 +11,7 @@ use blockferry_common::cli::Notice;
 use blockferry_library::scan::Scanned;
 use blockferry_model::{
     delivery::Progress,
+    image::Status,
     names::{SiteName, printable},
     units::size,
 };
@@ -35,6 +36,10 @@ pub(super) struct Display {
 impl Display {
     pub(super) fn transfer(&self, site: &SiteName, progress: Progress) {
         let Progress { status, data, missing, arrived, checked } = progress;
+        if data == 0 && status == Status::InProgress {
+            let text = format!("{status}, waiting for a plan, or for an earlier push of the same blocks");
+            return self.show(site.as_str(), Some(0.0), text);
+        }
         let text = format!(
             "{status}, received {} of {}, checked {} of {}",
             size(arrived),
@@ -44,11 +49,7 @@ impl Display {
         );
         // Receiving and checking overlap, so the bar follows whichever is behind.
         let share = |done, all: u64| if all == 0 { 1.0 } else { done as f64 / all as f64 };
-        self.show(
-            site.as_str(),
-            Some(if data == 0 { 0.0 } else { share(arrived, missing).min(share(checked, data)) }),
-            text,
-        );
+        self.show(site.as_str(), Some(share(arrived, missing).min(share(checked, data))), text);
     }
 
     /// Shows which of several files is being written.

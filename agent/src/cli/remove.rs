@@ -98,7 +98,14 @@ impl Prune {
             spared.extend(
                 agent
                     .library
-                    .blocking(move |library| removal::spared(library, &library.records.inventory()?, &doomed))
+                    .blocking(move |library| {
+                        removal::spared(
+                            &library.files,
+                            &library.needs,
+                            &library.records.inventory()?,
+                            &doomed,
+                        )
+                    })
                     .await?,
             );
             return print(session, &records, &images, &spared, "would remove");

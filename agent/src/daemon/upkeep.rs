@@ -15,7 +15,7 @@ const EVERY: Duration = Duration::from_secs(2);
 
 pub(super) struct Upkeep {
     pub(super) tags_moved: Notify,
-    /// That of the tags which the library's paths follow.
+    /// The tracker's count of tag moves, as far as the library's tag paths have followed them.
     pub(super) tags_revision: watch::Sender<u64>,
     keep_partial: Duration,
     /// Whether the last survey found a suspect image.
@@ -74,7 +74,8 @@ impl Upkeep {
             }
             told = failure;
             tokio::time::sleep(EVERY).await;
-            // Surveys stop while the tracker keeps one waiting, and then this looks for itself.
+            // A survey that has just found no suspect spares the next tidying a look at every record. While the
+            // tracker does not answer, no survey comes.
             is_calm = tokio::time::timeout(EVERY, surveys.changed()).await.is_ok() && !*surveys.borrow();
         }
     }

@@ -1,4 +1,4 @@
-//! Reads an image in bounded memory, and gives out only spans that have held against their seals.
+//! Reads an image in bounded memory, and gives out only spans that have passed the verified reader.
 
 use std::{
     fs::File,
@@ -83,6 +83,10 @@ impl CheckedImage {
     /// Its file here, if it is available.
     pub(super) fn file(&self) -> Result<Option<(PathBuf, Format)>> {
         self.records.usable_file(self.id())
+    }
+
+    pub(super) fn outline(&self) -> &Outline {
+        &self.outline
     }
 
     pub(super) fn spans(&self) -> &[Span] {

@@ -1,7 +1,7 @@
 //! Reads any bytes of an image, having held the spans around them against their seals.
 
 use blockferry_model::{
-    block::{Buffer, Extent, Position},
+    block::{BLOCK, Buffer, Extent, Position, blocks_in},
     failure::Result,
 };
 use rangemap::RangeSet;
@@ -25,10 +25,10 @@ impl<'a> Cursor<'a> {
     /// What lies past the image's end reads as zeros.
     pub(crate) fn read(&mut self, offset: u64, buffer: &mut [u8]) -> Result<()> {
         self.image.ensure_running()?;
-        let (spans, end) = (self.image.spans(), offset + buffer.len() as u64);
-        let spans = &spans[spans.partition_point(|span| span.extent.end().offset() <= offset)..];
+        let (outline, end) = (self.image.outline(), offset + buffer.len() as u64);
+        let blocks = Extent::from(Position(offset / BLOCK as u64)..Position(blocks_in(end)));
         buffer.fill(0);
-        for span in spans.iter().take_while(|span| span.extent.start.offset() < end) {
+        for span in &outline.spans()[outline.vouching_for(blocks)] {
             let start = span.extent.start;
             let bytes = match self.last.take().filter(|last| last.0 == start) {
                 Some(last) => last.1,

@@ -1,9 +1,9 @@
 //! Finds the blocks in which an image differs from its parent.
 
 use blockferry_model::{
-    block::{BLOCK, Position, blocks_in},
+    block::{BLOCK, Extent, Position, blocks_in},
     failure::Result,
-    manifest::Span,
+    manifest::Outline,
 };
 use rangemap::RangeSet;
 
@@ -15,9 +15,9 @@ use super::{
 /// Spans that both have in the same place are not read. The rest is compared byte for byte, since equal
 /// fingerprints prove nothing.
 pub(super) fn difference(image: &CheckedImage, parent: &CheckedImage) -> Result<RangeSet<Position>> {
-    let mut doubtful: RangeSet<_> = only_in(image.spans(), parent.spans())
-        .chain(only_in(parent.spans(), image.spans()))
-        .map(|span| span.extent.range())
+    let mut doubtful: RangeSet<_> = only_in(image.outline(), parent.outline())
+        .chain(only_in(parent.outline(), image.outline()))
+        .map(Extent::range)
         .collect();
     doubtful.remove(Position(blocks_in(image.size()))..Position(u64::MAX));
     let (mut new, mut old, mut changed) = (Cursor::new(image), Cursor::new(parent), RangeSet::new());
@@ -32,9 +32,6 @@ pub(super) fn difference(image: &CheckedImage, parent: &CheckedImage) -> Result<
     Ok(changed)
 }
 
-fn only_in<'a>(spans: &'a [Span], others: &'a [Span]) -> impl Iterator<Item = &'a Span> {
-    spans.iter().filter(|&span| {
-        let found = others.binary_search_by_key(&span.extent.start, |other| other.extent.start);
-        !found.is_ok_and(|index| others[index] == *span)
-    })
+fn only_in(one: &Outline, other: &Outline) -> impl Iterator<Item = Extent> {
+    (0..one.spans().len()).filter(|&span| !one.shares(span, other)).map(|span| one.spans()[span].extent)
 }

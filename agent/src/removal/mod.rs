@@ -76,7 +76,7 @@ impl Remover<'_> {
         // One look decides both who is spared and who is rescued, so a passing fault cannot fall between the two.
         let look = move |library: &Library| {
             let inventory = library.records.inventory()?;
-            Ok((spared(library, &inventory, &doomed)?, inventory))
+            Ok((spared(&library.files, &library.needs, &inventory, &doomed)?, inventory))
         };
         let (mut spared, inventory) = self.library.blocking(look).await?;
         spared.extend(kept);

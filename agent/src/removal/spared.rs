@@ -3,17 +3,22 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use blockferry_disk::file::OpenFiles;
-use blockferry_library::{Inventory, Library, Stored};
+use blockferry_library::{Files, Inventory, Needs, Stored};
 use blockferry_model::{failure::Result, holding::Holding, ids::ImageId};
 
 /// Why each image that was spared stays.
 pub(crate) type Spared = BTreeMap<ImageId, String>;
 
 /// Of these images, those that are pinned or open, or that an image which stays cannot do without.
-pub(crate) fn spared(library: &Library, inventory: &Inventory, images: &BTreeSet<ImageId>) -> Result<Spared> {
+pub(crate) fn spared(
+    files: &Files,
+    needs: &Needs,
+    inventory: &Inventory,
+    images: &BTreeSet<ImageId>,
+) -> Result<Spared> {
     let (open, mut spared) = (OpenFiles::now(), Spared::new());
-    let (records, unknown_needs) = (&inventory.records, library.needs.of_unreadable(inventory)?);
-    let in_use = |file| match open.user_of(&library.files.locate(file)) {
+    let (records, unknown_needs) = (&inventory.records, needs.of_unreadable(inventory)?);
+    let in_use = |file| match open.user_of(&files.locate(file)) {
         Ok(user) => user.map(|user| format!("{user} has its file open")),
         // Doubt matters only for the library's own files, since a user's file is forgotten and not deleted.
         Err(failure) => file.is_owned().then(|| format!("its file may be in use: {failure}")),
@@ -36,10 +41,10 @@ pub(crate) fn spared(library: &Library, inventory: &Inventory, images: &BTreeSet
     let mut staying: Vec<_> = records.keys().copied().filter(|image| !leaving.contains(image)).collect();
     while let Some(image) = staying.pop() {
         let (record, short) = (&records[&image], image.short());
-        let waits = inventory.holdings[&image] == Holding::Suspect
-            && library.needs.may_recover(record, inventory, images);
+        let waits =
+            inventory.holdings[&image] == Holding::Suspect && needs.may_recover(record, inventory, images);
         for (&other, held) in leaving.clone().iter().filter_map(|other| records.get_key_value(other)) {
-            let why = if library.needs.is_backed_by(record, held) {
+            let why = if needs.is_backed_by(record, held) {
                 format!("its file is a backing file of {short}; remove that too")
             } else if waits && record.needs(Stored::Image(other)) {
                 format!(

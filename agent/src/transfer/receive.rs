@@ -22,7 +22,7 @@ pub(crate) struct Receiver {
     registrar: Registrar,
     links: Links,
     hook: Option<Hook>,
-    /// Those that it has received.
+    /// The metrics of what it has received.
     pub(crate) transfers: Transfers,
 }
 

@@ -2,11 +2,11 @@
 
 use crate::{
     address::Address,
-    block::{Checksum, Extent, Position},
+    block::{Checksum, Extent, MAX_SIZE, Position, blocks_in},
     failure::{Kind, Malformed, Result, ensure},
     ids::{ImageId, LibraryId},
     image::Description,
-    manifest::Span,
+    manifest::{MAX_SPAN_BLOCKS, Span},
     names::SiteName,
     runs::{Place, Run, Runs},
 };
@@ -107,8 +107,27 @@ impl Plan {
         local
     }
 
-    /// Checks that every block of every span has exactly one origin, and that nothing else is written.
+    /// The same as [`Self::check`], and that running it can end: it has sources for what is missing, and does without
+    /// what has failed.
+    pub fn check_for_transfer(&self, without: &Exclusions) -> Result<(), Malformed> {
+        self.check()?;
+        ensure(self.arriving.is_empty() || !self.sources.is_empty(), "no source sends what is missing")?;
+        let has_failed = self.sources.iter().any(|source| without.lost.contains(&source.library))
+            || self.reused.files().iter().any(|holder| without.unusable.contains(holder));
+        ensure(!has_failed, "a plan counts on a source or a holder that has failed")
+    }
+
+    /// Checks that the spans lie in order within the image, that each of their blocks has exactly one origin, and that
+    /// nothing else is written.
     pub fn check(&self) -> Result<(), Malformed> {
+        ensure(self.size <= MAX_SIZE, "the image is larger than 256 TiB")?;
+        let mut end = Position(0);
+        for Span { extent, .. } in &self.spans {
+            ensure((1..=MAX_SPAN_BLOCKS as u64).contains(&extent.blocks), "a span is empty or too long")?;
+            ensure(extent.start >= end, "the spans are out of order")?;
+            end = Position(extent.start.0.saturating_add(extent.blocks));
+            ensure(end.0 <= blocks_in(self.size), "a span lies past the end of the image")?;
+        }
         let spanned: u64 = self.spans.iter().map(|span| span.extent.blocks).sum();
         ensure(self.reused.blocks() + self.arriving.blocks() == spanned, "the runs do not fill the spans")?;
         for span in &self.spans {

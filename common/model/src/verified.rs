@@ -57,7 +57,7 @@ impl<'a> Reader<'a> {
         Ok(node.unwrap_or_else(|| self.node(span, seal, buffer)))
     }
 
-    /// Gives the node too if checking took it anyway.
+    /// Checks a span. Checking by name computes its node, which is then given too.
     fn hold(&self, span: &Span, buffer: &mut [u8]) -> Result<(Seal, Option<SpanNode>), Miss> {
         self.blocks.read(span.extent, buffer).map_err(Miss::Unchecked)?;
         let (bytes, past_the_end) = buffer.split_at_mut(self.length(span));
@@ -154,6 +154,14 @@ mod tests {
         assert!(matches!(reader.span(span), Err(Miss::Unchecked(_))));
         assert!(matches!(reader.extent(Position(200).extent(1)), Err(Miss::Unchecked(_))));
         assert!(reader.examine(span, &mut [0; 3 * BLOCK]).is_ok());
+    }
+
+    #[test]
+    fn a_librarys_outline_and_a_plans_share_their_spans_and_a_mere_claim_shares_none() {
+        let [sealed, named] = outlines();
+        let claimed = Outline::claimed(sealed.image(), sealed.size(), sealed.spans()).unwrap();
+        assert!((0..2).all(|span| sealed.shares(span, &named) && named.shares(span, &sealed)));
+        assert!(!claimed.shares(0, &sealed) && !claimed.shares(0, &claimed));
     }
 
     #[test]

@@ -1,9 +1,9 @@
 //! A plan, which travels as a heading and then its lists, in messages of bounded size.
 
 use blockferry_model::{
-    block::{Checksum, Extent, MAX_SIZE, Position, blocks_in},
+    block::{Checksum, Extent, Position},
     failure::{Malformed, Result, ensure, fixed, required},
-    manifest::{MAX_SPAN_BLOCKS, MAX_SPANS, Mark, NodeName, Seal, Span},
+    manifest::{MAX_SPANS, Mark, NodeName, Seal, Span},
     plan::{Plan, Source},
     runs::{MAX_LISTED_RUNS, Runs},
 };
@@ -37,7 +37,6 @@ impl proto::PlanPart {
         let Some(Part::Heading(heading)) = self.part else {
             return Err(Malformed("a plan does not begin with its heading").into());
         };
-        ensure(heading.size <= MAX_SIZE, "the image is larger than 256 TiB")?;
         Ok(Plan {
             image: heading.image.parse()?,
             size: heading.size,
@@ -108,8 +107,6 @@ fn append_spans(message: &proto::plan_part::Spans, plan: &mut Plan) -> Result<()
     for ((&gap, &blocks), &hash) in message.gaps.iter().zip(&message.lengths).zip(hashes.as_chunks().0) {
         let end = plan.spans.last().map_or(0, |last| last.extent.end().0);
         let extent = Extent::checked(end.saturating_add(gap), blocks.into())?;
-        ensure(blocks as usize <= MAX_SPAN_BLOCKS, "a span is too long")?;
-        ensure(extent.end().0 <= blocks_in(plan.size), "a span lies past the end of the image")?;
         let mark = if named { Mark::Name(NodeName(hash)) } else { Mark::Seal(Seal(hash)) };
         plan.spans.push(Span { extent, mark });
     }

@@ -33,7 +33,7 @@ impl Sites {
             Tracker::connect(&dialer, &Meter::default()).calls().list_sites(ListSitesRequest {}).await;
         let answer = answer.map_err(failure_of)?;
         let tracker = (reached == Reached::Tracker).then(|| hello::heard(answer.metadata()).version);
-        let sites: Vec<SiteSummary> = collect(async { Ok(answer) }).await?;
+        let sites: Vec<SiteSummary> = collect(answer).await?;
         let seen = |site: &SiteSummary| Timestamp(site.last_seen).to_string();
         let rows = sites.iter().map(|site| {
             let state = if site.live {

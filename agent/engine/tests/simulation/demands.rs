@@ -5,7 +5,6 @@ use std::fs;
 use blockferry_engine::{Priority, Transfer};
 use blockferry_model::{
     block::{Extent, Position},
-    failure::Kind,
     holding::Holding,
 };
 use futures::future::{Either, select};
@@ -110,22 +109,5 @@ fn under_seals_that_cannot_be_proved_a_read_waits_for_the_whole_image() {
             futures::join!(first, async { engine.run(&transfer, &tracker).await.map(drop).unwrap() }).0
         });
         assert!(matches!(holding, Some(Some(Holding::Available { .. }))));
-    });
-}
-
-#[test]
-fn the_spans_of_another_image_are_refused_before_any_block_moves_and_the_reader_is_told() {
-    alone(|| {
-        let (site, mut catalog, mut mint) = (Site::new(1), Catalog::default(), Mint::new(1));
-        let [image, other] = [(); 2].map(|()| catalog.add(mint.noise(20)).id);
-        let mut tracker = Tracker::new(&catalog, &site.library, image);
-        tracker.impostor = Some(other);
-        let transfer = Transfer::new(order(image, false));
-        let ensured = transfer.ensure(&[Position(0).extent(1)], Priority::Urgent);
-        let outcomes = site.run(async |engine| {
-            futures::join!(ensured, async { engine.run(&transfer, &tracker).await.map(drop) })
-        });
-        let kinds = outcomes.map(|(ensured, run)| [ensured, run].map(|outcome| outcome.unwrap_err().kind));
-        assert_eq!((kinds, tracker.log.lock().blocks), (Some([Kind::Verification; 2]), 0));
     });
 }

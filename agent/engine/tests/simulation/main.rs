@@ -11,6 +11,7 @@ mod demands;
 mod disk;
 mod machine;
 mod planner;
+mod plans;
 mod release;
 mod run;
 mod script;

@@ -31,6 +31,8 @@ use crate::{
 /// More than there can be holders and sources to do without.
 const MOST_PLANS: u32 = 40;
 
+pub(crate) type Spoil = fn(&mut Plan);
+
 pub(crate) struct Tracker {
     pub(crate) catalog: Arc<Catalog>,
     pub(crate) library: Library,
@@ -41,6 +43,8 @@ pub(crate) struct Tracker {
     pub(crate) gives_seals: bool,
     /// What each source holds, and how it behaves.
     pub(crate) sources: Vec<(ImageSet, Manner)>,
+    /// It does this to each plan.
+    pub(crate) spoil: Spoil,
     pub(crate) log: Arc<Mutex<Log>>,
     plans: AtomicU32,
 }
@@ -55,6 +59,7 @@ impl Tracker {
             image,
             impostor: None,
             gives_seals: false,
+            spoil: |_| (),
             sources: vec![(everything, Manner { vice: None, frame_blocks: 4, patches: false })],
             log: Arc::default(),
             plans: AtomicU32::new(0),
@@ -118,7 +123,7 @@ impl Planner for Tracker {
         });
         let mark =
             |node: &SpanNode| if self.gives_seals { Mark::Seal(node.seal) } else { Mark::Name(node.name()) };
-        let plan = Plan {
+        let mut plan = Plan {
             image: self.image,
             size: release.bytes.len() as u64,
             checksum: release.checksum,
@@ -135,6 +140,7 @@ impl Planner for Tracker {
             site,
         };
         plan.check().unwrap();
+        (self.spoil)(&mut plan);
         Ok(plan)
     }
 

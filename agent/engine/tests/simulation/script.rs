@@ -85,8 +85,9 @@ impl Script {
         );
         let read = async {
             for &(extent, priority) in &self.reads {
-                if let Ok(bytes) = engine.read(&transfer, extent, priority).await {
-                    assert!(*bytes == release.blocks(extent), "wrong bytes were read");
+                match engine.read(&transfer, extent, priority).await {
+                    Ok(bytes) => assert!(*bytes == release.blocks(extent), "wrong bytes were read"),
+                    Err(failure) => self.tracker.log.lock().failed_read = Some(failure),
                 }
             }
         };

@@ -16,25 +16,37 @@ use crate::{
     source::Vice,
 };
 
-/// Pushes disks that have `common` blocks in common and so many of their `own`, each a moment after the one before.
-/// `change` alters the first push. Gives the blocks that each fetched, and the seconds that it took if it succeeded.
+/// The blocks that a push fetched, and the seconds that it took if it succeeded.
+type Outcome = (u64, Option<u64>);
+
+/// Pushes disks that have `common` blocks in common and so many of their `own`. `change` alters the first push.
 fn push_at_once(
     common: usize,
     own: &[usize],
-    change: impl FnOnce(&mut Tracker, &mut Order) + Send,
-) -> Vec<(u64, Option<u64>)> {
-    alone(|| {
+    change: impl Fn(&mut Tracker, &mut Order) + Send,
+) -> Vec<Outcome> {
+    push_all(&Vec::from_iter(own.iter().map(|&own| (common, own))), 1, change)
+}
+
+/// Pushes each disk a moment after the one before. It has so many of the first blocks of one base, and so many of its
+/// own. `change` alters the first `changed` pushes.
+fn push_all(
+    disks: &[(usize, usize)],
+    changed: usize,
+    change: impl Fn(&mut Tracker, &mut Order) + Send,
+) -> Vec<Outcome> {
+    alone(move || {
         let (site, mut catalog, mut mint) = (Site::new(1), Catalog::default(), Mint::new(1));
-        let base = mint.noise(common);
-        let images =
-            Vec::from_iter(own.iter().map(|&own| catalog.add([base.clone(), mint.noise(own)].concat()).id));
+        let base = mint.noise(disks.iter().map(|disk| disk.0).max().unwrap());
+        let add =
+            |&(common, own): &(usize, usize)| catalog.add([&base[..common], &mint.noise(own)].concat()).id;
+        let images = Vec::from_iter(disks.iter().map(add));
         let mut pushes = Vec::from_iter(
             images
                 .into_iter()
                 .map(|image| (Tracker::new(&catalog, &site.library, image), order(image, false))),
         );
-        let (tracker, order) = &mut pushes[0];
-        change(tracker, order);
+        pushes[..changed].iter_mut().for_each(|(tracker, order)| change(tracker, order));
         let outcomes = site.run(async |engine| {
             let began = Instant::now();
             let pushes = pushes.iter().zip(0..).map(|((tracker, order), index)| async move {
@@ -78,4 +90,17 @@ fn a_push_does_not_wait_for_one_that_has_a_lower_limit_shares_little_or_is_far_l
     let (unrelated, huge) =
         (push_at_once(20, &[200, 200], |_, _| ()), push_at_once(8, &[1000, 4], |_, _| ()));
     assert_eq!([limited[1].0, unrelated[1].0, huge[1].0], [205, 220, 12]);
+}
+
+#[test]
+fn small_pushes_share_with_each_other_and_do_not_wait_for_a_large_one_through_another() {
+    let outcomes = push_all(&[(2000, 4), (2000, 4), (8, 4), (8, 4)], 0, |_, _| ());
+    assert_eq!(Vec::from_iter(outcomes.iter().map(|outcome| outcome.0)), [2004, 4, 12, 4]);
+}
+
+#[test]
+fn a_push_gives_up_on_no_more_than_two_slow_ones() {
+    let outcomes =
+        push_all(&[(200, 5); 6], 5, |tracker, _| tracker.sources[0].1.vice = Some((Vice::Stall, 2)));
+    assert!(matches!(outcomes[5], (205, Some(70..80))), "{outcomes:?}");
 }

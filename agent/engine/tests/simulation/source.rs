@@ -8,7 +8,7 @@ use blockferry_engine::{Arrival, Bases, Mode, Patch, Request, Supply};
 use blockferry_model::{
     block::{BLOCK, Extent, Position},
     delivery::Level,
-    failure::{Kind, Result},
+    failure::{Failure, Kind, Result},
     runs::Runs,
 };
 use futures::{StreamExt, stream};
@@ -45,6 +45,7 @@ pub(crate) struct Manner {
 /// What the sources of one transfer have done.
 #[derive(Default)]
 pub(crate) struct Log {
+    pub(crate) failed_read: Option<Failure>,
     pub(crate) vices: BTreeSet<Vice>,
     pub(crate) frames: u64,
     pub(crate) blocks: u64,

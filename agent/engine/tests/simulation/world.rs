@@ -205,6 +205,7 @@ impl World {
         match outcome {
             Some(Ok(receipt)) => {
                 assert!(!was_misled, "a plan for another image was accepted");
+                assert_eq!(log.failed_read.filter(|_| breakdown.is_none()), None, "a read failed");
                 self.audit.promise(job.order.image, job.order.stage);
                 self.count(&job, &receipt);
                 return None;

@@ -12,8 +12,8 @@ use rangemap::RangeSet;
 
 use crate::{
     checks::{Checks, Finding, Verdict},
-    holders::{Holders, Recipe},
-    records::{Record, Staging, Stored},
+    holders::Holders,
+    records::{Recipe, Record, Staging, Stored},
     scan::{Scanned, scan},
 };
 

@@ -25,6 +25,8 @@ pub struct Lender {
 }
 
 impl Lender {
+    /// Leases these images, and opens the files that their blocks lie in.
+    ///
     /// A read of a user's file is given up if it hangs, which costs each read a change of thread.
     pub fn open(&self, images: impl IntoIterator<Item = ImageId>) -> Result<Holders> {
         self.add_all(Holders::default(), images)

@@ -16,10 +16,11 @@ pub use lender::Lender;
 use open_file::{OpenFile, Recent};
 use uuid::Uuid;
 
-use crate::{locks::Lock, records::Stored, seat::Seat};
-
-/// Says in which file, and where, each block of an image lies.
-pub type Recipe = Runs<Place<Stored>>;
+use crate::{
+    locks::Lock,
+    records::{Recipe, Stored},
+    seat::Seat,
+};
 
 /// Open holders. None of them can be removed while this, or a clone of it, lives.
 #[derive(Clone, Default)]
@@ -162,15 +163,15 @@ impl Gathered {
     }
 }
 
-/// Has `read` fill a run's part of a buffer that begins at `origin`, reading a repeated block once.
+/// Has `read` fill a run's part of a buffer that begins at `base`, reading a repeated block once.
 pub(crate) fn fill<O: blockferry_model::runs::Origin>(
     run: &Run<O>,
-    origin: Position,
+    base: Position,
     buffer: &mut [u8],
     read: impl FnOnce(&mut [u8]) -> Result<()>,
 ) -> Result<()> {
     let (distinct, copies) =
-        buffer[run.extent().in_buffer(origin)].split_at_mut(run.distinct() as usize * BLOCK);
+        buffer[run.extent().in_buffer(base)].split_at_mut(run.distinct() as usize * BLOCK);
     read(distinct)?;
     copies.chunks_exact_mut(BLOCK).for_each(|copy| copy.copy_from_slice(distinct));
     Ok(())

@@ -67,7 +67,7 @@ impl Partials {
                 continue;
             };
             let Some(lock) = Lock::if_free(opened, &directory)? else { return Ok(None) };
-            // The last holder may have deleted the directory just before it let go.
+            // The last to claim it may have deleted the directory just before it let go.
             let inode = |metadata: io::Result<fs::Metadata>| metadata.ok().map(|metadata| metadata.ino());
             if inode(lock.file().metadata()) == inode(directory.metadata()) {
                 return Ok(Some(Incoming {

@@ -89,6 +89,11 @@ impl Target {
         self.slots.is_none().then_some(&self.file)
     }
 
+    /// What recipes call it, if it is a cluster image.
+    pub fn cluster_image(&self) -> Option<Stored> {
+        self.slots.as_ref().map(|slots| Stored::ClusterImage(slots.read().cluster_image))
+    }
+
     /// The bytes of storage that it has already.
     pub fn allocated(&self) -> Result<u64> {
         Ok(self.file.metadata().on("read", &self.path)?.blocks() * 512)
@@ -131,13 +136,23 @@ impl Target {
         })
     }
 
-    /// Reads a run of arrived blocks into a buffer that begins at `origin`.
-    pub fn read_run(&self, run: &Run<Place>, origin: Position, buffer: &mut [u8]) -> Result<()> {
-        fill(run, origin, buffer, |part| self.read(run.from.position, part))
+    /// Reads a run of arrived blocks into a buffer that begins at `base`.
+    pub fn read_run(&self, run: &Run<Place>, base: Position, buffer: &mut [u8]) -> Result<()> {
+        fill(run, base, buffer, |part| self.read(run.from.position, part))
+    }
+
+    /// The same for one of [`Self::stored_runs`].
+    pub fn read_stored(&self, run: &Run<Place<Stored>>, base: Position, buffer: &mut [u8]) -> Result<()> {
+        fill(run, base, buffer, |part| {
+            read_padded(&self.file, run.from.position, part).on("read", &self.path)
+        })
     }
 
     pub fn sync(&self) -> Result<()> {
-        fault::point("target.sync").and_then(|()| durable::sync_data(&self.file)).on("sync", &self.path)
+        fault::point("target.sync")
+            .and_then(|()| durable::sync_data(&self.file))
+            .and_then(|()| fault::point("target.sync.done"))
+            .on("sync", &self.path)
     }
 
     /// Of the missing blocks, those that no earlier attempt brought.

@@ -24,7 +24,7 @@ pub use files::Files;
 pub(crate) use files::Sight;
 pub use needs::Needs;
 pub(crate) use record::directory_of;
-pub use record::{ImageFile, Record, Staging, Stored};
+pub use record::{ImageFile, Recipe, Record, Staging, Stored};
 use uuid::Uuid;
 
 use crate::{

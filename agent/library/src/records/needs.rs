@@ -13,8 +13,7 @@ use uuid::Uuid;
 
 use crate::{
     directory::{Directory, Folder, stored},
-    holders::Recipe,
-    records::{Files, ImageFile, Inventory, Record, Sight, Stored},
+    records::{Files, ImageFile, Inventory, Recipe, Record, Sight, Stored},
 };
 
 /// Tells what an image reads besides its own file.

@@ -11,7 +11,12 @@ use blockferry_disk::{
     file::{self, Writers, stored_path},
 };
 use blockferry_host::durable::parent;
-use blockferry_model::{ids::ImageId, image::Description, time::Timestamp};
+use blockferry_model::{
+    ids::ImageId,
+    image::Description,
+    runs::{Place, Runs},
+    time::Timestamp,
+};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
@@ -68,6 +73,9 @@ pub enum Stored {
     Image(ImageId),
     ClusterImage(Uuid),
 }
+
+/// Says in which file, and where, each block of an image lies.
+pub type Recipe = Runs<Place<Stored>>;
 
 impl ImageFile {
     /// For a file that has just been read at `place`.

@@ -26,7 +26,7 @@ use blockferry_proto::{
 };
 use futures::{StreamExt, TryStreamExt};
 pub use tags::{Move, Moved};
-use tonic::{Streaming, codec::CompressionEncoding};
+use tonic::{Response, Streaming, codec::CompressionEncoding};
 
 /// One connection to the tracker, shared by its clones.
 #[derive(Clone)]
@@ -62,15 +62,21 @@ impl Tracker {
     }
 
     pub async fn images(&self) -> Result<Vec<Image>> {
-        collect(self.calls().list_images(proto::ListImagesRequest {})).await
+        collect(self.calls().list_images(proto::ListImagesRequest {}).await.map_err(failure_of)?).await
     }
 
     pub async fn sites(&self) -> Result<Vec<proto::SiteSummary>> {
-        collect(self.calls().list_sites(proto::ListSitesRequest {})).await
+        collect(self.calls().list_sites(proto::ListSitesRequest {}).await.map_err(failure_of)?).await
     }
 
     pub async fn tags(&self, name: Option<&TagName>) -> Result<Vec<Tag>> {
-        collect(self.calls().list_tags(proto::ListTagsRequest { name: name.map(ToString::to_string) })).await
+        collect(
+            self.calls()
+                .list_tags(proto::ListTagsRequest { name: name.map(ToString::to_string) })
+                .await
+                .map_err(failure_of)?,
+        )
+        .await
     }
 
     pub async fn use_of(&self, library: &LibraryName, image: ImageId) -> Result<Use> {
@@ -83,6 +89,7 @@ impl Tracker {
         })
     }
 
+    /// The engine checks it.
     pub(crate) async fn plan(
         &self,
         transfer: TransferId,
@@ -109,7 +116,8 @@ impl Tracker {
     ) -> Result<Plan> {
         let preview =
             proto::plan_request::Preview { image: image.to_string(), route: Some(route.into()), local };
-        self.fetch_plan(Subject::Preview(preview), exclusions, None).await
+        let plan = self.fetch_plan(Subject::Preview(preview), exclusions, None).await?;
+        Ok(plan.check().map(|()| plan)?)
     }
 
     async fn fetch_plan(
@@ -133,15 +141,14 @@ impl Tracker {
                 turn.grow_to(plan.weight()).await;
             }
         }
-        plan.check()?;
         Ok(plan)
     }
 }
 
 /// Reads a stream to its end, checking each message.
-pub async fn collect<M, T: TryFrom<M>>(call: impl Call<Streaming<M>>) -> Result<Vec<T>>
+pub async fn collect<M, T: TryFrom<M>>(answer: Response<Streaming<M>>) -> Result<Vec<T>>
 where
     Failure: From<T::Error>,
 {
-    call.reply().await?.map(|message| Ok(T::try_from(message.map_err(failure_of)?)?)).try_collect().await
+    answer.into_inner().map(|message| Ok(T::try_from(message.map_err(failure_of)?)?)).try_collect().await
 }

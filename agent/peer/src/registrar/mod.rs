@@ -22,6 +22,7 @@ use blockferry_proto::{
     status::Call,
     sync_request::{self, Inventory},
 };
+use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use crate::client::Tracker;
 
@@ -34,12 +35,15 @@ pub struct Registrar {
     manifests: Arc<Manifests>,
     records: Arc<Records>,
     tags: Arc<Tags>,
+    /// Is taken before the library's `sync` lock. Waiting for that takes a thread, and so would letting it go: enough
+    /// waiters would leave none.
+    line: Arc<Mutex<()>>,
 }
 
 /// What a library holds at one moment.
 pub struct Survey {
     /// Held until the tracker has answered, so that it hears a library's reports in the order they were made.
-    lock: Lock,
+    lock: (Lock, OwnedMutexGuard<()>),
     holdings: Holdings,
     tags: Vec<TagName>,
 }
@@ -53,7 +57,7 @@ impl Survey {
 impl Registrar {
     pub fn new(library: &Library, tracker: Tracker) -> Self {
         let Library { directory, locks, manifests, records, tags, .. } = library.clone();
-        Self { tracker, directory, locks, manifests, records, tags }
+        Self { tracker, directory, locks, manifests, records, tags, line: Arc::default() }
     }
 
     pub fn tracker(&self) -> &Tracker {
@@ -84,9 +88,10 @@ impl Registrar {
 
     /// The first half of a sync.
     pub async fn survey(&self) -> Result<Survey> {
+        let turn = self.line.clone().lock_owned().await;
         self.blocking(|Self { locks, records, tags, .. }| {
             let (lock, _settled) = (locks.exclusive(Purpose::Sync)?, locks.shared(Purpose::Records)?);
-            Ok(Survey { lock, holdings: records.inventory()?.holdings, tags: tags.list()? })
+            Ok(Survey { lock: (lock, turn), holdings: records.inventory()?.holdings, tags: tags.list()? })
         })
         .await
     }
@@ -98,7 +103,9 @@ impl Registrar {
             .tags
             .iter()
             .map(|(name, tag)| Ok((name.parse()?, (tag.image.parse()?, Timestamp(tag.set_at)))));
-        let followed = self.follow(tags.collect::<Result<_>>()?, survey.lock).await?;
+        let (lock, turn) = survey.lock;
+        let followed = self.follow(tags.collect::<Result<_>>()?, lock).await?;
+        drop(turn);
         for image in parse_all::<ImageId, Vec<_>>(&reply.unknown)? {
             let Err(failure) = self.announce(image, &Pacer::default()).await else { continue };
             // One image that has been removed since, or whose own files are at fault, must not keep the others out.

@@ -99,9 +99,9 @@ impl Extent {
         self.blocks as usize * BLOCK
     }
 
-    /// Where these blocks lie in a buffer that begins at `origin`.
-    pub fn in_buffer(self, origin: Position) -> Range<usize> {
-        let start = (self.start - origin) as usize * BLOCK;
+    /// Where these blocks lie in a buffer that begins at `base`.
+    pub fn in_buffer(self, base: Position) -> Range<usize> {
+        let start = (self.start - base) as usize * BLOCK;
         start..start + self.buffer_len()
     }
 

@@ -7,6 +7,6 @@ mod node;
 mod outline;
 mod span;
 
-pub use node::{Branch, Child, MAX_CHILDREN, MAX_HEIGHT, NodeName, Root, SpanNode, ends_branch};
+pub use node::{Branch, Child, MAX_CHILDREN, MAX_HEIGHT, NodeName, Root, Seal, SpanNode, ends_branch};
 pub use outline::{Outline, Prover};
-pub use span::{MAX_SPAN_BLOCKS, MAX_SPANS, Mark, Seal, Span, ends_span};
+pub use span::{MAX_SPAN_BLOCKS, MAX_SPANS, Mark, Span, ends_span};

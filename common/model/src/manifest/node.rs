@@ -4,7 +4,6 @@
 
 use uuid::Uuid;
 
-use super::Seal;
 use crate::{
     block::{Fingerprint, Position},
     ids::ImageId,
@@ -18,6 +17,16 @@ pub const MAX_HEIGHT: u8 = 14;
 /// Whether a branch that has reached `children` ends with the child `last`.
 pub fn ends_branch(children: usize, last: &NodeName) -> bool {
     children >= MAX_CHILDREN || (children >= MIN_CHILDREN && last.0[0].is_multiple_of(32))
+}
+
+/// BLAKE3 over a span's bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Seal(pub [u8; 32]);
+
+impl Seal {
+    pub fn of(bytes: &[u8]) -> Self {
+        Self(blake3::hash(bytes).into())
+    }
 }
 
 /// BLAKE3 over all that a node says.

@@ -15,6 +15,8 @@ pub struct Outline {
     image: ImageId,
     size: u64,
     spans: Vec<Span>,
+    /// The spans' names, if their marks are seals that have been proved.
+    names: Vec<NodeName>,
     /// The image's own, if the spans are proved.
     seal: Option<Seal>,
 }
@@ -26,7 +28,7 @@ impl Outline {
         let mut prover = Prover::default();
         for &span in spans {
             let Mark::Name(name) = span.mark else {
-                return Ok(Self { image, size, spans: spans.into(), seal: None });
+                return Ok(Self { image, size, spans: spans.into(), names: Vec::new(), seal: None });
             };
             prover.push(span, name);
         }
@@ -46,6 +48,22 @@ impl Outline {
         &self.spans
     }
 
+    /// Whether the other image is proved to have this span of ours, by index, in the same place.
+    pub fn shares(&self, index: usize, other: &Self) -> bool {
+        let (extent, name) = (self.spans[index].extent, self.name(index));
+        let found = other.spans.binary_search_by_key(&extent.start, |span| span.extent.start);
+        found.is_ok_and(|found| {
+            other.spans[found].extent == extent && name.is_some() && other.name(found) == name
+        })
+    }
+
+    fn name(&self, index: usize) -> Option<NodeName> {
+        match self.spans[index].mark {
+            Mark::Name(name) => Some(name),
+            Mark::Seal(_) => self.names.get(index).copied(),
+        }
+    }
+
     /// The image's seal. It is an error to ask while the spans are only claimed.
     pub fn seal(&self) -> Result<Seal> {
         let unproved = || format!("the spans of {} have not been proved against its uuid", self.image);
@@ -56,16 +74,17 @@ impl Outline {
         self.seal.is_some()
     }
 
-    /// The spans that must hold before these blocks can be trusted, by index.
+    /// The spans that must pass before these blocks can be trusted, by index.
     ///
     /// A name shows how long its span is only once the bytes are there. So blocks between spans count as zeros only
-    /// when the span before them has held, if that could reach them.
+    /// when the span before them has passed, if that could reach them. Nor does a name show that it is a span's: those of
+    /// the branches give the same uuid. So at least one span must pass, and if no other is near, it is the first.
     pub fn vouching_for(&self, extent: Extent) -> Range<usize> {
         let end = self.spans.partition_point(|span| span.extent.start < extent.end());
         let after = self.spans.partition_point(|span| span.extent.start <= extent.start);
         let reaches = |span: &Span| extent.start - span.extent.start < MAX_SPAN_BLOCKS as u64;
         let first = after - usize::from(self.spans[..after].last().is_some_and(reaches));
-        first.min(end)..end
+        if first < end { first..end } else { 0..self.spans.len().min(1) }
     }
 
     /// What is said of spans that do not give their image's uuid.
@@ -99,7 +118,9 @@ impl Prover {
         if root.image() != image {
             return Err(Outline::disproved(image));
         }
-        Ok(Outline { image, size, spans: self.spans, seal: Some(root.seal()) })
+        let is_sealed = self.spans.iter().any(|span| matches!(span.mark, Mark::Seal(_)));
+        let names = self.nodes.iter().filter(|_| is_sealed).map(|node| node.name).collect();
+        Ok(Outline { image, size, spans: self.spans, names, seal: Some(root.seal()) })
     }
 }
 
@@ -155,6 +176,20 @@ mod tests {
     }
 
     #[test]
+    fn branches_that_are_passed_off_as_spans_vouch_for_no_hole() {
+        let (image, size, spans) = named(3000);
+        let child = |span: &Span| {
+            let Mark::Name(name) = span.mark else { unreachable!() };
+            Child { offset: span.extent.start.0, name }
+        };
+        let told = branches_over(&Vec::from_iter(spans.iter().map(child)))
+            .into_iter()
+            .map(|branch| Span { extent: Position(branch.offset).extent(10), mark: Mark::Name(branch.name) });
+        let outline = Outline::claimed(image, size, &Vec::from_iter(told)).unwrap();
+        assert!(spans.iter().all(|span| !outline.vouching_for(span.extent).is_empty()));
+    }
+
+    #[test]
     fn bare_seals_prove_nothing() {
         let (image, size, mut spans) = named(2);
         spans[1].mark = Mark::Seal(Seal([1; 32]));
@@ -169,7 +204,7 @@ mod tests {
         assert_eq!([vouching(205, 1), vouching(210, 5), vouching(327, 1)], [[1], [1], [1]]);
         assert_eq!(
             [vouching(328, 72), vouching(328, 73), vouching(0, 999)],
-            [vec![], vec![2], vec![0, 1, 2]]
+            [vec![0], vec![2], vec![0, 1, 2]]
         );
     }
 }

@@ -1,6 +1,6 @@
-//! Spans and their seals.
+//! Where spans end, and what they are checked against.
 
-use super::NodeName;
+use super::{NodeName, Seal};
 use crate::block::{Extent, Fingerprint};
 
 const MIN_SPAN_BLOCKS: usize = 4;
@@ -11,16 +11,6 @@ pub const MAX_SPANS: u64 = 1 << 26;
 /// Whether a span that has reached `blocks` ends with the block `last`. One also ends before a block of zeros.
 pub fn ends_span(blocks: usize, last: &Fingerprint) -> bool {
     blocks >= MAX_SPAN_BLOCKS || (blocks >= MIN_SPAN_BLOCKS && last.0[0].is_multiple_of(32))
-}
-
-/// BLAKE3 over a span's bytes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Seal(pub [u8; 32]);
-
-impl Seal {
-    pub fn of(bytes: &[u8]) -> Self {
-        Self(blake3::hash(bytes).into())
-    }
 }
 
 /// What a span's bytes are held against.

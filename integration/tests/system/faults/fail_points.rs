@@ -15,8 +15,9 @@ use super::{
 };
 use crate::lab;
 
-/// Points that are passed once for each piece of data, or each tick. The first pass stands for the others.
-const REPEATED: [&str; 5] = ["target.write", "target.sync", "copy.write", "export.write", "manifest.write"];
+/// Points that are passed once for each piece of data, or each sync. The first pass stands for the others.
+const REPEATED: [&str; 6] =
+    ["target.write", "target.sync", "target.sync.done", "copy.write", "export.write", "manifest.write"];
 /// Points at which tests do other things than fail.
 const NOT_WRITES: [&str; 2] = ["send.blocks", "disk.read"];
 
@@ -136,7 +137,7 @@ impl World {
 /// Crashes at every pass of every point, and fails every write. `expected` guards against a log that names none.
 fn survives(expected: &[&str], prepare: fn(&mut World) -> Case) {
     let (mut world, mut passes) = (World::new(), BTreeMap::new());
-    // Lets the receiver's periodic sync come round at least once.
+    // Gives the receiver time to sync what it has written at least once.
     let linger = "receive.complete=sleep(200)";
     for victim in [Victim::Command, Victim::Tracker] {
         let case = prepare(&mut world);
@@ -157,7 +158,7 @@ fn survives(expected: &[&str], prepare: fn(&mut World) -> Case) {
         {
             let skip = if pass > 0 { format!("{pass}*off->") } else { String::new() };
             let mut armed = format!("{point}={skip}1*return({fault})");
-            if point == "target.sync" {
+            if point.starts_with("target.sync") {
                 armed += &format!(";{linger}");
             }
             // The tracker's own upkeep passes points too, so a count can differ from one run to the next.

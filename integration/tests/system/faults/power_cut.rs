@@ -46,9 +46,11 @@ fn after_a_power_cut_what_was_promised_is_there_and_the_push_resumes() {
     wait_until("some blocks to arrive", || {
         !relay.is_armed() && partial.exists() && disk::allocated(&partial) >= MIB as u64
     });
-    let syncs = |tracker: &Daemon| tracker.log().matches("<target.sync>").count();
-    let so_far = syncs(&tracker);
-    wait_until("a sync to begin and end", || syncs(&tracker) >= so_far + 2);
+    wait_until("a sync to begin and end after the last write", || {
+        let log = tracker.log();
+        let since_write = log.rsplit_once("<target.write>").unwrap().1;
+        since_write.split_once("<target.sync>").is_some_and(|(_, since)| since.contains("<target.sync.done>"))
+    });
     cut_power(&mut tracker, &device, &copy);
     push.kill();
     relay.cut();

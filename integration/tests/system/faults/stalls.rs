@@ -1,9 +1,14 @@
 //! Sources and holders that answer pings and give no blocks, and transfers that wait their turn.
 
-use std::fs;
+use std::{fs, time::Duration};
 
+use blockferry_agent::{Library, client::Tracker};
+use blockferry_common::net::{Dialer, Meter};
 use blockferry_integration::{BLOCK, MIB, Program, Site, args, delivered, disk, wait_until};
 use blockferry_model::failure::Kind;
+use blockferry_peer::Registrar;
+use futures::future::try_join_all;
+use tokio::{runtime::Builder, time::timeout};
 
 use super::{bytes, gate::Gate};
 use crate::fleet::{Fleet, agent};
@@ -81,6 +86,20 @@ fn transfers_past_the_limit_wait_their_turn() {
     for (push, content) in pushes.iter_mut().zip(&contents) {
         disk::assert_holds(&delivered(&push.wait().succeeded().json(), "production"), content);
     }
+}
+
+#[test]
+fn more_syncs_at_once_than_the_runtime_has_threads_all_end() {
+    let fleet = Fleet::new();
+    let library = Library::open(&fleet.lab.path("crowded"), None, &"crowded".parse().unwrap()).unwrap();
+    let runtime = Builder::new_current_thread().max_blocking_threads(2).enable_all().build().unwrap();
+    let synced = runtime.block_on(async {
+        let dialer = Dialer::new(fleet.tracker.url().parse().unwrap(), None);
+        let registrar = Registrar::new(&library, Tracker::connect(&dialer, &Meter::default()));
+        timeout(Duration::from_secs(120), try_join_all((0..8).map(|_| registrar.sync()))).await
+    });
+    runtime.shutdown_background();
+    assert_eq!(synced.unwrap().unwrap().len(), 8);
 }
 
 #[test]

@@ -26,10 +26,11 @@ const BRANCHES_PER_MESSAGE: usize = 512;
 impl Registrar {
     /// Ends the announcement, with the image that the scan has found.
     pub async fn finish_announcing(&self, ahead: Ahead, image: ImageId) -> Result<()> {
+        let turn = self.line.clone().lock_owned().await;
         let (manifest, opening, _lease) = self
             .blocking(move |Self { directory, locks, manifests, records, .. }| {
                 // A sync that listed the holdings before this one existed must reach the tracker first.
-                drop(locks.shared(Purpose::Sync)?);
+                drop((locks.shared(Purpose::Sync)?, turn));
                 let lease = locks.lease(image)?;
                 let (record, holding) = records.settled(image)?.ok_or_else(|| directory.not_held(image))?;
                 let manifest = manifests.open(image)?;
