@@ -1,6 +1,6 @@
 //! What a daemon does between jobs: it reports files that have changed, follows the tags, and tidies.
 //!
-//! While nothing happens, all that costs one look at each file every two seconds.
+//! While nothing happens, all that costs one look at each file every few seconds.
 
 use std::{collections::HashSet, convert::Infallible, sync::Arc, time::Duration};
 
@@ -11,15 +11,31 @@ use blockferry_peer::Registrar;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
-const EVERY: Duration = Duration::from_secs(2);
+const SHORTEST_PAUSE: Duration = Duration::from_secs(2);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+/// A survey takes about 10 µs for each image, so this keeps it to a five-hundredth of a core.
+const PAUSE_PER_IMAGE: Duration = Duration::from_millis(6);
 
 pub(super) struct Upkeep {
     pub(super) tags_moved: Notify,
     /// The tracker's count of tag moves, as far as the library's tag paths have followed them.
     pub(super) tags_revision: watch::Sender<u64>,
     keep_partial: Duration,
-    /// Whether the last survey found a suspect image.
-    has_suspects: watch::Sender<bool>,
+    surveyed: watch::Sender<Surveyed>,
+}
+
+/// What the last survey found.
+#[derive(Clone, Copy)]
+struct Surveyed {
+    images: usize,
+    has_suspects: bool,
+}
+
+impl Surveyed {
+    /// How long the next may wait, unless a tag moves.
+    fn pause(self) -> Duration {
+        PAUSE_PER_IMAGE.mul_f64(self.images as f64).clamp(SHORTEST_PAUSE, LONGEST_PAUSE)
+    }
 }
 
 /// What one tidying leaves to the next.
@@ -32,18 +48,20 @@ struct Memory {
 
 impl Upkeep {
     pub(super) fn new(keep_partial: Duration) -> Self {
-        let (tags_revision, has_suspects) = (watch::Sender::new(0), watch::Sender::new(true));
-        Self { tags_moved: Notify::new(), tags_revision, keep_partial, has_suspects }
+        let surveyed = watch::Sender::new(Surveyed { images: 0, has_suspects: true });
+        Self { tags_moved: Notify::new(), tags_revision: watch::Sender::new(0), keep_partial, surveyed }
     }
 
     pub(super) async fn keep_in_step(&self, registrar: &Registrar) -> Infallible {
         let sync = || async {
             let survey = registrar.survey().await?;
-            self.has_suspects.send_replace(survey.has_suspects());
+            self.surveyed
+                .send_replace(Surveyed { images: survey.images(), has_suspects: survey.has_suspects() });
             registrar.report(survey).await
         };
         loop {
-            let _ = tokio::time::timeout(EVERY, self.tags_moved.notified()).await;
+            let pause = self.surveyed.borrow().pause();
+            let _ = tokio::time::timeout(pause, self.tags_moved.notified()).await;
             match sync().await {
                 Ok(revision) => drop(
                     self.tags_revision
@@ -62,7 +80,7 @@ impl Upkeep {
         if let Err(failure) = library.blocking(protect).await {
             tracing::warn!("cannot tidy the library: {failure}");
         }
-        let (memory, mut surveys) = (Arc::new(Mutex::new(Memory::default())), self.has_suspects.subscribe());
+        let (memory, mut surveys) = (Arc::new(Mutex::new(Memory::default())), self.surveyed.subscribe());
         let (keep_partial, mut told, mut is_calm) = (self.keep_partial, None, false);
         loop {
             let memory = memory.clone();
@@ -73,10 +91,12 @@ impl Upkeep {
                 tracing::warn!("cannot tidy the library: {failure}");
             }
             told = failure;
-            tokio::time::sleep(EVERY).await;
+            tokio::time::sleep(SHORTEST_PAUSE).await;
+            let pause = self.surveyed.borrow().pause();
             // A survey that has just found no suspect spares the next tidying a look at every record. While the
             // tracker does not answer, no survey comes.
-            is_calm = tokio::time::timeout(EVERY, surveys.changed()).await.is_ok() && !*surveys.borrow();
+            is_calm = tokio::time::timeout(pause, surveys.changed()).await.is_ok()
+                && !surveys.borrow().has_suspects;
         }
     }
 }

@@ -1,6 +1,6 @@
 //! What a library tells the tracker about itself and the images that it holds.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, fmt::Write};
 
 use serde::{Deserialize, Serialize};
 
@@ -54,10 +54,11 @@ pub type Holdings = BTreeMap<ImageId, Holding>;
 
 /// Lets a library and the tracker see that they agree without listing everything.
 pub fn digest(holdings: &Holdings) -> [u8; 32] {
-    let mut hasher = blake3::Hasher::new();
+    // Hashing it all at once is many times quicker than line by line.
+    let mut text = String::new();
     for (image, holding) in holdings {
-        let path = holding.presence().path.unwrap_or_default();
-        hasher.update(format!("{image} {} {path}\0", holding.state()).as_bytes());
+        let path = if let Holding::Available { path } = holding { &path[..] } else { "" };
+        let _ = write!(text, "{image} {} {path}\0", holding.state());
     }
-    hasher.finalize().into()
+    blake3::hash(text.as_bytes()).into()
 }

@@ -49,6 +49,10 @@ pub struct Survey {
 }
 
 impl Survey {
+    pub fn images(&self) -> usize {
+        self.holdings.len()
+    }
+
     pub fn has_suspects(&self) -> bool {
         !self.holdings.values().all(Holding::is_sound)
     }
