@@ -5,6 +5,7 @@ use blockferry_model::{
     failure::{Kind, Result},
     holding::Holding,
     ids::ImageId,
+    manifest::Outline,
     plan::Plan,
     runs::Runs,
     units::size,
@@ -17,6 +18,8 @@ pub struct LocalImage {
     /// It has no sources.
     pub plan: Plan,
     pub holders: Holders,
+    /// From the library's own manifest, if the plan was made from that.
+    pub outline: Option<Outline>,
 }
 
 impl Engine {
@@ -27,9 +30,9 @@ impl Engine {
         image: ImageId,
         by_chance: impl Future<Output = Result<Plan>>,
     ) -> Result<LocalImage> {
-        let plan = match self.on_library(move |library| own_plan(library, image)).await? {
-            Some(plan) => plan,
-            None => Plan { image, ..by_chance.await? },
+        let (plan, outline) = match self.on_library(move |library| own_plan(library, image)).await? {
+            Some((plan, outline)) => (plan, Some(outline)),
+            None => (Plan { image, ..by_chance.await? }, None),
         };
         if !plan.arriving.is_empty() {
             let (site, missing) = (&plan.site, size(plan.missing_bytes()));
@@ -39,7 +42,8 @@ impl Engine {
             )));
         }
         let files = plan.reused.files();
-        Ok(LocalImage { plan, holders: self.on_library(move |library| library.lender.open(files)).await? })
+        let holders = self.on_library(move |library| library.lender.open(files)).await?;
+        Ok(LocalImage { plan, holders, outline })
     }
 
     /// Makes a reconstitutable image available. `by_chance` is as for [`Self::open_local`].
@@ -55,7 +59,7 @@ impl Engine {
             return Ok(());
         }
         let claim = self.claim(image).await?;
-        let LocalImage { plan, holders } = self.open_local(image, by_chance).await?;
+        let LocalImage { plan, holders, .. } = self.open_local(image, by_chance).await?;
         match self.on_library(move |library| library.records.holding(image)).await? {
             Some(Holding::Available { .. }) => Ok(()),
             _ => self.build(plan, holders, &claim).await,
@@ -63,7 +67,7 @@ impl Engine {
     }
 }
 
-fn own_plan(library: &Library, image: ImageId) -> Result<Option<Plan>> {
+fn own_plan(library: &Library, image: ImageId) -> Result<Option<(Plan, Outline)>> {
     let writable = library.directory.is_writable();
     if writable {
         library.checks.detach(image)?;
@@ -76,7 +80,7 @@ fn own_plan(library: &Library, image: ImageId) -> Result<Option<Plan>> {
     }
     let manifest = library.manifests.open(image)?;
     let outline = manifest.outline()?;
-    Ok(Some(Plan {
+    let plan = Plan {
         image,
         size: outline.size(),
         checksum: manifest.checksum(),
@@ -87,5 +91,6 @@ fn own_plan(library: &Library, image: ImageId) -> Result<Option<Plan>> {
         reused: Runs::in_place(image, outline.spans().iter().map(|span| span.extent)),
         arriving: Runs::default(),
         sources: Vec::new(),
-    }))
+    };
+    Ok(Some((plan, outline)))
 }

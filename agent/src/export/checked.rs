@@ -39,10 +39,13 @@ pub(crate) struct CheckedImage {
 }
 
 impl CheckedImage {
-    pub(crate) async fn open(LocalImage { plan, holders }: LocalImage, library: &Library) -> Result<Self> {
+    pub(crate) async fn open(
+        LocalImage { plan, holders, outline }: LocalImage,
+        library: &Library,
+    ) -> Result<Self> {
         let Library { manifests, records, checks, .. } = library.clone();
         blocking(move || {
-            let kept = manifests.open(plan.image).and_then(|manifest| manifest.outline());
+            let kept = outline.map_or_else(|| manifests.open(plan.image)?.outline(), Ok);
             let outline = kept.or_else(|_| Outline::claimed(plan.image, plan.size, &plan.spans))?;
             let blocks = holders.gather(&plan.reused)?;
             Self { records, checks, plan, outline, blocks, stop: CancellationToken::new() }.proved()

@@ -16,17 +16,18 @@ use crate::directory::stored::{self, Unread};
 /// Fewer records than this are not worth waking other threads for.
 const RECORDS_PER_THREAD: usize = 256;
 
+type Parsed = HashMap<ImageId, (Stamp, Arc<Record>)>;
 type Read = (ImageId, Result<Arc<Record>, Unread>);
 
 /// Each record with the stamp that its file had before it was read. Other processes change records, so a stamp is
-/// compared on every use.
+/// compared on every use. Readers share it, and each leaves a new one.
 #[derive(Default)]
-pub(crate) struct Cache(Mutex<HashMap<ImageId, (Stamp, Arc<Record>)>>);
+pub(crate) struct Cache(Mutex<Arc<Parsed>>);
 
 impl Cache {
     /// Every record in `folder`, in no order.
     pub(crate) fn read_all(&self, folder: &Path) -> Result<Vec<Read>> {
-        let (mut before, mut kept) = (std::mem::take(&mut *self.0.lock()), HashMap::new());
+        let (before, mut kept) = (self.0.lock().clone(), Parsed::new());
         let (mut records, mut changed) = (Vec::new(), Vec::new());
         for entry in fs::read_dir(folder).on("read", folder)? {
             let entry = entry.on("read", folder)?;
@@ -36,10 +37,10 @@ impl Cache {
             };
             let stamp =
                 entry.metadata().ok().filter(fs::Metadata::is_file).map(|metadata| Stamp::from(&metadata));
-            match before.remove(&image) {
-                Some((then, record)) if Some(then) == stamp => {
+            match before.get(&image) {
+                Some((then, record)) if Some(*then) == stamp => {
                     records.push((image, Ok(record.clone())));
-                    kept.insert(image, (then, record));
+                    kept.insert(image, (*then, record.clone()));
                 }
                 _ => changed.push((image, entry.path(), stamp.filter(|stamp| stamp.is_settled()))),
             }
@@ -51,7 +52,7 @@ impl Cache {
             kept.extend(stamp.zip(read.as_ref().ok().cloned()).map(|entry| (image, entry)));
             records.push((image, read));
         }
-        *self.0.lock() = kept;
+        *self.0.lock() = kept.into();
         Ok(records)
     }
 }
