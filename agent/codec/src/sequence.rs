@@ -3,7 +3,7 @@
 use std::{ops::Range, sync::Arc};
 
 use blockferry_model::{
-    block::{BLOCK, Blocks, Buffer, Extent, Position, blocks_in},
+    block::{BLOCK, Blocks, Buffer, Extent, Position},
     failure::Result,
 };
 
@@ -38,7 +38,7 @@ impl Sequence {
 
     /// Appends bytes that need not be whole blocks to `buffer`.
     pub(crate) fn append_bytes(&self, bytes: Range<u64>, buffer: &mut Buffer) -> Result<()> {
-        let extent = Extent::from(Position(bytes.start / BLOCK as u64)..Position(blocks_in(bytes.end)));
+        let extent = Extent::touching(bytes.clone());
         let skipped = (bytes.start - extent.start.offset()) as usize;
         buffer.extend_from_slice(&self.read(extent)?[skipped..][..(bytes.end - bytes.start) as usize]);
         Ok(())

@@ -4,7 +4,7 @@ use std::{fs::File, io, num::NonZero, os::unix::fs::FileExt, path::Path};
 
 use blockferry_host::fault;
 use blockferry_model::{
-    block::{BLOCK, Extent, Position, blocks_in, bytes_in},
+    block::{Extent, Position, bytes_in},
     failure::{OnFile, Result},
 };
 use rustix::{
@@ -97,5 +97,5 @@ pub fn next_data(file: &File, from: Position, size: u64) -> io::Result<Option<Ex
         Err(Errno::INVAL | Errno::NOTSUP) => (from.offset(), size),
         Err(error) => return Err(error.into()),
     };
-    Ok((start < end).then(|| Extent::from(Position(start / BLOCK as u64)..Position(blocks_in(end)))))
+    Ok((start < end).then(|| Extent::touching(start..end)))
 }

@@ -8,7 +8,6 @@ use blockferry_model::{
     block::{Buffer, Extent},
     delivery::{Order, Progress, Receipt},
     failure::{Kind, Result},
-    hello::Features,
     holding::Holding,
     ids::ImageId,
     plan::{Exclusions, Plan},
@@ -199,13 +198,7 @@ impl Engine {
 
     /// Builds an image from a plan that has no sources.
     pub(crate) async fn build(&self, plan: Plan, holders: Holders, claim: &Claim) -> Result<()> {
-        let transfer = Transfer::new(Order {
-            image: plan.image,
-            stage: false,
-            limit: None,
-            compression: None,
-            requires: Features::NONE,
-        });
+        let transfer = Transfer::new(Order::of(plan.image));
         let _all = transfer.ensure(&[Extent::ALL], Priority::Normal);
         self.attempt(&transfer, None, plan.into()).run(holders, &claim.incoming).await.map(drop)
     }

@@ -2,7 +2,7 @@
 
 use std::{fs, path::Path};
 
-use blockferry_host::task::cores;
+use blockferry_host::{space::free_bytes, task::cores};
 use blockferry_model::{
     capacity::{Capacity, parse_size, site_labels},
     failure::Result,
@@ -32,8 +32,7 @@ impl CapacityOptions {
         Ok(Capacity {
             cpus: self.cpus.or_else(|| idle_cpus(cores(), &read("/proc/loadavg"))).unwrap_or(0),
             memory: self.memory.or_else(|| available_memory(&read("/proc/meminfo"))).unwrap_or(0),
-            disk: rustix::fs::statvfs(library)
-                .map_or(0, |space| space.f_bavail.saturating_mul(space.f_frsize)),
+            disk: free_bytes(library).unwrap_or(0),
             labels: site_labels(&self.labels)?,
         })
     }

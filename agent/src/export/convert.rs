@@ -3,7 +3,7 @@
 use std::os::unix::fs::MetadataExt;
 
 use blockferry_disk::Format;
-use blockferry_host::durable;
+use blockferry_host::{durable, space::free_bytes};
 use blockferry_model::failure::{Kind, OnFile, Result};
 
 use super::{CheckedImage, OutputFile, qemu_img::QemuImg};
@@ -46,6 +46,6 @@ pub(super) fn write(
 
 /// Whether the file system of a raw copy is too full to take it again in another format.
 fn lacks_room_for_another(raw: &std::path::Path) -> bool {
-    let (Ok(space), Ok(metadata)) = (rustix::fs::statvfs(raw), raw.metadata()) else { return false };
-    space.f_bavail.saturating_mul(space.f_frsize) < metadata.blocks() * 512 + FORMAT_OVERHEAD
+    let (Ok(free), Ok(metadata)) = (free_bytes(raw), raw.metadata()) else { return false };
+    free < metadata.blocks() * 512 + FORMAT_OVERHEAD
 }

@@ -1,7 +1,7 @@
 //! Reads any bytes of an image, having held the spans around them against their seals.
 
 use blockferry_model::{
-    block::{BLOCK, Buffer, Extent, Position, blocks_in},
+    block::{Buffer, Extent, Position},
     failure::Result,
 };
 use rangemap::RangeSet;
@@ -26,9 +26,8 @@ impl<'a> Cursor<'a> {
     pub(crate) fn read(&mut self, offset: u64, buffer: &mut [u8]) -> Result<()> {
         self.image.ensure_running()?;
         let (outline, end) = (self.image.outline(), offset + buffer.len() as u64);
-        let blocks = Extent::from(Position(offset / BLOCK as u64)..Position(blocks_in(end)));
         buffer.fill(0);
-        for span in &outline.spans()[outline.vouching_for(blocks)] {
+        for span in &outline.spans()[outline.vouching_for(Extent::touching(offset..end))] {
             let start = span.extent.start;
             let bytes = match self.last.take().filter(|last| last.0 == start) {
                 Some(last) => last.1,

@@ -74,6 +74,13 @@ pub struct Order {
     pub requires: Features,
 }
 
+impl Order {
+    /// To make an image available, with no options.
+    pub fn of(image: ImageId) -> Self {
+        Self { image, stage: false, limit: None, compression: None, requires: Features::NONE }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Destination {
     /// The site that pushes go to unless told otherwise.

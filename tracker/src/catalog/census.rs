@@ -8,12 +8,12 @@ use blockferry_model::{
     ids::ImageId,
     runs::Origin,
 };
-use blockferry_planner::matrix::{BlockId, BlockSet, Cluster, ImageSet};
+use blockferry_planner::matrix::{BlockId, Cluster, ImageSet};
 use blockferry_proto::NamedImage;
 use rustc_hash::FxHashMap;
 
 use super::{
-    clusters, images, references,
+    images, references,
     rows::{ImageRow, stored_size},
     transaction::Transaction,
 };
@@ -108,10 +108,7 @@ pub(crate) fn weighed_clusters(txn: &mut Transaction, row: &ImageRow) -> Result<
         let short = short.filter(|(id, _)| blocks.ranges().any(|ids| ids.contains(&id.0)));
         (images, bytes_in(blocks.len()) - short.map_or(0, |(_, lacking)| lacking))
     };
-    Ok(clusters::touching(txn, &BlockSet::of(&images::layout(txn, row.number)?))?
-        .into_values()
-        .map(weigh)
-        .collect())
+    Ok(images::clusters_of(txn, row.number)?.into_iter().map(weigh).collect())
 }
 
 /// An image's last block, if that is short and has data, with the bytes that it lacks of a whole one.

@@ -10,7 +10,7 @@ use blockferry_model::{
     manifest::Root,
     time::Timestamp,
 };
-use blockferry_planner::matrix::{BlockSet, ImageNumber, Layout};
+use blockferry_planner::matrix::{BlockSet, Cluster, ImageNumber, Layout};
 
 use super::{
     clusters, manifests,
@@ -31,6 +31,11 @@ pub(crate) fn get(txn: &mut Transaction, image: ImageId) -> Result<ImageRow> {
 
 pub(crate) fn layout(txn: &Transaction, image: ImageNumber) -> Result<Layout> {
     Ok(txn.all_under::<LayoutPart>(&image)?.into_iter().flat_map(|(_, part)| part.0).collect())
+}
+
+pub(super) fn clusters_of(txn: &mut Transaction, image: ImageNumber) -> Result<Vec<Cluster>> {
+    let blocks = BlockSet::of(&layout(txn, image)?);
+    Ok(clusters::touching(txn, &blocks)?.into_values().collect())
 }
 
 /// Makes a column for an image whose manifest is stored. The caller gives it a library and writes its row.

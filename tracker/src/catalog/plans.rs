@@ -3,7 +3,6 @@
 use blockferry_model::{
     delivery::{Order, Route},
     failure::Result,
-    hello::Features,
     ids::{ImageId, TransferId},
     names::SiteName,
     plan::{Exclusions, Overlap, Plan, Source},
@@ -79,8 +78,7 @@ pub(crate) fn overlap(
     catalog.read(|txn| {
         let transfer = transfers::running_to(txn, access, id)?;
         let number = images::get(txn, transfer.order.image)?.number;
-        let blocks = BlockSet::of(&images::layout(txn, number)?);
-        let clusters = Vec::from_iter(clusters::touching(txn, &blocks)?.into_values());
+        let clusters = images::clusters_of(txn, number)?;
         let others = txn.get_many::<ImageRow>(others)?.into_iter().map(|row| Some(row?.number));
         Ok(planner::overlap(
             &clusters,
@@ -101,8 +99,7 @@ pub(crate) fn preview(
     marks: Marks,
 ) -> Result<Plan> {
     catalog.read(|txn| {
-        let order = Order { image, stage: false, limit: None, compression: None, requires: Features::NONE };
-        let transfer = orders::draft(txn, access, order, route, default_site)?;
+        let transfer = orders::draft(txn, access, Order::of(image), route, default_site)?;
         make(txn, &transfer, exclusions, !local, marks)
     })
 }

@@ -10,12 +10,12 @@ use blockferry_model::{
     names::{SiteName, TagName},
 };
 use blockferry_planner::{
-    matrix::{BlockSet, Cluster, ImageSet},
+    matrix::{Cluster, ImageSet},
     plan::Shelf,
 };
 
 use super::{
-    clusters, holdings, images, libraries,
+    holdings, images, libraries,
     rows::{ImageRow, LibraryRow, State, TagRow, Transfer},
     transaction::Transaction,
 };
@@ -23,8 +23,7 @@ use crate::analysis::sharing::Sharing;
 
 pub(crate) fn describe(txn: &mut Transaction, image: ImageId) -> Result<Image> {
     let row = images::get(txn, image)?;
-    let clusters = clusters::touching(txn, &BlockSet::of(&images::layout(txn, row.number)?))?;
-    let sets = clusters.into_values().map(|cluster| cluster.images).collect();
+    let sets = images::clusters_of(txn, row.number)?.into_iter().map(|cluster| cluster.images).collect();
     Ok(Survey::read(txn, [row.number.0].into(), sets)?.describe(image, row))
 }
 

@@ -5,13 +5,11 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use blockferry_host::space::{free_bytes, lacks_inodes};
 use blockferry_model::failure::{Failure, Kind};
 use parking_lot::Mutex;
 use rocksdb::{Error, ErrorKind};
-use rustix::{
-    fs::statvfs,
-    process::{FlockType, fcntl_getlk},
-};
+use rustix::process::{FlockType, fcntl_getlk};
 
 /// With less than this free, RocksDB may fail to set space aside for a log, or to write out its buffers.
 const WORKING_ROOM: u64 = 64 << 20;
@@ -54,9 +52,6 @@ impl Diagnosis {
     }
 
     fn is_full(&self) -> bool {
-        statvfs(&self.path).is_ok_and(|disk| {
-            disk.f_bavail.saturating_mul(disk.f_frsize) < WORKING_ROOM
-                || (disk.f_files > 0 && disk.f_favail == 0)
-        })
+        free_bytes(&self.path).is_ok_and(|free| free < WORKING_ROOM) || lacks_inodes(&self.path)
     }
 }

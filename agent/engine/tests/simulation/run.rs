@@ -9,7 +9,7 @@ use std::{
 
 use blockferry_engine::{Engine, Workers};
 use blockferry_library::Library;
-use blockferry_model::{delivery::Order, hello::Features, ids::ImageId};
+use blockferry_model::{delivery::Order, ids::ImageId};
 use tempfile::TempDir;
 
 use crate::machine::{Crash, Machine, Scheduler};
@@ -56,5 +56,5 @@ impl Site {
 }
 
 pub(crate) fn order(image: ImageId, stage: bool) -> Order {
-    Order { image, stage, limit: None, compression: None, requires: Features::NONE }
+    Order { stage, ..Order::of(image) }
 }

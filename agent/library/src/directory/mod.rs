@@ -10,6 +10,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use blockferry_host::space::free_bytes;
 use blockferry_model::{
     failure::{Failure, Kind, OnFile, Result},
     holding::LibraryName,
@@ -117,8 +118,7 @@ impl Directory {
 
     /// Fails unless this many bytes are free in one of the library's directories.
     pub fn ensure_room(&self, directory: &Path, needed: u64) -> Result<()> {
-        let space = rustix::fs::statvfs(directory).on("read", directory)?;
-        let free = space.f_bavail.saturating_mul(space.f_frsize);
+        let free = free_bytes(directory).on("read", directory)?;
         if needed <= free {
             return Ok(());
         }

@@ -80,6 +80,11 @@ impl Extent {
         Ok(Position(start).extent(blocks))
     }
 
+    /// The blocks that these bytes lie in.
+    pub fn touching(bytes: Range<u64>) -> Self {
+        (Position(bytes.start / BLOCK as u64)..Position(blocks_in(bytes.end))).into()
+    }
+
     pub fn end(self) -> Position {
         self.start + self.blocks
     }
