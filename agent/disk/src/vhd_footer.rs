@@ -1,6 +1,6 @@
 //! The footer that ends a VHD. A fixed one is a raw disk and a footer, so only that tells it.
 
-use blockferry_model::failure::Result;
+use blockferry_model::{block::is_zero, failure::Result};
 
 use crate::{Input, SECTOR, input::big};
 
@@ -40,8 +40,4 @@ pub(crate) fn footer(input: &Input) -> Result<Option<(u64, Vec<u8>)>> {
         }
     }
     Ok(None)
-}
-
-fn is_zero(bytes: &[u8]) -> bool {
-    bytes.iter().all(|&byte| byte == 0)
 }

@@ -30,6 +30,10 @@ pub(super) fn shelf(txn: &mut Transaction, library: LibraryId) -> Result<Shelf> 
     Ok(txn.get(&library)?.unwrap_or_default())
 }
 
+pub(super) fn holds_soundly(txn: &mut Transaction, library: LibraryId, image: ImageNumber) -> Result<bool> {
+    Ok(shelf(txn, library)?.sound.contains(image.0))
+}
+
 pub(crate) fn of(txn: &mut Transaction, library: LibraryId) -> Result<Holdings> {
     Ok(txn.get::<HoldingsRow>(&library)?.unwrap_or_default().0)
 }

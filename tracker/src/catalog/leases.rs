@@ -35,7 +35,7 @@ pub(crate) fn grant(
     source: (LibraryId, &Access),
     destination: (LibraryId, &Access),
 ) -> Result<BTreeSet<ImageId>> {
-    destination.1.as_ref().map_or(Ok(()), |identity| identity.require(Role::Site))?;
+    libraries::require_role(destination.1, Role::Site)?;
     let mut transfer = transfers::running_to(txn, destination.1, id)?;
     let images = transfer
         .leases

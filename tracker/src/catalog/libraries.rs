@@ -22,6 +22,10 @@ const SEEN_PRECISION: Duration = Duration::from_secs(60);
 /// The caller's identity, or none where the tracker asks for none.
 pub(crate) type Access = Option<Identity>;
 
+pub(crate) fn require_role(access: &Access, role: Role) -> Result<()> {
+    access.as_ref().map_or(Ok(()), |identity| identity.require(role))
+}
+
 pub(super) fn check_speaker(txn: &mut Transaction, access: &Access, library: &LibraryRow) -> Result<()> {
     let (Some(identity), site) = (access, &library.name.site) else { return Ok(()) };
     let (name, allowed) = match identity.role {

@@ -39,7 +39,7 @@ pub(crate) fn start(
         let new = draft(txn, access, order, route, default_site)?;
         let site = &new.destination.site;
         if route.caller.as_ref() == Some(&new.destination) {
-            access.as_ref().map_or(Ok(()), |identity| identity.require(Role::Site))?;
+            libraries::require_role(access, Role::Site)?;
         }
         let receiver =
             if new.hosted_by_caller { hello.clone() } else { live_daemons_hello(txn, &new.destination)? };
@@ -112,7 +112,7 @@ pub(super) fn draft(
     }
     let mut pushers = Vec::new();
     if let Some(caller) = caller.filter(|_| !to_caller)
-        && holdings::shelf(txn, caller.name.id)?.sound.contains(number.0)
+        && holdings::holds_soundly(txn, caller.name.id, number)?
     {
         pushers.push(caller.name.id);
     }

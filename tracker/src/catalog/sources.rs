@@ -35,7 +35,7 @@ pub(super) fn choose(
     for pusher in
         txn.get_many::<LibraryRow>(transfer.pushers.iter().rev())?.into_iter().flatten().filter(usable)
     {
-        if holdings::shelf(txn, pusher.name.id)?.sound.contains(image.0) {
+        if holdings::holds_soundly(txn, pusher.name.id, image)? {
             return Ok(vec![pusher]);
         }
     }
@@ -55,7 +55,7 @@ pub(super) fn explain_shortfall(
     let (image, to) = (transfer.order.image, &transfer.destination.site);
     let mut sound = Vec::new();
     for library in txn.require_many::<LibraryRow>(&row.libraries)? {
-        if holdings::shelf(txn, library.name.id)?.sound.contains(row.number.0) {
+        if holdings::holds_soundly(txn, library.name.id, row.number)? {
             sound.push(library);
         }
     }

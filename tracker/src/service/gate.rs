@@ -5,7 +5,10 @@ use blockferry_model::failure::Result;
 use tonic::Request;
 
 use super::shared::SharedCatalog;
-use crate::catalog::{libraries::Access, revocations};
+use crate::catalog::{
+    libraries::{Access, require_role},
+    revocations,
+};
 
 #[derive(Clone)]
 pub(crate) struct Gate {
@@ -25,7 +28,7 @@ impl Gate {
         async move {
             let access = caller.identity()?;
             self.check_standing(&access).await?;
-            access.as_ref().map_or(Ok(()), |identity| identity.require(role))?;
+            require_role(&access, role)?;
             Ok(access)
         }
     }

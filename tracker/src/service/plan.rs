@@ -14,7 +14,11 @@ use blockferry_proto::{GetOverlapRequest, Overlap, PlanPart, PlanRequest, plan_r
 use tokio::sync::Semaphore;
 
 use super::{own_site::OwnSite, replies::Replies, shared::SharedCatalog};
-use crate::catalog::{libraries::Access, manifests::Marks, plans};
+use crate::catalog::{
+    libraries::{Access, require_role},
+    manifests::Marks,
+    plans,
+};
 
 const MAX_OVERLAPPING: usize = 2048;
 
@@ -44,7 +48,7 @@ impl Planning {
             .catalog
             .run(move |catalog| match subject {
                 Subject::Transfer(id) => {
-                    access.as_ref().map_or(Ok(()), |identity| identity.require(Role::Site))?;
+                    require_role(&access, Role::Site)?;
                     plans::for_transfer(catalog, &access, id.parse()?, &exclusions, marks)
                 }
                 Subject::Preview(preview) => {

@@ -57,7 +57,7 @@ mod tests {
         let tracker = Tracker::connect(&dialer, &Meter::default());
         let answer = async |requires| {
             let image = "0".repeat(32).parse().unwrap();
-            let order = Order { image, stage: false, limit: None, compression: None, requires };
+            let order = Order { requires, ..Order::of(image) };
             tracker
                 .deliver(order, &Route { caller: None, destination: Destination::Default })
                 .await

@@ -29,9 +29,9 @@ pub const fn blocks_in(bytes: u64) -> u64 {
     bytes.div_ceil(BLOCK as u64)
 }
 
-pub fn is_zero(block: &[u8]) -> bool {
+pub fn is_zero(bytes: &[u8]) -> bool {
     static ZEROS: [u8; BLOCK] = [0; BLOCK];
-    block == &ZEROS[..block.len()]
+    bytes.chunks(BLOCK).all(|block| block == &ZEROS[..block.len()])
 }
 
 /// A block's index within an image, a file or a list of blocks.
