@@ -298,8 +298,9 @@ fn a_file_that_is_halfway_through_its_publication_is_not_reported_as_suspect() {
     let mut commands = vec![gate.arm(dev.agent(args!["add", file, "--copy"])).spawn()];
     gate.pass_after(|| {
         let mut beside = dev.agent(["list"]).spawn();
+        // It waits for the records, or behind the first command's own report if that is waiting for them.
         wait_until("the other command to wait for a lock, or to end", || {
-            awaits_lock(beside.id(), "READ") || !beside.is_running()
+            ["READ", "WRITE"].iter().any(|mode| awaits_lock(beside.id(), mode)) || !beside.is_running()
         });
         assert_eq!(watcher.agent(["list"]).json()["images"], Value::Array(Vec::new()));
         commands.push(beside);
