@@ -1,7 +1,7 @@
-//! Lets the finder of partitions read a disk or a file.
+//! Lets the readers of partitions and file systems read a disk, a file or an image.
 
 use blockferry_model::{
-    block::{BLOCK, Position},
+    block::{BLOCK, Blocks, Extent, Position},
     failure::Result,
 };
 
@@ -20,6 +20,21 @@ impl ReadAt for dyn Disk {
         let mut blocks = vec![0; (skipped + buffer.len()).next_multiple_of(BLOCK)];
         self.read(Position(offset.0 / BLOCK as u64), &mut blocks)?;
         buffer.copy_from_slice(&blocks[skipped..][..buffer.len()]);
+        Ok(())
+    }
+}
+
+/// An image's blocks, and its size.
+pub(crate) struct Image<'a>(pub(crate) &'a dyn Blocks, pub(crate) Length);
+
+impl ReadAt for Image<'_> {
+    fn size(&self) -> Length {
+        self.1
+    }
+
+    fn read_at(&self, offset: Offset, buffer: &mut [u8]) -> Result<()> {
+        let blocks = self.0.read_new(Extent::touching(offset.0..offset.0 + buffer.len() as u64))?;
+        buffer.copy_from_slice(&blocks[(offset.0 % BLOCK as u64) as usize..][..buffer.len()]);
         Ok(())
     }
 }

@@ -1,0 +1,4 @@
+//! The readers, held against file systems that the real tools made.
+
+mod made;
+mod scattered;
