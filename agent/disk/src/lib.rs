@@ -24,7 +24,7 @@ pub use chain::{Part, Scope, tidy};
 pub use contents::{Contents, FileSystemKind};
 pub use disk::Disk;
 pub use format::{Declared, Form, Format};
-pub use guest::scattered_files;
+pub use guest::{Trim, scattered_files};
 pub use input::{Input, SECTOR, damaged, little, truncated};
 pub use open::{admit, all_parts, open, open_as, parts};
 pub use probe::{Content, HEAD, Packing, Recognition, by_head, by_magic, identify, is_tar_header, recognise};

@@ -31,6 +31,10 @@ pub(crate) struct AddedPath {
     /// Nothing could write to it meanwhile, so that stamp shows any write since.
     #[serde(default)]
     pub(crate) at_rest: bool,
+    /// The image that the file was trimmed to when it had this stamp, and was at rest. It has a field of its own, so
+    /// that a release that knows nothing of trimming never takes it for the file's image.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) trimmed: Option<(Stamp, ImageId)>,
 }
 
 /// Keeps `origins.json`.
@@ -63,14 +67,15 @@ impl AddedPaths {
     pub(crate) fn sweep(&self, held: &BTreeMap<ImageId, Arc<Record>>, _records: &Editor) -> Result<()> {
         let mut listing = self.listing()?;
         let forgotten = (listing.paths.values_mut())
-            .filter_map(|earlier| earlier.unpacked.take_if(|(_, image)| !held.contains_key(image)))
+            .flat_map(|earlier| [&mut earlier.unpacked, &mut earlier.trimmed])
+            .filter_map(|made| made.take_if(|(_, image)| !held.contains_key(image)))
             .count();
         if forgotten == 0 { Ok(()) } else { self.write("sweep.origin", listing) }
     }
 
     fn write(&self, step: &str, mut listing: Listing) -> Result<()> {
         listing.paths.retain(|path, earlier| {
-            earlier.declared != Declared::Auto || (earlier.unpacked.is_some() && !is_gone(&path.0))
+            earlier.declared != Declared::Auto || (earlier.unpacked.or(earlier.trimmed).is_some() && !is_gone(&path.0))
         });
         let file = self.directory.root().join(FILE);
         if listing.paths.is_empty() {

@@ -40,6 +40,7 @@ impl Site {
             allowed: Vec::new(),
             description: Default::default(),
             copy: false,
+            trim: false,
             must_be_layer: false,
         };
         let Taken::Image { added, .. } = self.library.intake.add(addition, &Scanned::default()).unwrap()

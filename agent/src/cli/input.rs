@@ -37,6 +37,10 @@ pub(super) struct InputOptions {
     #[arg(long)]
     copy: bool,
 
+    /// Leave out swap, and the blocks that ext4, XFS and FAT have freed. The library keeps the result as a copy
+    #[arg(long)]
+    trim: bool,
+
     /// Refuse the file unless this is its sha256 or sha512, before any unpacking
     #[arg(long, value_name = "sha256:HEX")]
     pub(super) checksum: Option<Checksum>,
@@ -80,6 +84,7 @@ impl InputOptions {
             || !self.allow_backing.is_empty()
             || self.parent.is_some()
             || self.copy
+            || self.trim
             || self.checksum.is_some()
     }
 
@@ -106,6 +111,7 @@ impl InputOptions {
             allowed: self.allow_backing.clone(),
             description: named(default_name.clone()),
             copy: self.copy,
+            trim: self.trim,
             must_be_layer: self.parent.is_some(),
         };
         let counter = scanned.clone();
@@ -154,9 +160,10 @@ impl InputOptions {
             };
             layer::apply(layer, read, file, path)
         };
+        let trim = self.trim;
         agent
             .library
-            .blocking(move |library| library.intake.add_layer(layer, fill, description, &scanned))
+            .blocking(move |library| library.intake.add_layer(layer, fill, description, trim, &scanned))
             .await
     }
 }

@@ -44,14 +44,25 @@ impl fmt::Display for FileSystemKind {
 
 type Found = Option<(FileSystemKind, Option<Length>)>;
 
+const PROBES: [fn(&[u8]) -> Found; 5] = [lvm, by_magic, ext, fat, swap];
+pub(crate) const SWAP_MAGIC: &[u8] = b"SWAPSPACE2";
+/// What stands in its place while the area holds a hibernated system.
+const HIBERNATION_MAGICS: [&[u8]; 5] =
+    [b"S1SUSPEND", b"S2SUSPEND", b"ULSUSPEND", b"LINHIB0001", b"\xed\xc3\x02\xe9\x98\x56\xe5\x0c"];
+
 pub(super) fn at(
     disk: &(impl ReadAt + ?Sized),
     offset: Offset,
     partition: Option<u32>,
 ) -> Result<Option<FileSystem>> {
     let start = disk.padded(offset, SUPERBLOCKS)?;
-    let found = [lvm, by_magic, ext, fat, swap].iter().find_map(|probe: &fn(&[u8]) -> Found| probe(&start));
+    let found = PROBES.iter().find_map(|probe| probe(&start));
     Ok(found.map(|(kind, length)| FileSystem { kind, partition, offset, length }))
+}
+
+/// How many kinds the start of a volume looks like. Formatting need not wipe what was there before.
+pub(crate) fn signatures(start: &[u8]) -> usize {
+    PROBES.iter().filter_map(|probe| probe(start)).count()
 }
 
 /// The kinds whose magic is too long to be there by chance. Containers come first, since what they hold may show.
@@ -115,10 +126,17 @@ fn fat(start: &[u8]) -> Found {
     is_fat.then(|| (Fat, Some(Length::of(sectors, sector))))
 }
 
-/// Its magic ends the first page, whose size depends on the guest's processor.
 fn swap(start: &[u8]) -> Found {
-    let page = [4096, 8192, 16384, 65536].into_iter().find(|&page| start[..page].ends_with(b"SWAPSPACE2"))?;
+    let page = swap_header(start)?.len();
     Some((Swap, Some(Length::of(little(start, 1028, 4) + 1, page as u64))))
+}
+
+/// A swap area's first page, which ends in its magic. A page's size depends on the guest's processor.
+pub(crate) fn swap_header(start: &[u8]) -> Option<&[u8]> {
+    [4096, 8192, 16384, 65536].into_iter().map(|size| &start[..size]).find(|page| {
+        let magic = &page[page.len() - SWAP_MAGIC.len()..];
+        magic == SWAP_MAGIC || HIBERNATION_MAGICS.iter().any(|other| magic.starts_with(other))
+    })
 }
 
 /// A physical volume, whose label is in one of the first four sectors.

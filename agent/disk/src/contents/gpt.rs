@@ -2,7 +2,7 @@
 
 use blockferry_model::failure::Result;
 
-use super::{Length, MAX_PARTITIONS, Offset, Partition, ReadAt, SECTOR_SIZES, Table, TableKind};
+use super::{Framing, Length, MAX_PARTITIONS, Offset, Partition, ReadAt, SECTOR_SIZES, Table, TableKind};
 use crate::input::little;
 
 /// Tables usually take 16 KiB.
@@ -47,9 +47,11 @@ fn copy(disk: &(impl ReadAt + ?Sized), sector: u64, at: u64) -> Result<Option<Ta
         Some(Partition { number, offset: Offset::of(first, sector), length })
     });
     let end = Offset::of(little(&header, 32, 8).max(at).saturating_add(1), sector);
+    let usable = [little(&header, 40, 8), little(&header, 48, 8).saturating_add(1)];
+    let [first, past] = usable.map(|at| Offset::of(at, sector));
     Ok(Some(Table {
         kind: TableKind::Gpt,
         partitions: partitions.take(MAX_PARTITIONS).collect(),
-        end: Some(end),
+        framing: Framing { end: Some(end), reserved: vec![Offset(0)..first, past..end], extended: None },
     }))
 }

@@ -2,7 +2,7 @@
 
 use blockferry_model::failure::Result;
 
-use super::{Length, MAX_PARTITIONS, Offset, Partition, ReadAt, Table, TableKind};
+use super::{Framing, Length, MAX_PARTITIONS, Offset, Partition, ReadAt, Table, TableKind};
 use crate::input::little;
 
 const EXTENDED: [u8; 3] = [0x05, 0x0f, 0x85];
@@ -25,7 +25,8 @@ pub(super) fn read(disk: &(impl ReadAt + ?Sized), sector: u64) -> Result<Option<
         length: Length::of(entry.sectors, sector),
     };
     let mut partitions: Vec<_> = primary.iter().map(|&(number, entry)| partition(number, 0, entry)).collect();
-    let extended = primary.iter().find(|(_, entry)| entry.is_extended()).map(|(_, entry)| entry.first);
+    let container = primary.iter().find(|(_, entry)| entry.is_extended());
+    let extended = container.map(|(_, entry)| entry.first);
     // Each link counts from the extended partition's start, and each logical partition from its own link.
     let (mut next, mut visited, mut number) = (extended, vec![0], 5);
     while let Some(at) = next.take().filter(|at| !visited.contains(at) && visited.len() < MAX_PARTITIONS) {
@@ -39,7 +40,9 @@ pub(super) fn read(disk: &(impl ReadAt + ?Sized), sector: u64) -> Result<Option<
             }
         }
     }
-    Ok((!partitions.is_empty()).then_some(Table { kind: TableKind::Mbr, partitions, end: None }))
+    let reserved = visited.iter().map(|&at| Offset::of(at, sector)..Offset::of(at + 1, sector)).collect();
+    let framing = Framing { end: None, reserved, extended: container.map(|&(number, _)| number) };
+    Ok((!partitions.is_empty()).then_some(Table { kind: TableKind::Mbr, partitions, framing }))
 }
 
 /// The entries in use, by number.

@@ -6,13 +6,17 @@
 mod file_system;
 mod gpt;
 mod mbr;
+mod overlap;
 mod read_at;
 mod report;
 #[cfg(test)]
 mod tests;
 
+use std::ops::Range;
+
 use blockferry_model::failure::Result;
 pub use file_system::FileSystemKind;
+pub(crate) use file_system::{SWAP_MAGIC, signatures, swap_header};
 pub(crate) use read_at::{Length, Offset, ReadAt};
 use serde::Serialize;
 
@@ -29,9 +33,19 @@ pub struct Contents {
     pub table: Option<TableKind>,
     pub partitions: Vec<Partition>,
     pub file_systems: Vec<FileSystem>,
-    /// Where a GPT's second copy ends.
     #[serde(skip)]
-    table_end: Option<Offset>,
+    framing: Framing,
+}
+
+/// What a table has besides its partitions.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+struct Framing {
+    /// Where a GPT's second copy ends.
+    end: Option<Offset>,
+    /// The bytes that the table keeps for itself.
+    reserved: Vec<Range<Offset>>,
+    /// The number of the partition that holds the logical ones.
+    extended: Option<u32>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -65,7 +79,7 @@ pub struct FileSystem {
 struct Table {
     kind: TableKind,
     partitions: Vec<Partition>,
-    end: Option<Offset>,
+    framing: Framing,
 }
 
 impl Contents {
@@ -73,9 +87,9 @@ impl Contents {
         let (table, within) = partitioning(disk)?;
         // A hybrid ISO has both a table and a file system that begins with it.
         let file_systems = file_system::at(disk, Offset(0), None)?.into_iter().chain(within).collect();
-        let (table, partitions, table_end) =
-            table.map_or((None, Vec::new(), None), |table| (Some(table.kind), table.partitions, table.end));
-        Ok(Self { size: disk.size(), table, partitions, file_systems, table_end })
+        let (table, partitions, framing) =
+            table.map(|table| (Some(table.kind), table.partitions, table.framing)).unwrap_or_default();
+        Ok(Self { size: disk.size(), table, partitions, file_systems, framing })
     }
 
     pub fn is_partitioned(&self) -> bool {

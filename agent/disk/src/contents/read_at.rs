@@ -44,6 +44,16 @@ pub trait ReadAt {
     }
 }
 
+impl<T: ReadAt + ?Sized> ReadAt for &T {
+    fn size(&self) -> Length {
+        T::size(self)
+    }
+
+    fn read_at(&self, offset: Offset, buffer: &mut [u8]) -> Result<()> {
+        T::read_at(self, offset, buffer)
+    }
+}
+
 impl ReadAt for [u8] {
     fn size(&self) -> Length {
         Length(self.len() as u64)

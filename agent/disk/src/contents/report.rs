@@ -15,7 +15,7 @@ impl Contents {
             .file_systems
             .iter()
             .filter_map(|each| Some((format!("{} file system", each.kind), each.offset.after(each.length?))));
-        let table = self.table_end.map(|end| ("partition table".into(), end));
+        let table = self.framing.end.map(|end| ("partition table".into(), end));
         partitions.chain(file_systems).chain(table).find(|(_, end)| end.0 > self.size.0)
     }
 

@@ -41,6 +41,10 @@ impl<'a> Volume<'a> {
         Self { disk, start: found.offset, length: found.length.unwrap_or(rest).min(rest), allowance }
     }
 
+    pub(super) fn length(&self) -> u64 {
+        self.length.0
+    }
+
     /// The caller bounds `length`.
     pub(super) fn read(&self, at: u64, length: u64) -> Believed<Vec<u8>> {
         self.allowance.spend(length)?;

@@ -9,7 +9,7 @@ use std::{
 };
 
 use blockferry_disk as disk;
-use blockferry_disk::{Disk, Form, Input, Scope};
+use blockferry_disk::{Disk, Form, Input, Scope, Trim};
 use blockferry_host::durable;
 use blockferry_model::{
     block::{BLOCK, Buffer, Position},
@@ -78,7 +78,8 @@ impl Intake {
         let scope = Scope::around(Some(&input), &form.allowed);
         let disk = disk::admit(input, form.format, &scope)?;
         if copy {
-            let Reading { result: file, stamp, writers } = self.copy_in(&*disk, &path)?;
+            let Reading { result: file, stamp, writers } =
+                read_disk(&*disk, &path, || self.copy_in(&*disk, &Trim::default()))?;
             let added = self.add_own(file, description, None, scanned)?;
             self.added_paths.remember_image(&path, stamp, added.image, writers.are_ruled_out())?;
             return Ok(Added { warnings: writers.warnings, ..added });
@@ -131,9 +132,9 @@ impl Intake {
         Ok(())
     }
 
-    pub(crate) fn copy_in(&self, disk: &dyn Disk, path: &Path) -> Result<Reading<NamedTempFile>> {
+    pub(crate) fn copy_in(&self, disk: &dyn Disk, trim: &Trim) -> Result<NamedTempFile> {
         let copy = durable::temporary(&self.directory.images(), 0o666)?;
-        read_disk(disk, path, || copy_sparse(disk, copy.as_file(), copy.path()).map(|()| copy))
+        copy_sparse(disk, trim, copy.as_file(), copy.path()).map(|()| copy)
     }
 
     /// Keeps a raw file that the library has written. The file itself is scanned, so that the manifest
@@ -162,16 +163,17 @@ impl Intake {
     }
 }
 
-/// Copies a disk by reflink where it can, and otherwise writes the blocks that are not zeros.
-fn copy_sparse(disk: &dyn Disk, to: &File, path: &Path) -> Result<()> {
+/// Copies a disk by reflink where it can, and otherwise writes the blocks that are not zeros or trimmed.
+fn copy_sparse(disk: &dyn Disk, trim: &Trim, to: &File, path: &Path) -> Result<()> {
     if disk.raw_file().is_some_and(|from| rustix::fs::ioctl_ficlone(to, from).is_ok()) {
-        return Ok(());
+        return trim.apply_to_file(to).on("write", path);
     }
     let (mut from, mut buffer) = (Position(0), Buffer::zeroed(256 * BLOCK));
     while let Some(extent) = disk.next_data(from)? {
-        for part in extent.split(256) {
+        for part in extent.split(256).filter(|part| !trim.covers(part.start.offset()..part.end().offset())) {
             let buffer = &mut buffer[..part.buffer_len()];
             disk.read(part.start, buffer)?;
+            trim.apply(part.start.offset(), buffer);
             disk::write_fresh(to, part.start.offset(), buffer).on("write", path)?;
         }
         from = extent.end();

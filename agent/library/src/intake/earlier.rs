@@ -32,6 +32,22 @@ impl Intake {
         if fixed.is_some() && fixed != manifest.size_and_data().ok().map(|(size, _)| size) {
             return Ok(None);
         }
+        self.if_owned(image)
+    }
+
+    /// The library's own image that this very file was trimmed to.
+    pub(crate) fn image_trimmed_from(&self, input: &Input, earlier: &AddedPath) -> Result<Option<ImageId>> {
+        match earlier.trimmed {
+            Some((stamp, image))
+                if stamp == input.stamp()? && !input.is_device && self.manifests.open(image).is_ok() =>
+            {
+                self.if_owned(image)
+            }
+            _ => Ok(None),
+        }
+    }
+
+    fn if_owned(&self, image: ImageId) -> Result<Option<ImageId>> {
         Ok(self.records.get(image)?.filter(|record| self.files.has_own_file(record)).map(|_| image))
     }
 

@@ -3,6 +3,7 @@
 mod add;
 mod directory;
 mod earlier;
+mod trim;
 
 use std::{
     fs::File,
@@ -14,7 +15,7 @@ use std::{
 pub use add::Added;
 use blockferry_disk as disk;
 use blockferry_disk::{
-    Content, Contents, Declared, Format, Input, Packing, Scope, identify, layer,
+    Content, Contents, Declared, Format, Input, Packing, Scope, Trim, identify, layer,
     unpack::{Stream, Told, Unpacked, no_archive, unpack},
 };
 use blockferry_host::durable;
@@ -34,7 +35,7 @@ use crate::{
     records::{Files, Records},
     scan::{
         Scanned,
-        reading::{Reading, while_unchanged},
+        reading::{Reading, read_disk, while_unchanged},
     },
 };
 
@@ -53,6 +54,8 @@ pub struct Addition {
     pub allowed: Vec<PathBuf>,
     pub description: Description,
     pub copy: bool,
+    /// Leave out what the guest has freed. The image is then always the library's own copy.
+    pub trim: bool,
     /// Anything else is then a mistake.
     pub must_be_layer: bool,
 }
@@ -110,6 +113,10 @@ impl Intake {
             Content::Disk(format) => {
                 addition.expect_no_layer(&input)?;
                 let form = self.form_of(&input, format, addition.allowed)?;
+                if addition.trim {
+                    let added = self.add_trimmed(input, &form, earlier, addition.description, scanned)?;
+                    return Ok(Taken::Image { added, declared: earlier.declared });
+                }
                 let may_have_copy = addition.copy && form.parts.is_empty();
                 let added = match self.image_made_from(&input, content, &earlier)?.filter(|_| may_have_copy) {
                     Some(image) => self.add_again(image, addition.description)?,
@@ -140,9 +147,13 @@ impl Intake {
         addition: Addition,
         scanned: &Scanned,
     ) -> Result<Taken> {
-        // Only one image is remembered for an archive: the one that it gives without `--member`.
-        let (declared, is_unasked) = (earlier.declared, addition.member.is_none());
-        if let Some(image) = self.image_made_from(&input, content, &earlier)?.filter(|_| is_unasked) {
+        // Only one disk is remembered for an archive: the one that it gives without `--member`.
+        let (declared, is_unasked, trim) = (earlier.declared, addition.member.is_none(), addition.trim);
+        let known = match trim {
+            true => self.image_trimmed_from(&input, &earlier)?,
+            false => self.image_made_from(&input, content, &earlier)?,
+        };
+        if let Some(image) = known.filter(|_| is_unasked) {
             addition.expect_no_layer(&input)?;
             let added = self.add_again(image, addition.description)?;
             return Ok(Taken::Image { added, declared });
@@ -155,14 +166,18 @@ impl Intake {
         let at_rest = writers.are_ruled_out();
         unpacked.warnings.extend(writers.warnings);
         let (taken, stood_alone) = self.add_unpacked(unpacked, declared, addition, scanned)?;
-        let unpacked = match &taken {
+        let image = match &taken {
             // A file that gave warnings is not remembered, so that the next `add` unpacks it and warns again.
             Taken::Image { added, .. } if stood_alone && is_unasked && added.warnings.is_empty() => {
-                Some((disk::packed_stamp(stamp), added.image))
+                Some(added.image)
             }
             _ => None,
         };
-        self.added_paths.remember(&input.path, AddedPath { unpacked, at_rest, ..earlier }).map(|()| taken)
+        let now = match trim {
+            true => AddedPath { trimmed: image.filter(|_| at_rest).map(|image| (stamp, image)), ..earlier },
+            false => AddedPath { unpacked: image.map(|image| (disk::packed_stamp(stamp), image)), at_rest, ..earlier },
+        };
+        self.added_paths.remember(&input.path, now).map(|()| taken)
     }
 
     /// Also says whether the image came from nothing but what was unpacked.
@@ -173,7 +188,7 @@ impl Intake {
         addition: Addition,
         scanned: &Scanned,
     ) -> Result<(Taken, bool)> {
-        let Unpacked { input, file, declared: inner, scope, parts, warnings } = unpacked;
+        let Unpacked { input, file, declared: inner, scope, parts, mut warnings } = unpacked;
         let format = match identify(&input, inner)? {
             Content::Disk(format) => format,
             Content::Layer => return Ok((open_layer(input)?, false)),
@@ -183,12 +198,21 @@ impl Intake {
             Content::Packed(_) => return Err(declared.mismatch(&input.name())),
         };
         addition.expect_no_layer(&input)?;
+        let name = input.name();
         let (raw, stood_alone) = if format == Format::Raw {
+            if addition.trim {
+                warnings.extend(trim::in_place(&file)?.warnings(&name));
+            }
             (file, true)
         } else {
             let (path, disk) = (input.path.clone(), disk::admit(input, format, &scope)?);
             let stood_alone = disk.parts().iter().all(|read| parts.iter().any(|part| part.path() == read));
-            let copy = self.copy_in(&*disk, &path)?.result;
+            let copy = || {
+                let trim = if addition.trim { Trim::of(&*disk)? } else { Trim::default() };
+                warnings.extend(trim.warnings(&name));
+                self.copy_in(&*disk, &trim)
+            };
+            let copy = read_disk(&*disk, &path, copy)?.result;
             drop((disk, file, parts));
             (copy, stood_alone)
         };
@@ -202,6 +226,7 @@ impl Intake {
         mut layer: Layer,
         fill: impl FnOnce(&mut Layer, &File, &Path) -> Result<()>,
         description: Description,
+        trim: bool,
         scanned: &Scanned,
     ) -> Result<Added> {
         let file = durable::temporary(&self.directory.images(), 0o666)?;
@@ -209,6 +234,9 @@ impl Intake {
         let sealed = layer.header.seal.map(|seal| {
             (seal, disk::damaged(&layer.name, "what it makes does not have the seal in its header"))
         });
+        if trim {
+            return self.add_own_trimmed(file, &layer.name, description, sealed, scanned);
+        }
         self.add_own(file, description, sealed, scanned)
     }
 

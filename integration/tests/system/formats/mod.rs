@@ -11,6 +11,7 @@ mod layers;
 mod outputs;
 mod packings;
 mod refusals;
+mod trim;
 
 use std::{fs, path::PathBuf};
 

@@ -22,6 +22,10 @@ impl Group<'_> {
         little(self.descriptor, low, width) | upper << (8 * width)
     }
 
+    pub(super) fn block_bitmap(&self) -> u64 {
+        self.field(0x0, 0x20, 4)
+    }
+
     pub(super) fn inode_bitmap(&self) -> u64 {
         self.field(0x4, 0x24, 4)
     }
@@ -32,6 +36,10 @@ impl Group<'_> {
 
     pub(super) fn has_inode_bitmap(&self) -> bool {
         !self.may_be_lazy || self.descriptor[0x12] & 0x1 == 0
+    }
+
+    pub(super) fn has_block_bitmap(&self) -> bool {
+        !self.may_be_lazy || self.descriptor[0x12] & 0x2 == 0
     }
 }
 
@@ -57,6 +65,20 @@ impl Ext<'_> {
     pub(super) fn blocks_of(&self, group: u64) -> Range<u64> {
         let start = self.blocks.start + group * self.blocks_per_group;
         start..self.blocks.end.min(start + self.blocks_per_group)
+    }
+
+    /// The blocks at a group's start that hold a superblock, descriptors, and room for more of those.
+    pub(super) fn head_of(&self, group: u64) -> Range<u64> {
+        let per_block = self.descriptors_per_block();
+        let descriptors = match () {
+            _ if self.is_in_own_groups(group / per_block) => {
+                u64::from([0, 1, per_block - 1].contains(&(group % per_block)))
+            }
+            _ if !self.has_superblock(group) => 0,
+            _ if self.has(META_BG) => self.field(0x104, 4),
+            _ => self.descriptor_blocks() + self.field(0xce, 2),
+        };
+        self.blocks_of(group).start..self.blocks.end.min(self.after_superblock(group) + descriptors)
     }
 
     fn descriptors_per_block(&self) -> u64 {

@@ -1,15 +1,18 @@
 //! ext2, ext3 and ext4. This file has the superblock, and the geometry that follows from it.
 
+mod checksums;
+mod clean;
 mod features;
+mod free;
 mod groups;
 mod inodes;
 
 use std::ops::Range;
 
-use features::{BIGALLOC, Feature, WIDE};
+use features::{BIGALLOC, Feature, JOURNAL_DEVICE, WIDE};
 
 use super::{
-    doubt::{Believed, Doubt, sound},
+    doubt::{Believed, Doubt, sound, understood},
     volume::Volume,
 };
 use crate::input::little;
@@ -41,6 +44,7 @@ impl<'a> Ext<'a> {
         let superblock = volume.read(SUPERBLOCK, 1024)?;
         let field = |at, width| little(&superblock, at, width);
         let has = |feature: Feature| feature.is_in(&superblock);
+        understood(!has(JOURNAL_DEVICE), "it is the journal of another file system")?;
         let block_bits = field(0x18, 4);
         let cluster_bits = if has(BIGALLOC) { field(0x1c, 4) } else { block_bits };
         sound(block_bits <= 6 && (block_bits..=20).contains(&cluster_bits), SENSELESS)?;

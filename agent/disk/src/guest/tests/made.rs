@@ -70,6 +70,31 @@ impl Made {
         made
     }
 
+    /// `/big` is in a directory. The clusters of `gone` lie before it, and all those after it are free too.
+    pub(super) fn fat(size: usize, options: &str) -> Self {
+        let made = Self::blank(size, noise(1, 300 * KIB + 77));
+        made.write("gone", &noise(3, 128 * KIB));
+        made.run(&format!(
+            "mkfs.fat -n LABEL {options} disk; touch empty; mmd -i disk ::top '::top/a long name'
+            mcopy -i disk gone empty ::; mcopy -i disk big '::top/a long name'; mdel -i disk ::gone"
+        ));
+        made
+    }
+
+    /// Noise under a swap header.
+    pub(super) fn swap(page: usize) -> Self {
+        let made = Self::blank(0, Vec::new());
+        made.write("disk", &noise(4, MIB));
+        made.run(&format!("mkswap -p {page} disk"));
+        made
+    }
+
+    /// The bytes of a copy on which `command` has run.
+    pub(super) fn after(&self, command: &str) -> Vec<u8> {
+        self.run(&format!("cp --sparse=always disk copy; {command}"));
+        fs::read(self.path("copy")).unwrap()
+    }
+
     pub(super) fn path(&self, name: &str) -> PathBuf {
         self.directory.path().join(name)
     }

@@ -1,5 +1,7 @@
 //! The inodes in use, and their extents.
 
+use std::ops::Range;
+
 use super::{
     INODES_HEADER, Xfs,
     tree::{INODES, Met, records},
@@ -34,8 +36,17 @@ impl Xfs<'_> {
         })
     }
 
+    /// The bytes of a chunk's inodes, used or not. Other things may lie in the holes of a sparse one.
+    pub(super) fn parts_of(&self, group: u64, chunk: &[u8]) -> Believed<impl Iterator<Item = Range<u64>>> {
+        const PARTS: u64 = 16;
+        let (start, holes) = (self.start_of(group, chunk)?, big(chunk, 4, 2));
+        let size = INODES_PER_CHUNK / PARTS * self.inode_size;
+        let present = (0..PARTS).filter(move |part| holes >> part & 1 == 0);
+        Ok(present.map(move |part| start + part * size..start + (part + 1) * size))
+    }
+
     /// Where a chunk's first inode lies in the volume.
-    pub(super) fn start_of(&self, group: u64, chunk: &[u8]) -> Believed<u64> {
+    fn start_of(&self, group: u64, chunk: &[u8]) -> Believed<u64> {
         let offset = big(chunk, 0, 4) * self.inode_size;
         Ok(self.bytes_of(self.address(group, offset / self.block_size)?, 1)?.start + offset % self.block_size)
     }

@@ -1,6 +1,9 @@
 //! XFS, versions 4 and 5. This file has the superblock, and the geometry that follows from it.
 
+mod clean;
+mod free;
 mod inodes;
+mod log;
 mod tree;
 
 use std::ops::Range;
@@ -22,11 +25,14 @@ struct Header {
     checksum_at: usize,
 }
 
+/// The AGF.
+const SPACE_HEADER: Header = Header { sector: 1, magic: b"XAGF", checksum_at: 216 };
 /// The AGI.
 const INODES_HEADER: Header = Header { sector: 2, magic: b"XAGI", checksum_at: 312 };
 
 pub(super) struct Xfs<'a> {
     volume: Volume<'a>,
+    superblock: Vec<u8>,
     /// Version 5 has them, and longer headers to hold them.
     has_checksums: bool,
     /// In bytes, as the next two are.
@@ -54,6 +60,7 @@ impl<'a> Xfs<'a> {
             groups: field(88, 4),
             blocks_per_group: field(84, 4),
             group_shift: field(124, 1),
+            superblock,
         };
         sound(xfs.makes_sense(), "its superblock makes no sense")?;
         if xfs.groups > MAX_GROUPS { Err(Doubt::TooLarge) } else { Ok(xfs) }
@@ -67,6 +74,10 @@ impl<'a> Xfs<'a> {
             && (64..=(1 << 40) / self.block_size).contains(&self.blocks_per_group)
             && self.group_shift == u64::from(self.blocks_per_group.next_power_of_two().ilog2())
             && self.groups == self.blocks.div_ceil(self.blocks_per_group)
+    }
+
+    fn field(&self, at: usize, width: usize) -> u64 {
+        big(&self.superblock, at, width)
     }
 
     fn blocks_in(&self, group: u64) -> u64 {
@@ -87,9 +98,13 @@ impl<'a> Xfs<'a> {
         self.volume.units(group * self.blocks_per_group + first, blocks, self.block_size)
     }
 
+    fn sector(&self, group: u64, sector: u64) -> Believed<Vec<u8>> {
+        let at = group * self.blocks_per_group * self.block_size + sector * self.sector_size;
+        self.volume.read(at, self.sector_size)
+    }
+
     fn header(&self, group: u64, header: &Header) -> Believed<Vec<u8>> {
-        let at = group * self.blocks_per_group * self.block_size + header.sector * self.sector_size;
-        let sector = self.volume.read(at, self.sector_size)?;
+        let sector = self.sector(group, header.sector)?;
         let is_this_group = big(&sector, 8, 4) == group && big(&sector, 12, 4) == self.blocks_in(group);
         sound(sector.starts_with(header.magic) && is_this_group, "an allocation group's header is broken")?;
         self.check(&sector, header.checksum_at, "an allocation group's header fails its checksum")?;

@@ -20,7 +20,13 @@ pub(super) struct Tree {
 }
 
 pub(super) const INODES: Tree = Tree { magics: [b"IABT", b"IAB3"], record: 16, key: 4 };
-pub(super) const EXTENTS: Tree = Tree { magics: [b"BMAP", b"BMA3"], record: 16, key: 8 };
+pub(super) const FREE_INODES: Tree = Tree { magics: [b"FIBT", b"FIB3"], record: 16, key: 4 };
+pub(super) const FREE_BY_PLACE: Tree = Tree { magics: [b"ABTB", b"AB3B"], record: 8, key: 8 };
+pub(super) const FREE_BY_SIZE: Tree = Tree { magics: [b"ABTC", b"AB3C"], record: 8, key: 8 };
+/// Its records may overlap, so a node has a lowest and a highest key for each child.
+pub(super) const OWNERS: Tree = Tree { magics: [b"RMB3"; 2], record: 24, key: 40 };
+pub(super) const SHARES: Tree = Tree { magics: [b"R3FC"; 2], record: 12, key: 4 };
+const EXTENTS: Tree = Tree { magics: [b"BMAP", b"BMA3"], record: 16, key: 8 };
 
 pub(super) enum Met<'a> {
     /// The bytes of the volume that a block of the tree itself takes.
