@@ -75,7 +75,8 @@ impl AddedPaths {
 
     fn write(&self, step: &str, mut listing: Listing) -> Result<()> {
         listing.paths.retain(|path, earlier| {
-            earlier.declared != Declared::Auto || (earlier.unpacked.or(earlier.trimmed).is_some() && !is_gone(&path.0))
+            earlier.declared != Declared::Auto
+                || (earlier.unpacked.or(earlier.trimmed).is_some() && !is_gone(&path.0))
         });
         let file = self.directory.root().join(FILE);
         if listing.paths.is_empty() {

@@ -20,7 +20,8 @@ impl Contents {
         };
         let holds_it = |other: u32| other == number || (number > 4 && Some(other) == self.framing.extended);
         let partitions = self.partitions.iter().filter(|other| !holds_it(other.number)).map(Partition::bytes);
-        let others = self.file_systems.iter().filter(|other| *other != found).map(|other| self.bytes_of(other));
+        let others =
+            self.file_systems.iter().filter(|other| *other != found).map(|other| self.bytes_of(other));
         let own = self.bytes_of(found);
         (partitions.chain(others).chain(self.framing.reserved.iter().cloned()))
             .all(|other| other.end <= own.start || own.end <= other.start)

@@ -55,7 +55,9 @@ impl fmt::Display for Doubt {
             Self::Damaged(why) => write!(formatter, "it seems damaged: {why}; run fsck on it"),
             Self::Unknown(what) => write!(formatter, "{what}; {IN_THE_GUEST}"),
             Self::Contested(why) => write!(formatter, "{why}; check the disk with fdisk and wipefs"),
-            Self::Hibernated => write!(formatter, "it holds a hibernated system; resume that and shut it down"),
+            Self::Hibernated => {
+                write!(formatter, "it holds a hibernated system; resume that and shut it down")
+            }
             Self::TooLarge => write!(formatter, "its maps are too large to check; {IN_THE_GUEST}"),
         }
     }

@@ -20,7 +20,9 @@ impl Free {
         let is_full = self.0.len() == MAX_RANGES;
         match self.0.last_mut() {
             _ if bytes.is_empty() => {}
-            Some(last) if last.end > bytes.start => return Err(Doubt::Damaged("its free space is out of order")),
+            Some(last) if last.end > bytes.start => {
+                return Err(Doubt::Damaged("its free space is out of order"));
+            }
             Some(last) if last.end == bytes.start => last.end = bytes.end,
             _ if is_full => return Err(Doubt::TooLarge),
             _ => self.0.push(bytes),

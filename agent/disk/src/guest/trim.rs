@@ -95,7 +95,8 @@ impl Trim {
     /// One for each file system that is left whole, on the disk that is called `name`.
     pub fn warnings(&self, name: &str) -> Vec<String> {
         let warning = |(found, doubt): &(FileSystem, Doubt)| {
-            let partition = found.partition.map(|number| format!("partition {number} of ")).unwrap_or_default();
+            let partition =
+                found.partition.map(|number| format!("partition {number} of ")).unwrap_or_default();
             format!("the {} in {partition}{name} is left whole, not trimmed, since {doubt}", found.kind)
         };
         self.left_whole.iter().map(warning).collect()

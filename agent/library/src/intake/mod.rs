@@ -175,7 +175,11 @@ impl Intake {
         };
         let now = match trim {
             true => AddedPath { trimmed: image.filter(|_| at_rest).map(|image| (stamp, image)), ..earlier },
-            false => AddedPath { unpacked: image.map(|image| (disk::packed_stamp(stamp), image)), at_rest, ..earlier },
+            false => AddedPath {
+                unpacked: image.map(|image| (disk::packed_stamp(stamp), image)),
+                at_rest,
+                ..earlier
+            },
         };
         self.added_paths.remember(&input.path, now).map(|()| taken)
     }

@@ -34,11 +34,13 @@ impl Intake {
         if let Some(image) = self.image_trimmed_from(&input, &earlier)? {
             return self.add_again(image, description);
         }
-        let (path, name, scope) = (input.path.clone(), input.name(), Scope::around(Some(&input), &form.allowed));
+        let (path, name, scope) =
+            (input.path.clone(), input.name(), Scope::around(Some(&input), &form.allowed));
         self.added_paths.remember(&path, earlier)?;
         let disk = disk::admit(input, form.format, &scope)?;
         // The maps and the data must be of one state of the disk.
-        let copy = || Trim::of(&*disk).and_then(|trim| Ok((self.copy_in(&*disk, &trim)?, trim.warnings(&name))));
+        let copy =
+            || Trim::of(&*disk).and_then(|trim| Ok((self.copy_in(&*disk, &trim)?, trim.warnings(&name))));
         let Reading { result: (file, mut warnings), stamp, writers } = read_disk(&*disk, &path, copy)?;
         let added = self.add_own(file, description, None, scanned)?;
         // A file that gave warnings is not remembered, so that the next `add` warns again.
@@ -59,7 +61,8 @@ impl Intake {
         scanned: &Scanned,
     ) -> Result<Added> {
         if let Some((seal, failure)) = sealed
-            && scan(&RawDisk::open(file.path())?, &self.manifests.scratch(), &Scanned::default())?.seal != seal
+            && scan(&RawDisk::open(file.path())?, &self.manifests.scratch(), &Scanned::default())?.seal
+                != seal
         {
             return Err(failure);
         }

@@ -52,7 +52,10 @@ fn a_disk_in_any_form_is_trimmed_to_the_same_image() {
         assert_eq!((image(&added), &added["warnings"]), (&expected[..], &json!([])), "{form}");
     }
     assert_eq!(bench.add("top.qcow2 --trim"), expected);
-    assert_eq!(String::from_utf8(bench.pipe("used.img.zst", "add - --trim").stdout).unwrap().trim(), expected);
+    assert_eq!(
+        String::from_utf8(bench.pipe("used.img.zst", "add - --trim").stdout).unwrap().trim(),
+        expected
+    );
 
     let mut layer = bench.read("used.layer");
     let deleted = layer.windows(64).position(|bytes| bytes == disk::noise(11, 64)).unwrap();
@@ -95,7 +98,9 @@ fn a_trimmed_image_outlasts_its_source_and_a_changed_source_is_trimmed_anew() {
     fs::remove_file(bench.path("used.img")).unwrap();
     bench.agent(&format!("reconstitute {first} --output out.img")).succeeds();
     disk::assert_same(&bench.path("out.img"), &bench.path("zeroed.img"));
-    bench.sh(&format!("e2fsck -fn out.img?offset={OFFSET}; debugfs -R 'cat kept' out.img?offset={OFFSET} | cmp - kept"));
+    bench.sh(&format!(
+        "e2fsck -fn out.img?offset={OFFSET}; debugfs -R 'cat kept' out.img?offset={OFFSET} | cmp - kept"
+    ));
     disk::assert_same(&delivered(&bench.dev.push(&first), "production"), &bench.path("zeroed.img"));
 }
 

@@ -34,7 +34,8 @@ impl Ext<'_> {
         let mut structures = RangeSet::new();
         self.each_group(|group| {
             self.check_descriptor(group)?;
-            let own = [(group.block_bitmap(), 1), (group.inode_bitmap(), 1), (group.inode_table(), table_blocks)];
+            let own =
+                [(group.block_bitmap(), 1), (group.inode_bitmap(), 1), (group.inode_table(), table_blocks)];
             let own = own.map(|(first, blocks)| first..first.saturating_add(blocks));
             for blocks in own.into_iter().chain([self.head_of(group.number)]) {
                 sound(blocks.end <= self.blocks.end, "a group's descriptor points past its end")?;

@@ -50,7 +50,8 @@ impl Walk<'_> {
             if matches!(entry[0], 0 | 0xe5 | b'.') || entry[11] & LABEL_OR_LONG_NAME != 0 {
                 continue;
             }
-            let first = little(entry, 26, 2) | if self.fat.bits == 32 { little(entry, 20, 2) << 16 } else { 0 };
+            let first =
+                little(entry, 26, 2) | if self.fat.bits == 32 { little(entry, 20, 2) << 16 } else { 0 };
             if entry[11] & DIRECTORY != 0 {
                 self.take_directory(first)?;
             } else {

@@ -54,7 +54,9 @@ impl<'a> Fat<'a> {
         let bits = match count {
             _ if is_fat32 => 32,
             ..4085 => 12,
-            4085..4087 => return Err(Doubt::Unknown("systems differ on whether it is FAT12 or FAT16".into())),
+            4085..4087 => {
+                return Err(Doubt::Unknown("systems differ on whether it is FAT12 or FAT16".into()));
+            }
             4087..65525 => 16,
             _ => return Err(Doubt::Damaged(SENSELESS)),
         };
@@ -63,7 +65,8 @@ impl<'a> Fat<'a> {
         clean(boot[if is_fat32 { 0x41 } else { 0x25 }] & 0x3 == 0, "its dirty bit is set")?;
 
         let clusters = FIRST_CLUSTER..(FIRST_CLUSTER + count).min(table_size * 8 / bits);
-        let table = read_table(volume, (0..copies).map(|copy| tables + copy * table_size), clusters.end * bits)?;
+        let table =
+            read_table(volume, (0..copies).map(|copy| tables + copy * table_size), clusters.end * bits)?;
         let root = if is_fat32 { Root::Cluster(field(44, 4)) } else { Root::Bytes(root_start..data_start) };
         let fat = Self { volume, table, bits, clusters, cluster_size, data_start, root };
         sound(fat.entry(0) | 0xf == fat.largest(), "its table does not begin as one")?;

@@ -54,14 +54,19 @@ fn assert_bounded(disk: &Vec<u8>) {
 }
 
 fn loses_nothing(disk: &Vec<u8>, sound: &Trim) {
-    let lost: Vec<Range<u64>> = trim(disk).ranges().iter().filter(|&range| !sound.covers(range.clone())).cloned().collect();
+    let lost: Vec<Range<u64>> =
+        trim(disk).ranges().iter().filter(|&range| !sound.covers(range.clone())).cloned().collect();
     assert_eq!(lost, []);
     assert_bounded(disk);
 }
 
 #[test]
 fn damage_to_one_structure_of_ext_never_frees_a_byte_that_was_in_use() {
-    for options in ["-t ext4 -b 4096", "-t ext4 -b 1024 -O ^metadata_csum,^resize_inode,bigalloc -C 2048", "-t ext2 -b 1024 -O ^resize_inode"] {
+    for options in [
+        "-t ext4 -b 4096",
+        "-t ext4 -b 1024 -O ^metadata_csum,^resize_inode,bigalloc -C 2048",
+        "-t ext2 -b 1024 -O ^resize_inode",
+    ] {
         each_damaged(&Made::ext(options), 20, loses_nothing);
     }
 }

@@ -77,6 +77,14 @@ fn xfs_gives_up_what_xfs_db_lists_as_free() {
 }
 
 #[test]
+fn xfs_whose_log_was_written_anew_by_its_tools_is_clean() {
+    let made = Made::xfs("-d agcount=2");
+    let before = trim(&made.bytes());
+    let after = trim(&made.after("xfs_admin -U generate copy; xfs_admin -U generate copy"));
+    assert!(!before.ranges().is_empty() && after.ranges() == before.ranges());
+}
+
+#[test]
 fn fat_gives_up_as_much_as_mtools_calls_free_and_no_file() {
     for (size, options) in [
         (MIB, "-F 12"),

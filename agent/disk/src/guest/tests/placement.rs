@@ -16,7 +16,8 @@ fn trimmed(mut disk: Vec<u8>) -> Vec<u8> {
 
 #[test]
 fn partitions_at_any_sector_are_trimmed_as_if_bare_and_nothing_else_is_touched() {
-    let volumes = [Made::ext("-t ext4 -b 1024"), Made::fat(MIB, ""), Made::swap(4 * KIB)].map(|made| made.bytes());
+    let volumes =
+        [Made::ext("-t ext4 -b 1024"), Made::fat(MIB, ""), Made::swap(4 * KIB)].map(|made| made.bytes());
     let bare = volumes.clone().map(trimmed);
     assert!(volumes.iter().zip(&bare).all(|(before, after)| before != after));
     for table in [
@@ -24,7 +25,8 @@ fn partitions_at_any_sector_are_trimmed_as_if_bare_and_nothing_else_is_touched()
         "label: gpt\nfirst-lba: 34\n40001,32768\n67,2048\n4099,2050",
     ] {
         let places = [40001, 67, 4099];
-        let disk = partitioned(table, &Vec::from_iter(places.into_iter().zip(volumes.iter().map(Vec::as_slice))));
+        let disk =
+            partitioned(table, &Vec::from_iter(places.into_iter().zip(volumes.iter().map(Vec::as_slice))));
         let mut expected = disk.clone();
         for (sector, volume) in places.into_iter().zip(&bare) {
             expected[sector * 512..][..volume.len()].copy_from_slice(volume);
@@ -57,7 +59,8 @@ fn a_file_system_with_anything_else_in_it_is_left_whole() {
     let inside = [vec![0; MIB], ext].concat();
     assert_left_whole(&with_entries(inside.clone(), 0, &[[0x83, 2048, 32768], [0xda, 30000, 8]]), "overlaps");
     // A logical partition, and in it the next link of their chain.
-    let chain = with_entries(with_entries(inside, 0, &[[5, 1, 34815]]), 1, &[[0x83, 2047, 32768], [5, 30000, 1]]);
+    let chain =
+        with_entries(with_entries(inside, 0, &[[5, 1, 34815]]), 1, &[[0x83, 2047, 32768], [5, 30000, 1]]);
     assert_left_whole(&chain, "overlaps");
 
     let mut both = fat;
@@ -71,5 +74,7 @@ fn a_file_system_in_doubt_does_not_keep_its_neighbour_whole() {
     dirty[0x25] = 1;
     let trim = trim(&partitioned("2048,2048\n4096,2048", &[(2048, &dirty), (4096, &swap)]));
     assert!(matches!(trim.ranges(), [only] if *only == ((2 << 20) + 4096..3 << 20)));
-    assert!(matches!(&trim.warnings("web.img")[..], [only] if only.contains("the fat in partition 1 of web.img")));
+    assert!(
+        matches!(&trim.warnings("web.img")[..], [only] if only.contains("the fat in partition 1 of web.img"))
+    );
 }

@@ -22,7 +22,8 @@ fn ext_that_is_unclean_unknown_or_contradicts_itself() {
     let made = Made::ext("-t ext4 -b 4096");
     let free = number(&made, "dumpe2fs -h disk | sed -n 's/^Free blocks://p'");
     let block = number(&made, "debugfs -R 'bmap big 200' disk");
-    let freed = |block| format!("freeb {block}\nset_bg 0 free_blocks_count {}\nset_bg 0 checksum calc", free + 1);
+    let freed =
+        |block| format!("freeb {block}\nset_bg 0 free_blocks_count {}\nset_bg 0 checksum calc", free + 1);
     for (script, why) in [
         ("feature needs_recovery", "journal has not been replayed"),
         ("jo\njw -b 300 big\njc\nfeature -needs_recovery", "journal has not been replayed"),
@@ -54,7 +55,8 @@ fn xfs_that_is_unclean_unknown_or_contradicts_itself() {
     let made = Made::xfs("-d agcount=3");
     let block = number(&made, "xfs_db -r -c 'path /big' -c bmap disk | head -1 | cut -d' ' -f5");
     let only_free = |block| {
-        let tree = format!("write -d numrecs 1\nwrite -d recs[1].startblock {block}\nwrite -d recs[1].blockcount 1");
+        let tree =
+            format!("write -d numrecs 1\nwrite -d recs[1].startblock {block}\nwrite -d recs[1].blockcount 1");
         format!("agf 0\nwrite -d freeblks 1\naddr bnoroot\n{tree}\nagf 0\naddr cntroot\n{tree}")
     };
     for (script, why) in [
@@ -80,7 +82,9 @@ fn xfs_that_is_unclean_unknown_or_contradicts_itself() {
     for (at, bytes) in [(512 + 9, &[0][..]), (20 * 512, &[0, 0, 0, 1])] {
         assert_left_whole(&patched(made.bytes(), log + at, bytes), "log has not been replayed");
     }
-    for (option, why) in [("-l logdev=other", "log is on another device"), ("-r rtdev=other", "realtime device")] {
+    for (option, why) in
+        [("-l logdev=other", "log is on another device"), ("-r rtdev=other", "realtime device")]
+    {
         let mkfs = "truncate -s 16M other; TEST_DIR=1 TEST_DEV=1 QA_CHECK_FS=1 mkfs.xfs -qf";
         assert_left_whole(&made.after(&format!("{mkfs} {option} copy")), why);
     }
@@ -88,7 +92,8 @@ fn xfs_that_is_unclean_unknown_or_contradicts_itself() {
 
 #[test]
 fn fat_that_is_unclean_unknown_or_contradicts_itself() {
-    let (fat16, fat32) = (Made::fat(8 * MIB, "-F 16 -s 1 -a -R 1 -f 1"), Made::fat(34 * MIB, "-F 32 -s 1 -R 32 -f 1 -a"));
+    let (fat16, fat32) =
+        (Made::fat(8 * MIB, "-F 16 -s 1 -a -R 1 -f 1"), Made::fat(34 * MIB, "-F 32 -s 1 -R 32 -f 1 -a"));
     let mirrored = Made::fat(MIB, "-F 12 -a -R 1");
     // Cluster 300 is one of `big`'s, and 9000 is free.
     for (made, at, bytes, why) in [

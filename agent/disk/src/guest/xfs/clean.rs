@@ -25,13 +25,18 @@ impl Xfs<'_> {
     pub(super) fn ensure_clean(&self) -> Believed<()> {
         self.check(&self.sector(0, 0)?, 224, "its superblock fails its checksum")?;
         understood(matches!(self.field(100, 2) & 0xf, 4 | 5), "it has an unknown version")?;
-        for &(at, word, width, known) in KNOWN.iter().chain(KNOWN_IN_VERSION_5.iter().filter(|_| self.has_checksums)) {
+        for &(at, word, width, known) in
+            KNOWN.iter().chain(KNOWN_IN_VERSION_5.iter().filter(|_| self.has_checksums))
+        {
             only_known(word, self.field(at, width), known)?;
         }
         understood(self.field(16, 8) == 0, "it has a realtime device")?;
         understood(self.field(48, 8) != 0, "its log is on another device")?;
         clean(self.field(126, 1) == 0, "mkfs or xfs_repair did not finish")?;
-        clean(!self.has_checksums || self.field(216, 4) & NEEDS_REPAIR == 0, "it is marked as needing repair")?;
+        clean(
+            !self.has_checksums || self.field(216, 4) & NEEDS_REPAIR == 0,
+            "it is marked as needing repair",
+        )?;
         clean(self.log_ends_in_unmount()?, "its log has not been replayed")
     }
 }

@@ -67,9 +67,11 @@ impl Xfs<'_> {
             (&SHARES, has(0x4), space, 88, 92),
         ] {
             if is_there {
-                self.walk(tree, Some(group), big(header, root, 4), big(header, levels, 4), &mut |met| match met {
-                    Met::Block(bytes) => free.spares(bytes),
-                    Met::Record(_) => Ok(()),
+                self.walk(tree, Some(group), big(header, root, 4), big(header, levels, 4), &mut |met| {
+                    match met {
+                        Met::Block(bytes) => free.spares(bytes),
+                        Met::Record(_) => Ok(()),
+                    }
                 })?;
             }
         }

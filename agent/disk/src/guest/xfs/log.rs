@@ -1,7 +1,7 @@
 //! The log, whose last record is the only sign that XFS was unmounted.
 //!
 //! The log is a ring of sectors, each stamped with the number of the lap in which it was written. Its head is where
-//! that number drops by one.
+//! that number drops.
 
 use std::ops::Range;
 
@@ -50,7 +50,8 @@ impl Xfs<'_> {
                 let lap = big(sector, if is_record { 4 } else { 0 }, 4);
                 let newest = *first_lap.get_or_insert(lap);
                 head = head.or((lap != newest).then_some(index));
-                if lap + u64::from(head.is_some()) != newest {
+                // When xfs_repair or xfs_admin begins a new lap, it leaves zeros between that and the one before.
+                if head.is_some() && (lap >= newest || (lap != 0 && lap + 1 != newest)) {
                     return Ok(None);
                 }
                 if is_record {

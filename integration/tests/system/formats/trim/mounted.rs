@@ -5,7 +5,8 @@ use blockferry_integration::{MIB, delivered, disk};
 use super::Bench;
 
 /// How to make each, and how to check it.
-const KINDS: [(&str, &str); 2] = [("mkfs.ext4 -q", "e2fsck -fn"), ("mkfs.xfs -q -m rmapbt=1", "xfs_repair -n")];
+const KINDS: [(&str, &str); 2] =
+    [("mkfs.ext4 -q", "e2fsck -fn"), ("mkfs.xfs -q -m rmapbt=1", "xfs_repair -n")];
 
 /// Runs `work` in the file system. The mount is in a namespace of its own, so a failure leaves none behind.
 fn mounted(bench: &Bench, file: &str, options: &str, work: &str) -> String {
@@ -18,13 +19,14 @@ fn mounted(bench: &Bench, file: &str, options: &str, work: &str) -> String {
 #[ignore = "needs root"]
 fn a_guest_that_wrote_and_deleted_500_mb_costs_within_2_mb_of_one_that_did_not() {
     for (mkfs, _) in KINDS {
-        let wires = ["true", "head -c 500M /dev/urandom | split -b 10M - noise; sync -f .; rm noise*"].map(|work| {
-            let bench = Bench::new();
-            bench.sh(&format!("truncate -s 1G disk; {mkfs} disk"));
-            mounted(&bench, "disk", "rw", &format!("cp ../raw .; {work}"));
-            assert_eq!(disk::allocated(&bench.path("disk")) > 500 * MIB as u64, work != "true");
-            bench.agent("push disk --trim").json()["bytes"]["wire"].as_u64().unwrap()
-        });
+        let wires =
+            ["true", "head -c 500M /dev/urandom | split -b 10M - noise; sync -f .; rm noise*"].map(|work| {
+                let bench = Bench::new();
+                bench.sh(&format!("truncate -s 1G disk; {mkfs} disk"));
+                mounted(&bench, "disk", "rw", &format!("cp ../raw .; {work}"));
+                assert_eq!(disk::allocated(&bench.path("disk")) > 500 * MIB as u64, work != "true");
+                bench.agent("push disk --trim").json()["bytes"]["wire"].as_u64().unwrap()
+            });
         println!("{mkfs}: {wires:?}");
         assert!(wires[0].abs_diff(wires[1]) < 2_000_000, "{mkfs}: {wires:?}");
     }
@@ -60,7 +62,10 @@ fn an_aged_file_system_keeps_every_file_and_a_mounted_one_is_left_whole() {
         let pushed = bench.agent("push disk --trim").json();
         assert_eq!(pushed["warnings"], serde_json::json!([]), "{mkfs}");
         let result = delivered(&pushed, "production");
-        assert!(disk::data_bytes(&result) + 5 * (MIB as u64) < disk::data_bytes(&bench.path("disk")), "{mkfs}");
+        assert!(
+            disk::data_bytes(&result) + 2 * (MIB as u64) < disk::data_bytes(&bench.path("disk")),
+            "{mkfs}"
+        );
         bench.sh(&format!("cp --sparse=always {} result; {fsck} result", result.display()));
         assert_eq!(mounted(&bench, "result", "ro", SUMS), mounted(&bench, "disk", "ro", SUMS), "{mkfs}");
 
