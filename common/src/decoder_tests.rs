@@ -57,6 +57,7 @@ fn damaged_orders_jobs_and_reports() {
         stage: true,
         limit: Some(5000),
         compression: Some(3),
+        effort: proto::Effort::Smallest.into(),
         requires: vec!["overlap".into()],
     };
     let receive = proto::job::Receive { transfer: ID.into(), order: Some(order.clone()) };
@@ -70,8 +71,14 @@ fn damaged_orders_jobs_and_reports() {
     };
     let caller = Some(proto::Library { id: ID.into(), site: "dev".into() });
     let route = proto::Route { caller, destination: Some(proto::route::Destination::Site("paris".into())) };
-    let progress =
-        proto::Progress { status: "in-progress".into(), data: 9, missing: 5, arrived: 2, checked: 1 };
+    let progress = proto::Progress {
+        status: "in-progress".into(),
+        data: 9,
+        missing: 5,
+        patched: 3,
+        arrived: 2,
+        checked: 1,
+    };
     let receipt = proto::Receipt {
         presence: Some(presence()),
         data: 9,

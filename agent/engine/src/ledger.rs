@@ -36,6 +36,7 @@ impl Ledger {
             status: Status::InProgress,
             data,
             missing,
+            patched: arrived,
             arrived,
             checked: 0,
         });
@@ -45,6 +46,14 @@ impl Ledger {
         if !std::mem::replace(&mut account.is_open, true) {
             account.receipt.resumed = arrived;
         }
+    }
+
+    /// The sources have encoded so many more of the missing bytes.
+    #[expect(dead_code, reason = "no supply says yet how far it is")]
+    pub(crate) fn patched(&self, bytes: u64) {
+        self.progress.send_modify(|progress| {
+            progress.patched = progress.missing.min(progress.patched.saturating_add(bytes))
+        });
     }
 
     pub(crate) fn arrived(&self, bytes: u64) {

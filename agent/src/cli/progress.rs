@@ -35,21 +35,14 @@ pub(super) struct Display {
 
 impl Display {
     pub(super) fn transfer(&self, site: &SiteName, progress: Progress) {
-        let Progress { status, data, missing, arrived, checked } = progress;
+        let Progress { status, data, missing, arrived, checked, .. } = progress;
         if data == 0 && status == Status::InProgress {
             let text = format!("{status}, waiting for a plan, or for an earlier push of the same blocks");
             return self.show(site.as_str(), Some(0.0), text);
         }
-        let text = format!(
-            "{status}, received {} of {}, checked {} of {}",
-            size(arrived),
-            size(missing),
-            size(checked),
-            size(data)
-        );
         // Receiving and checking overlap, so the bar follows whichever is behind.
         let share = |done, all: u64| if all == 0 { 1.0 } else { done as f64 / all as f64 };
-        self.show(site.as_str(), Some(share(arrived, missing).min(share(checked, data))), text);
+        self.show(site.as_str(), Some(share(arrived, missing).min(share(checked, data))), in_words(progress));
     }
 
     /// Shows which of several files is being written.
@@ -108,5 +101,24 @@ impl Display {
             ProgressStyle::with_template(template).expect("the template is valid").progress_chars("=> ");
         let bar = ProgressBar::new(1000).with_style(style).with_prefix(label.to_owned());
         Row::Bar(self.bars.add(bar.with_finish(ProgressFinish::AndClear)))
+    }
+}
+
+fn in_words(Progress { status, data, missing, patched, arrived, checked }: Progress) -> String {
+    let part = |what, done, all| format!(", {what} {} of {}", size(done), size(all));
+    let patching = (arrived < patched && patched < missing).then(|| part("patching", patched, missing));
+    let (received, checked) = (part("received", arrived, missing), part("checked", checked, data));
+    format!("{status}{}{received}{checked}", patching.unwrap_or_default())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn patching_is_shown_while_it_is_ahead_of_what_has_arrived_and_not_done() {
+        let shown = |patched| in_words(Progress { missing: 9, patched, arrived: 3, ..Progress::default() });
+        assert!(shown(4).contains(&format!(", patching {} of {}, received", size(4), size(9))));
+        assert_eq!([0, 3, 9].map(|patched| shown(patched).contains("patching")), [false; 3]);
     }
 }

@@ -8,7 +8,7 @@ use std::{
 
 use blockferry_common::net::Pacer;
 use blockferry_model::{
-    delivery::{Destination, Level, Order, Rate, Route},
+    delivery::{Destination, Effort, Level, Order, Rate, Route},
     failure::Result,
     hello::Features,
     ids::ImageId,
@@ -50,6 +50,11 @@ pub(super) struct TransferOptions {
     /// A zstd level from 1 to 19, or 0 for none [default: follow the link]
     #[arg(long, value_name = "LEVEL")]
     compression: Option<Level>,
+
+    /// How hard to work for fewer bytes: `auto` aims at the earliest finish, `fast` spares the processor, and
+    /// `smallest` is for links that are slow or paid by the byte
+    #[arg(long, value_name = "EFFORT", default_value = "auto")]
+    pub(super) effort: Effort,
 }
 
 impl Pull {
@@ -109,6 +114,7 @@ impl TransferOptions {
                 stage: self.stage,
                 limit,
                 compression: self.compression,
+                effort: self.effort,
                 requires: Features::NONE,
             },
             &Display::default(),

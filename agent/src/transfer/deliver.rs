@@ -66,9 +66,10 @@ impl Delivery<'_> {
                 Event::Started(started) => {
                     let (id, to): (TransferId, SiteName) = (started.transfer.parse()?, started.site.parse()?);
                     id.span().in_scope(|| tracing::info!(image = %self.order.image, site = %to, "following"));
-                    if started.order.is_some_and(|order| order != self.order.into()) {
+                    // A tracker of the first release gives even our own order back without its effort.
+                    if started.joined && started.order.is_some_and(|order| order != self.order.into()) {
                         tracing::warn!(
-                            "joined a running transfer to {to}, which keeps its own --limit and --compression"
+                            "joined a running transfer to {to}, which keeps its own --limit, --compression and --effort"
                         );
                     }
                     (site, joined) = (Some(to), started.joined);

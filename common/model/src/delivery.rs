@@ -33,6 +33,29 @@ impl FromStr for Level {
     }
 }
 
+/// How much processor time a transfer's sources spend to save bytes. It is a wish: an end that does not know it
+/// still delivers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Effort {
+    /// As much as makes the disk arrive sooner.
+    #[default]
+    Auto,
+    Fast,
+    Smallest,
+}
+
+impl FromStr for Effort {
+    type Err = Failure;
+    fn from_str(text: &str) -> Result<Self> {
+        match text {
+            "auto" => Ok(Self::Auto),
+            "fast" => Ok(Self::Fast),
+            "smallest" => Ok(Self::Smallest),
+            _ => Err(Kind::Usage.because("an effort is auto, fast or smallest")),
+        }
+    }
+}
+
 /// Bytes a second.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rate(pub NonZeroU64);
@@ -70,6 +93,7 @@ pub struct Order {
     pub stage: bool,
     pub limit: Option<Rate>,
     pub compression: Option<Level>,
+    pub effort: Effort,
     /// What the tracker and the destination must both have, or else refuse the order.
     pub requires: Features,
 }
@@ -77,7 +101,14 @@ pub struct Order {
 impl Order {
     /// To make an image available, with no options.
     pub fn of(image: ImageId) -> Self {
-        Self { image, stage: false, limit: None, compression: None, requires: Features::NONE }
+        Self {
+            image,
+            stage: false,
+            limit: None,
+            compression: None,
+            effort: Effort::Auto,
+            requires: Features::NONE,
+        }
     }
 }
 
@@ -101,6 +132,8 @@ pub struct Progress {
     pub status: Status,
     pub data: u64,
     pub missing: u64,
+    /// Of the missing bytes, those that the sources have encoded so far. 0 where that is unknown.
+    pub patched: u64,
     pub arrived: u64,
     pub checked: u64,
 }

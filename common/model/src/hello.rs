@@ -13,11 +13,13 @@ use crate::{
 /// Every feature that this release has. A name that has been released never changes its meaning.
 ///
 /// The catalog stores what an order requires, so a feature that an order can require comes with a new format of it.
-const FEATURES: [&str; 2] = [
+const FEATURES: [&str; 3] = [
     // A plan can give its spans' names in place of their seals.
     "span-names",
     // Transfers to one site can ask the tracker what they have in common.
     "overlap",
+    // A source can answer with parcels, which match approximately and unpack streams.
+    "parcels",
 ];
 const FIRST_RELEASE: &str = "0.1.0";
 const LONGEST_WORD: usize = 64;
@@ -36,6 +38,10 @@ impl Features {
     /// Those among `names` that this release knows.
     pub fn among(names: impl IntoIterator<Item: AsRef<str>>) -> Self {
         Self(names.into_iter().filter_map(|name| Self::named(name.as_ref())).fold(0, |all, one| all | one.0))
+    }
+
+    pub fn has(self, name: &str) -> bool {
+        Self::named(name).is_some_and(|feature| self.0 & feature.0 != 0)
     }
 
     pub fn names(self) -> impl Iterator<Item = &'static str> {
@@ -123,6 +129,10 @@ mod tests {
     fn a_requirement_is_met_only_by_an_end_that_has_all_of_it() {
         let hello = Hello::heard("0.3.0 overlap");
         assert_eq!(hello.meet(["overlap"], "paris"), Ok(hello.features));
+        assert_eq!(
+            ["overlap", "parcels", "teleport"].map(|name| hello.features.has(name)),
+            [true, false, false]
+        );
         assert_eq!(Hello::first_release().meet([""; 0], "paris"), Ok(Features::NONE));
         for lacking in ["span-names", "teleport"] {
             let refusal = hello.meet(["overlap", lacking], "paris").unwrap_err().message;

@@ -5,7 +5,7 @@ use std::num::NonZeroU64;
 use blockferry_model::{
     address::{Address, Url},
     capacity::{Capacity, site_labels},
-    delivery::{Destination, Dial, Job, Level, Order, Progress, Rate, Receipt, Route},
+    delivery::{Destination, Dial, Effort, Job, Level, Order, Progress, Rate, Receipt, Route},
     failure::{Failure, Kind, Result, required},
     hello::Hello,
     ids::texts,
@@ -16,6 +16,26 @@ use crate as proto;
 
 const MAX_WARNINGS: usize = 100;
 
+impl From<Effort> for proto::Effort {
+    fn from(effort: Effort) -> Self {
+        match effort {
+            Effort::Auto => Self::Auto,
+            Effort::Fast => Self::Fast,
+            Effort::Smallest => Self::Smallest,
+        }
+    }
+}
+
+impl From<proto::Effort> for Effort {
+    fn from(effort: proto::Effort) -> Self {
+        match effort {
+            proto::Effort::Auto => Self::Auto,
+            proto::Effort::Fast => Self::Fast,
+            proto::Effort::Smallest => Self::Smallest,
+        }
+    }
+}
+
 impl From<Order> for proto::Order {
     fn from(order: Order) -> Self {
         Self {
@@ -23,6 +43,7 @@ impl From<Order> for proto::Order {
             stage: order.stage,
             limit: order.limit.map(|rate| rate.0.get()),
             compression: order.compression.map(|level| level.0),
+            effort: proto::Effort::from(order.effort).into(),
             requires: texts(order.requires.names()),
         }
     }
@@ -36,6 +57,7 @@ impl TryFrom<proto::Order> for Order {
             stage: order.stage,
             limit: order.limit.and_then(NonZeroU64::new).map(Rate),
             compression: order.compression.map(Level::try_from).transpose()?,
+            effort: order.effort().into(),
             requires: Hello::ours().meet(&order.requires, "the destination")?,
         })
     }
@@ -65,17 +87,17 @@ impl TryFrom<proto::Route> for Route {
 }
 
 impl From<Progress> for proto::Progress {
-    fn from(Progress { status, data, missing, arrived, checked }: Progress) -> Self {
-        Self { status: status.to_string(), data, missing, arrived, checked }
+    fn from(Progress { status, data, missing, patched, arrived, checked }: Progress) -> Self {
+        Self { status: status.to_string(), data, missing, patched, arrived, checked }
     }
 }
 
 impl TryFrom<proto::Progress> for Progress {
     type Error = Failure;
     fn try_from(
-        proto::Progress { status, data, missing, arrived, checked }: proto::Progress,
+        proto::Progress { status, data, missing, patched, arrived, checked }: proto::Progress,
     ) -> Result<Self> {
-        Ok(Self { status: status.parse()?, data, missing, arrived, checked })
+        Ok(Self { status: status.parse()?, data, missing, patched, arrived, checked })
     }
 }
 

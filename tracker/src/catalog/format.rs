@@ -18,13 +18,13 @@ pub(super) type Migration = &'static [(Table, Rewrite)];
 
 /// The first leads from format 1 to format 2. One that has been released never changes.
 const MIGRATIONS: &[Migration] = &[
-    // A library has its hello, and a transfer the features that it requires.
-    &[(Table::Libraries, with_empty_field), (Table::Transfers, with_empty_field)],
+    // A library has its hello, and a transfer the features that it requires, its effort and what has been patched.
+    &[(Table::Libraries, with_empty_fields::<1>), (Table::Transfers, with_empty_fields::<3>)],
 ];
 
-/// An absent option and an empty list are both one zero.
-fn with_empty_field(mut row: Value) -> Value {
-    row.push(0);
+/// An absent option and an empty list are both one zero, as the number is.
+fn with_empty_fields<const COUNT: usize>(mut row: Value) -> Value {
+    row.extend([0; COUNT]);
     row
 }
 

@@ -73,7 +73,7 @@ impl Activity {
 }
 
 fn running(
-    Progress { status, data, missing, arrived, checked }: Progress,
+    Progress { status, data, missing, arrived, checked, .. }: Progress,
 ) -> (String, Option<(u64, u64)>, String) {
     let (done, all, what) = if status == Status::InProgress && missing > 0 {
         (arrived, missing, "arrived")

@@ -209,6 +209,7 @@ fn damaged_requests_leave_the_tracker_serving_and_its_catalog_whole() {
         stage: true,
         limit: Some(9000),
         compression: Some(3),
+        effort: Effort::Smallest.into(),
         requires: Vec::new(),
     });
     let route =
@@ -221,7 +222,8 @@ fn damaged_requests_leave_the_tracker_serving_and_its_catalog_whole() {
     let (source, destination) = (library_id(&tracker), library.clone().unwrap().id);
     let preview =
         plan_request::Subject::Preview(plan_request::Preview { image: image.clone(), route, local: true });
-    let progress = Progress { status: "complete".into(), data: 9, missing: 5, arrived: 5, checked: 1 };
+    let progress =
+        Progress { status: "complete".into(), data: 9, missing: 5, patched: 5, arrived: 5, checked: 1 };
     let report = Some(report_request::Report::Progress(progress));
     let holdings = vec![Holding { image: image.clone(), state: "available".into(), path: Some("/a".into()) }];
     let inventory = Some(sync_request::Inventory::Holdings(sync_request::Holdings { holdings }));

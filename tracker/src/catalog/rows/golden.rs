@@ -7,7 +7,7 @@ use blockferry_model::{
     address::Address,
     block::{Checksum, Fingerprint, Position},
     capacity::Capacity,
-    delivery::{Level, Order, Progress, Receipt},
+    delivery::{Effort, Level, Order, Progress, Receipt},
     failure::Kind,
     hello::{Features, Hello},
     holding::{Holding, LibraryName},
@@ -151,6 +151,7 @@ fn the_rows_of_transfers_keep_their_bytes() {
             stage: true,
             limit: Some(named("1kB")),
             compression: Some(Level(3)),
+            effort: Effort::Smallest,
             requires: Features::among(["overlap"]),
         },
         destination: LibraryName { id: LIBRARY, site: named("paris") },
@@ -165,17 +166,18 @@ fn the_rows_of_transfers_keep_their_bytes() {
             status: Status::InProgress,
             data: 2,
             missing: 3,
+            patched: 6,
             arrived: 4,
             checked: 5,
         }),
         expires: TIME,
     };
-    let unknown = [encode(&transfer).strip_suffix(b"overlap").unwrap(), b"unknown"].concat();
+    let unknown = [encode(&transfer).strip_suffix(b"overlap\x02\x06").unwrap(), b"unknown\x02\x06"].concat();
     assert!(decode::<Transfer>(&unknown).is_none());
     pinned(
         transfer,
         "IMAGE 01 01 e8 07 01 06  LIBRARY 'paris  00  01 00  01 LIBRARY  01 'ci  02  02 LIBRARY 10 ff*16
-         01 LIBRARY 01 IMAGE  00 01 02 03 04 05  TIME  01 'overlap",
+         01 LIBRARY 01 IMAGE  00 01 02 03 04 05  TIME  01 'overlap  02 06",
     );
     let presence = Presence { status: Status::Available, staged: false, path: Some("/a".into()) };
     let warnings = vec!["w".into()];
@@ -185,6 +187,7 @@ fn the_rows_of_transfers_keep_their_bytes() {
     pinned(State::Failed(Kind::NoSpace.because("full")), "02 04 'full");
     pinned(Vec::from(Status::ALL), "06  00 01 02 03 04 05");
     pinned(Vec::from_iter(Kind::all()), "09  00 01 02 03 04 05 06 07 08");
+    pinned(vec![Effort::Auto, Effort::Fast, Effort::Smallest], "03  00 01 02");
     pinned(Started(1), "01");
     pinned(Savings { data: 1, reused: 2 }, "01 02");
 }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use blockferry_model::{
     address::Address,
-    delivery::{Level, Order, Progress, Rate, Receipt},
+    delivery::{Effort, Level, Order, Progress, Rate, Receipt},
     failure::{Failure, Kind},
     hello::Hello,
     holding::LibraryName,
@@ -58,13 +58,16 @@ pub(crate) struct TransferForm {
     state: StateForm,
     expires: Form<Timestamp>,
     requires: Vec<String>,
+    effort: Form<Effort>,
+    /// Part of a running state's progress. It stands apart so that format 1 is migrated by appending.
+    patched: u64,
 }
 
 impl Stored for Transfer {
     type Form = TransferForm;
 
     fn to_form(&self) -> TransferForm {
-        let Order { image, stage, limit, compression, requires } = self.order;
+        let Order { image, stage, limit, compression, effort, requires } = self.order;
         TransferForm {
             image: image.to_form(),
             stage,
@@ -81,6 +84,8 @@ impl Stored for Transfer {
             state: self.state.to_form(),
             expires: self.expires.to_form(),
             requires: texts(requires.names()),
+            effort: effort.to_form(),
+            patched: if let State::Running(progress) = self.state { progress.patched } else { 0 },
         }
     }
 
@@ -90,8 +95,13 @@ impl Stored for Transfer {
             stage: form.stage,
             limit: Stored::from_form(form.limit)?,
             compression: Stored::from_form(form.compression)?,
+            effort: Stored::from_form(form.effort)?,
             // A requirement that is not known makes the row unreadable, and so is never dropped.
             requires: Hello::ours().meet(form.requires, "this tracker").ok()?,
+        };
+        let state = match Stored::from_form(form.state)? {
+            State::Running(progress) => State::Running(Progress { patched: form.patched, ..progress }),
+            ended => ended,
         };
         Some(Self {
             order,
@@ -103,7 +113,7 @@ impl Stored for Transfer {
             attempt: form.attempt,
             sources: Stored::from_form(form.sources)?,
             leases: Stored::from_form(form.leases)?,
-            state: Stored::from_form(form.state)?,
+            state,
             expires: Stored::from_form(form.expires)?,
         })
     }
@@ -121,7 +131,6 @@ pub(crate) enum State {
     Done(Receipt),
     Failed(Failure),
 }
-record!(Progress { status: Status, data: u64, missing: u64, arrived: u64, checked: u64 });
 record!(Receipt {
     presence: Presence,
     size: u64,
@@ -137,7 +146,7 @@ record!(Failure { kind: Kind, message: String });
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum StateForm {
-    Running(Form<Progress>),
+    Running(Form<Status>, u64, u64, u64, u64),
     Done(Form<Receipt>),
     Failed(Form<Failure>),
 }
@@ -147,7 +156,9 @@ impl Stored for State {
 
     fn to_form(&self) -> StateForm {
         match self {
-            Self::Running(progress) => StateForm::Running(progress.to_form()),
+            &Self::Running(Progress { status, data, missing, patched: _, arrived, checked }) => {
+                StateForm::Running(status.to_form(), data, missing, arrived, checked)
+            }
             Self::Done(receipt) => StateForm::Done(receipt.to_form()),
             Self::Failed(failure) => StateForm::Failed(failure.to_form()),
         }
@@ -155,7 +166,10 @@ impl Stored for State {
 
     fn from_form(form: StateForm) -> Option<Self> {
         match form {
-            StateForm::Running(progress) => Progress::from_form(progress).map(Self::Running),
+            StateForm::Running(status, data, missing, arrived, checked) => {
+                let status = Status::from_form(status)?;
+                Some(Self::Running(Progress { status, data, missing, patched: 0, arrived, checked }))
+            }
             StateForm::Done(receipt) => Receipt::from_form(receipt).map(Self::Done),
             StateForm::Failed(failure) => Failure::from_form(failure).map(Self::Failed),
         }

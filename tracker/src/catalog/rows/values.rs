@@ -4,7 +4,7 @@ use std::num::NonZeroU64;
 
 use blockferry_model::{
     block::{Checksum, Fingerprint, Position},
-    delivery::{Level, Rate},
+    delivery::{Effort, Level, Rate},
     failure::Kind,
     holding::LibraryName,
     ids::{ImageId, LibraryId},
@@ -68,6 +68,7 @@ macro_rules! numbered {
     };
 }
 numbered!(Status { Absent = 0, InProgress = 1, Complete = 2, Verified = 3, Reconstitutable = 4, Available = 5 });
+numbered!(Effort { Auto = 0, Fast = 1, Smallest = 2 });
 numbered!(Kind {
     Usage = 0, NotFound = 1, Interrupted = 2, Unreachable = 3, NoSpace = 4, Verification = 5, Denied = 6,
     Conflict = 7, Other = 8
