@@ -12,7 +12,7 @@ use blockferry_model::{
     holding::Holding,
     ids::{ImageId, LibraryId},
     image::{Description, Image},
-    manifest::{Branch, Mark, Root, Seal, Span, SpanNode},
+    manifest::{Branch, DraftSpan, Mark, Root, Seal, Span, SpanNode},
     names::{ImageName, SiteName, TagName, drives_terminal},
     plan::{Plan, Source},
     runs::{Place, Run, Runs},
@@ -48,6 +48,22 @@ fn damaged_manifest_nodes() {
         (&branch).into()
     });
     holds_for(proto::Span { seal: vec![1; 32], fingerprints: vec![2; 100] }, SpanNode::into);
+}
+
+#[test]
+fn damaged_spans_of_a_draft() {
+    use proto::announcement::DraftSpans;
+    let span = |child, prefixes: &[u8]| DraftSpan {
+        child,
+        prefixes: prefixes.iter().map(|&byte| (byte > 0).then_some([byte; 6])).collect(),
+    };
+    for spans in [vec![span(0, &[0, 0, 1]), span(1, &[2, 0]), span(300, &[0; 128])], vec![span(7, &[3])]] {
+        let good = DraftSpans::of(Some(9), &spans);
+        assert_eq!(good.spans(), Ok(spans));
+        let accepted = Vec::from_iter(damage::messages(&good, COPIES).filter_map(|copy| copy.spans().ok()));
+        assert!((1..COPIES).contains(&accepted.len()), "{} copies were accepted", accepted.len());
+        accepted.into_iter().for_each(|spans| assert_eq!(DraftSpans::of(None, &spans).spans(), Ok(spans)));
+    }
 }
 
 #[test]

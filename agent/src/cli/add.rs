@@ -18,7 +18,7 @@ use blockferry_model::{
     image::Description,
     names::{ImageName, LabelKey, LabelValue, parse_label, printable},
 };
-use blockferry_peer::Ahead;
+use blockferry_peer::{Ahead, DraftWish};
 use futures::FutureExt;
 use serde_json::json;
 
@@ -75,6 +75,7 @@ impl AddOptions {
         agent: &Agent,
         path: &Path,
         pacer: &Pacer,
+        wish: Option<&DraftWish>,
     ) -> Result<Accepted> {
         let source = Source::prepare(session, agent, path, self.input.checksum.clone()).await?;
         let named = path.to_owned();
@@ -86,7 +87,7 @@ impl AddOptions {
         // The connection is made while the scan runs, and a wrong address does not wait for it.
         let (sync, ahead) = (
             session.patience.persist(|| agent.registrar.sync()),
-            session.tracker.announce_ahead(batches, pacer),
+            session.tracker.announce_ahead(batches, pacer, wish),
         );
         let (accepted, _, mut ahead) = tokio::select! {
             done = async { tokio::try_join!(biased; scan, sync, ahead.map(Ok)) } => done?,
@@ -95,7 +96,7 @@ impl AddOptions {
         source.finish()?;
         tracing::debug!(image = %accepted.image, "scanned");
         let announce = || {
-            let ahead = ahead.take().unwrap_or_else(|| Ahead::new(&session.tracker, pacer));
+            let ahead = ahead.take().unwrap_or_else(|| Ahead::new(&session.tracker, pacer, wish));
             agent.registrar.finish_announcing(ahead, accepted.image)
         };
         session.patience.persist(announce).await?;
@@ -142,7 +143,7 @@ impl Add {
 
         let (mut rows, mut text, mut failures) = (Vec::new(), String::new(), Vec::new());
         for path in &files {
-            match self.options.add(session, &agent, path, &Pacer::default()).await {
+            match self.options.add(session, &agent, path, &Pacer::default(), None).await {
                 Ok(Accepted { image, added, found, warnings, .. }) => {
                     let path = source::shown(path);
                     // Standard output has only the uuids, for scripts. Where nothing was found, a warning says so.

@@ -10,14 +10,14 @@ use blockferry_disk::file;
 use blockferry_host::task::Blocking;
 use blockferry_model::{
     capacity::Capacity,
-    delivery::Destination,
+    delivery::{Destination, Effort, Route},
     failure::{Kind, OnFile, Result},
     holding::Holding,
     ids::ImageId,
     image::Description,
     names::{SiteName, TagName},
 };
-use blockferry_peer::client::Move;
+use blockferry_peer::{DraftWish, client::Move};
 use futures::future::{join_all, try_join_all};
 
 use super::{
@@ -70,7 +70,8 @@ impl Push {
         for tag in self.tags.iter().filter(|_| session.dialer.credentials().is_some()) {
             session.tracker.check_may_move(tag).await?;
         }
-        let (agent, image, examined) = self.subject(session, &pacer).await?;
+        let draft_for = self.draft_for().filter(|_| needs.is_none());
+        let (agent, image, examined) = self.subject(session, &pacer, draft_for).await?;
         session.patience.made_contact();
         if !self.tags.is_empty() {
             tag::ensure_meant(agent.as_ref(), image).await?;
@@ -125,11 +126,29 @@ impl Push {
         summary.print(session, began, outcome)
     }
 
+    /// Where the image goes, if a draft of its manifest may do. Of several destinations, a far one might have to
+    /// settle it.
+    fn draft_for(&self) -> Option<Destination> {
+        let destination = match &self.to[..] {
+            [] => Destination::Default,
+            [site, others @ ..] => {
+                others.iter().all(|other| other == site).then(|| Destination::Site(site.clone()))?
+            }
+        };
+        (!self.transfer.dry_run && self.transfer.effort != Effort::Fast).then_some(destination)
+    }
+
     /// The image to push, which is added first if a file was named.
-    async fn subject(&self, session: &Session, pacer: &Pacer) -> Result<(Option<Agent>, ImageId, Examined)> {
+    async fn subject(
+        &self,
+        session: &Session,
+        pacer: &Pacer,
+        draft_for: Option<Destination>,
+    ) -> Result<(Option<Agent>, ImageId, Examined)> {
         let path = Path::new(&self.image);
+        let spare_drafts = |agent: &Agent| agent.registrar.spare_drafts();
         if !self.names_a_file(session).await {
-            let agent = session.synced_agent().await?;
+            let agent = session.synced(session.existing_agent()?.inspect(spare_drafts)).await?;
             let image = session.resolve(agent.as_ref(), &self.image.to_string_lossy()).await?;
             self.refresh(agent.as_ref(), image, pacer).await?;
             return Ok((agent, image, Examined::default()));
@@ -142,8 +161,13 @@ impl Push {
                 _ => failure,
             })?;
         }
-        let agent = session.agent()?;
-        let Accepted { image, found, warnings, .. } = self.add.add(session, &agent, path, pacer).await?;
+        let agent = session.agent().inspect(spare_drafts)?;
+        let wish = draft_for.map(|destination| DraftWish {
+            route: Route { caller: Some(agent.library.name().clone()), destination },
+            effort: self.transfer.effort,
+        });
+        let Accepted { image, found, warnings, .. } =
+            self.add.add(session, &agent, path, pacer, wish.as_ref()).await?;
         // Now, while the push can still be stopped.
         warnings.iter().for_each(|warning| Notice::Warning.tell(warning));
         Ok((Some(agent), image, Examined { found, warnings }))

@@ -108,7 +108,11 @@ impl Session {
     /// This site's agent if it has a library, once the tracker knows of any file that has changed.
     /// Credentials that may not speak for the library can still do what needs none.
     pub(super) async fn synced_agent(&self) -> Result<Option<Agent>> {
-        let Some(agent) = self.existing_agent()? else {
+        self.synced(self.existing_agent()?).await
+    }
+
+    pub(super) async fn synced(&self, agent: Option<Agent>) -> Result<Option<Agent>> {
+        let Some(agent) = agent else {
             // A site's name beside it is how a script says who it is, from its first command on.
             if self.typed.has("library") && self.site.is_none() {
                 self.output.warn(self.no_library().message);

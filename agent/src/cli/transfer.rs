@@ -122,7 +122,7 @@ impl TransferOptions {
         let deliveries = routes.into_iter().map(|route| async move {
             let delivery = Delivery {
                 tracker: &session.tracker,
-                ends: agent.map(|agent| (&agent.sender, &*agent.receiver)),
+                ends: agent.map(|agent| (&agent.sender, &*agent.receiver, &agent.registrar)),
                 order,
                 route,
                 pacer,

@@ -9,7 +9,7 @@ use blockferry_model::{
     ids::TransferId,
     names::SiteName,
 };
-use blockferry_peer::{Sender, client::Tracker};
+use blockferry_peer::{Registrar, Sender, client::Tracker};
 use blockferry_proto::{deliver_event::Event, status};
 use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
 use tracing::Instrument;
@@ -22,7 +22,7 @@ const SHOW_AGAIN_AFTER: Duration = Duration::from_millis(500);
 pub(crate) struct Delivery<'a> {
     pub(crate) tracker: &'a Tracker,
     /// None on a machine with no library, which only gives the order.
-    pub(crate) ends: Option<(&'a Sender, &'a Receiver)>,
+    pub(crate) ends: Option<(&'a Sender, &'a Receiver, &'a Registrar)>,
     pub(crate) order: Order,
     pub(crate) route: Route,
     pub(crate) pacer: &'a Pacer,
@@ -76,15 +76,15 @@ impl Delivery<'_> {
                 }
                 Event::Job(job) if job.job.is_none() => {}
                 Event::Job(job) => match (job.try_into()?, required(self.ends)?) {
-                    (Job::Supply(job), (sender, _)) => {
+                    (Job::Supply(job), (sender, ..)) => {
                         let span = job.transfer.span();
                         let supply = async move { sender.dial(&job, true, self.pacer).await };
                         jobs.push(supply.instrument(span).boxed())
                     }
-                    (Job::Receive(transfer, order), (_, receiver)) => {
+                    (Job::Receive(transfer, order), (_, receiver, _)) => {
                         jobs.push(receiver.receive(transfer, order).map(Ok).boxed())
                     }
-                    (Job::Sync, _) => {}
+                    (Job::Sync, (.., registrar)) => jobs.push(self.settle(registrar).map(Ok).boxed()),
                 },
                 Event::Progress(progress) => {
                     let progress: Progress = progress.try_into()?;
@@ -98,6 +98,13 @@ impl Delivery<'_> {
                 }
                 Event::Receipt(receipt) => return Ok((required(site)?, receipt.try_into()?)),
             }
+        }
+    }
+
+    /// Gives the tracker the manifest of which it has a draft. The transfer can do without.
+    async fn settle(&self, registrar: &Registrar) {
+        if let Err(failure) = registrar.announce(self.order.image, self.pacer).await {
+            tracing::info!("cannot announce the image in full: {failure}");
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Turns the model's types into messages and back. Whatever comes in is checked here.
 
 mod delivery;
+mod draft;
 mod image;
 mod manifest;
 mod plan;

@@ -5,13 +5,13 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use blockferry_model::{
     failure::{Kind, Result},
     ids::LibraryId,
-    manifest::NodeName,
+    manifest::{NodeName, prefix},
 };
 use blockferry_planner::matrix::{BlockSet, Cluster, ImageSet, ids_of, set_key};
 use rangemap::RangeMap;
 
 use super::{
-    clusters, fingerprints,
+    clusters, drafts, fingerprints,
     handle::Catalog,
     holdings, images, manifests,
     manifests::Marks,
@@ -87,11 +87,15 @@ fn check_matrix(txn: &mut Transaction, findings: &mut Findings) -> Result<()> {
     findings.expect(findings.rows["image_numbers"] == images.len() as u64, || {
         "an image number has no image".into()
     });
+    let mut drafts = drafts::all(txn)?;
     for (image, row) in &images {
+        let draft = drafts.remove(image);
+        // Only real spans have seals.
+        let marks = if draft.is_some() { Marks::Names } else { Marks::Seals };
         let (layout, numbered) = (images::layout(txn, row.number)?, txn.require::<Numbered>(&row.number)?.0);
         let agrees = row.root.image() == *image
             && numbered == *image
-            && manifests::walk(txn, &row.root, Marks::Names)?.1 == layout;
+            && manifests::walk(txn, &drafts::stored_root(row.root, draft.as_ref()), marks)?.1 == layout;
         findings.expect(agrees, || format!("the layout, number or manifest of {image} is another image's"));
         let blocks = BlockSet::of(&layout);
         let (touched, ids) = (clusters::touching(txn, &blocks)?, blocks.ranges().collect());
@@ -106,24 +110,28 @@ fn check_matrix(txn: &mut Transaction, findings: &mut Findings) -> Result<()> {
             format!("the clusters of {image} are not its blocks")
         });
     }
+    findings.expect(drafts.is_empty(), || "a draft has no image".into());
     Ok(())
 }
 
-/// Nodes count their uses truly, and every id in a span has its fingerprint, which the index finds.
+/// Nodes count their uses truly, and every id in a real span has its fingerprint, which the index finds.
 fn check_manifests(txn: &mut Transaction, findings: &mut Findings) -> Result<()> {
     let (mut uses, mut unused, mut spanned) =
         (HashMap::<NodeName, i64>::new(), BTreeSet::new(), rangemap::RangeSet::new());
+    let drafts = drafts::all(txn)?;
     txn.all::<ImageRow>()?
         .into_iter()
-        .filter_map(|(_, row)| row.root.top)
+        .filter_map(|(image, row)| drafts::stored_root(row.root, drafts.get(&image)).top)
         .for_each(|top| *uses.entry(top.name).or_default() += 1);
     txn.for_each(|name, node: Node| {
         *uses.entry(name).or_default() -= node.uses as i64;
         unused.extend((node.uses == 0).then_some(name));
-        match node.body {
+        match &node.body {
             Body::Span { layout, .. } => spanned.extend(layout.iter().map(ids_of)),
-            Body::Branch(branch) => {
-                findings.expect(branch.name() == name, || "a branch does not match its name".into());
+            Body::DraftSpan { .. } => {}
+            body @ (Body::Branch(branch) | Body::DraftBranch(branch)) => {
+                let is_named_truly = (branch.name() == name) == matches!(body, Body::Branch(_));
+                findings.expect(is_named_truly, || "a branch does not match its name".into());
                 branch.children.iter().for_each(|child| *uses.entry(child.name).or_default() += 1);
             }
         }
@@ -147,8 +155,10 @@ fn check_manifests(txn: &mut Transaction, findings: &mut Findings) -> Result<()>
         for (id, fingerprint) in page.entries(number) {
             findings
                 .expect(id < next, || "a block id lies past the counter, and would be given again".into());
-            stored = stored.wrapping_add(mix(fingerprints::prefix(&fingerprint), id.0));
-            spanned.remove(id.0..id.0 + 1);
+            stored = stored.wrapping_add(mix(prefix(&fingerprint), id.0));
+            if !fingerprints::is_stand_in(&fingerprint) {
+                spanned.remove(id.0..id.0 + 1);
+            }
         }
         Ok(())
     })?;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use blockferry_model::{
-    failure::{Kind, Result},
+    failure::Result,
     hello::Hello,
     holding::{Holding, Holdings, LibraryName},
     ids::{ImageId, LibraryId},
@@ -11,11 +11,16 @@ use blockferry_model::{
     manifest::Root,
     time::Timestamp,
 };
-use blockferry_planner::{matrix::ImageNumber, plan::Shelf};
+use blockferry_planner::{
+    matrix::{ImageNumber, ImageSet},
+    plan::Shelf,
+};
 
 use super::{
     handle::Catalog,
-    images, libraries,
+    images,
+    images::{Sent, Wanting},
+    libraries,
     libraries::Access,
     rows::{HoldingsRow, ImageRow, LibraryRow},
     transaction::Transaction,
@@ -26,8 +31,22 @@ const FORGET_AFTER: Duration = Duration::from_secs(7 * 24 * 60 * 60);
 /// Images withdrawn in one step.
 const WITHDRAWALS: usize = 16;
 
+/// What an announcement is about.
+pub(crate) struct Opening {
+    pub(crate) access: Access,
+    pub(crate) library: LibraryName,
+    pub(crate) root: Root,
+    pub(crate) holding: Holding,
+    pub(crate) description: Description,
+}
+
 pub(super) fn shelf(txn: &mut Transaction, library: LibraryId) -> Result<Shelf> {
     Ok(txn.get(&library)?.unwrap_or_default())
+}
+
+/// All that a library holds, soundly or not.
+pub(super) fn columns(txn: &mut Transaction, library: LibraryId) -> Result<ImageSet> {
+    shelf(txn, library).map(|shelf| shelf.sound | shelf.suspect)
 }
 
 pub(super) fn holds_soundly(txn: &mut Transaction, library: LibraryId, image: ImageNumber) -> Result<bool> {
@@ -38,35 +57,21 @@ pub(crate) fn of(txn: &mut Transaction, library: LibraryId) -> Result<Holdings> 
     Ok(txn.get::<HoldingsRow>(&library)?.unwrap_or_default().0)
 }
 
-/// Records that a library holds an image. Unless its manifest is `stored`, an unknown image is left out,
-/// and the answer is false.
-pub(crate) fn hold(
-    catalog: &Catalog,
-    access: &Access,
-    library: &LibraryName,
-    root: Root,
-    holding: &Holding,
-    description: &Description,
-    stored: bool,
-) -> Result<bool> {
-    let image = root.image();
+/// Records that a library holds an image, or says what must be sent first.
+pub(crate) fn hold(catalog: &Catalog, opening: &Opening, sent: &Sent) -> Result<Option<Wanting>> {
+    let (Opening { access, library, root, holding, description }, image) = (opening, opening.root.image());
     catalog.write_matrix(|txn, counters| {
         libraries::enter(txn, access, library)?;
-        let mut row = match txn.get::<ImageRow>(&image)? {
-            // A uuid has only the first 16 bytes of a seal, so two images could have the same.
-            Some(row) if row.root != root => {
-                return Err(Kind::Conflict.because(format!("another image has the uuid {image}")));
-            }
-            Some(row) => row,
-            None if stored => images::admit(txn, counters, root)?,
-            None => return Ok(false),
+        let mut row = match images::enter(txn, counters, *root, library.id, sent)? {
+            Ok(row) => row,
+            Err(wanting) => return Ok(Some(wanting)),
         };
-        let before = row.description.clone();
+        let (before, may_be_new) = (row.description.clone(), !matches!(sent, Sent::Nothing { .. }));
         row.description.merge(description.clone())?;
-        if row.description != before || of(txn, library.id)?.get(&image) != Some(holding) {
+        if may_be_new || row.description != before || of(txn, library.id)?.get(&image) != Some(holding) {
             set(txn, library.id, vec![(image, row, Some(holding.clone()))])?;
         }
-        Ok(true)
+        Ok(None)
     })
 }
 

@@ -1,5 +1,5 @@
 //! The nodes of all manifests, each stored once. Children are stored before their parents, so a node that
-//! is here has all that lies under it.
+//! is here has all that lies under it. A draft's nodes lie among them, under names that no real node has.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,7 +9,7 @@ use blockferry_model::{
     manifest::{Branch, MAX_HEIGHT, Mark, NodeName, Root, Span, SpanNode},
     runs::{MAX_RUNS, Run},
 };
-use blockferry_planner::matrix::Layout;
+use blockferry_planner::matrix::{BlockId, Layout};
 
 use super::{
     fingerprints,
@@ -18,7 +18,7 @@ use super::{
     transaction::Transaction,
 };
 
-const NODES_PER_READ: usize = 2048;
+pub(super) const NODES_PER_READ: usize = 2048;
 
 /// What a plan's spans are to be held against. An agent of the first release knows only seals.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -28,8 +28,15 @@ pub(crate) enum Marks {
 }
 
 /// Nodes can be reclaimed under an announcement whose lease has run out. Starting again mends that.
-fn vanished() -> Failure {
+pub(super) fn vanished() -> Failure {
     Kind::Interrupted.because("part of the manifest is missing; announce the image again")
+}
+
+fn unsealed() -> Failure {
+    Kind::Unreachable.because(
+        "the tracker has only a draft of the image's manifest, which an agent of the first release cannot use; \
+         run `agent add` on its file where it was pushed from, or upgrade Blockferry",
+    )
 }
 
 /// For each of these nodes, whether the catalog lacks it.
@@ -59,14 +66,20 @@ pub(crate) fn store_spans(catalog: &Catalog, spans: &[SpanNode]) -> Result<()> {
         let fingerprints: Vec<_> = new.iter().flat_map(|(_, span)| &span.fingerprints).copied().collect();
         let mut ids = fingerprints::block_ids(txn, counters, &fingerprints)?.into_iter();
         for (name, span) in new {
-            let (mut layout, blocks) = (Layout::default(), span.fingerprints.len() as u64);
-            ids.by_ref().take(blocks as usize).for_each(|id| _ = layout.append(id, 1));
-            let (runs, checksum) = (layout.len() as u64, Checksum::of(&span.fingerprints));
-            let summary = Summary { height: 0, reach: blocks, blocks, runs, checksum };
+            let (layout, summary) = lay_out(ids.by_ref().take(span.fingerprints.len()));
+            let summary = Summary { checksum: Checksum::of(&span.fingerprints), ..summary };
             put_unused(txn, name, summary, Body::Span { seal: span.seal, layout });
         }
         Ok(())
     })
+}
+
+/// The span that has these blocks, less its checksum.
+pub(super) fn lay_out(ids: impl Iterator<Item = BlockId>) -> (Layout, Summary) {
+    let mut layout = Layout::default();
+    ids.for_each(|id| _ = layout.append(id, 1));
+    let (blocks, runs) = (layout.end().0, layout.len() as u64);
+    (layout, Summary { reach: blocks, blocks, runs, ..Summary::default() })
 }
 
 pub(crate) fn store_branches(catalog: &Catalog, branches: &[Branch]) -> Result<()> {
@@ -88,7 +101,7 @@ pub(crate) fn store_branches(catalog: &Catalog, branches: &[Branch]) -> Result<(
     })
 }
 
-fn summarize(branch: &Branch, children: &BTreeMap<NodeName, Summary>) -> Result<Summary> {
+pub(super) fn summarize(branch: &Branch, children: &BTreeMap<NodeName, Summary>) -> Result<Summary> {
     let mut sum = Summary { height: children[&branch.children[0].name].height + 1, ..Summary::default() };
     for (offset, child) in branch.children.iter().map(|child| (child.offset, children[&child.name])) {
         ensure(child.height + 1 == sum.height, "a manifest's branches are uneven")?;
@@ -103,7 +116,7 @@ fn summarize(branch: &Branch, children: &BTreeMap<NodeName, Summary>) -> Result<
     Ok(sum)
 }
 
-fn put_unused(txn: &mut Transaction, name: &NodeName, summary: Summary, body: Body) {
+pub(super) fn put_unused(txn: &mut Transaction, name: &NodeName, summary: Summary, body: Body) {
     txn.put(name, &Node { uses: 0, summary, body });
     txn.put(name, &UnusedNode);
 }
@@ -150,18 +163,18 @@ fn descend(
         let nodes: BTreeMap<_, Node> = names.iter().zip(txn.require_many(&names)?).collect();
         let mut below = Vec::new();
         for (start, name) in batch {
-            match &nodes[name].body {
-                Body::Branch(branch) => {
-                    below.extend(branch.children.iter().map(|child| (*start + child.offset, child.name)))
+            let (mark, layout) = match (&nodes[name].body, marks) {
+                (Body::Branch(branch) | Body::DraftBranch(branch), _) => {
+                    below.extend(branch.children.iter().map(|child| (*start + child.offset, child.name)));
+                    continue;
                 }
-                Body::Span { seal, layout } => {
-                    walked.0.push(Span {
-                        extent: Extent { start: *start, blocks: layout.end().0 },
-                        mark: if marks == Marks::Names { Mark::Name(*name) } else { Mark::Seal(*seal) },
-                    });
-                    layout.iter().for_each(|run| walked.1.push(Run { at: *start + run.at.0, ..*run }));
-                }
-            }
+                (Body::Span { seal, layout }, Marks::Seals) => (Mark::Seal(*seal), layout),
+                (Body::Span { layout, .. }, Marks::Names) => (Mark::Name(*name), layout),
+                (Body::DraftSpan { name, layout }, Marks::Names) => (Mark::Name(*name), layout),
+                (Body::DraftSpan { .. }, Marks::Seals) => return Err(unsealed()),
+            };
+            walked.0.push(Span { extent: Extent { start: *start, blocks: layout.end().0 }, mark });
+            layout.iter().for_each(|run| walked.1.push(Run { at: *start + run.at.0, ..*run }));
         }
         descend(txn, &below, marks, walked)?;
     }

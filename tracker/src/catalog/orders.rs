@@ -36,7 +36,7 @@ pub(crate) fn start(
     default_site: &SiteName,
 ) -> Result<(TransferId, Transfer, bool)> {
     catalog.write(|txn| {
-        let new = draft(txn, access, order, route, default_site)?;
+        let new = propose(txn, access, order, route, default_site)?;
         let site = &new.destination.site;
         if route.caller.as_ref() == Some(&new.destination) {
             libraries::require_role(access, Role::Site)?;
@@ -86,7 +86,7 @@ fn live_daemons_hello(txn: &mut Transaction, name: &LibraryName) -> Result<Hello
 }
 
 /// What a transfer along `route` would begin as, if the caller may ask for one.
-pub(super) fn draft(
+pub(super) fn propose(
     txn: &mut Transaction,
     access: &Access,
     order: Order,

@@ -15,7 +15,7 @@ use blockferry_planner::{
 };
 
 use super::{
-    clusters,
+    clusters, drafts,
     handle::Catalog,
     holdings, images,
     libraries::Access,
@@ -24,15 +24,38 @@ use super::{
     notices::JOBS,
     orders,
     rows::{ImageRow, Numbered, Transfer},
-    sources,
+    settling, sources,
     transaction::Transaction,
     transfers,
 };
+
+/// What a plan is for.
+#[derive(Clone)]
+pub(crate) enum Subject {
+    Transfer(TransferId),
+    /// With the site that pushes go to unless told otherwise.
+    Preview(ImageId, Route, SiteName),
+}
 
 impl Layouts for Transaction<'_> {
     fn load(&mut self, image: ImageNumber) -> Result<(ImageId, Layout)> {
         Ok((self.require::<Numbered>(&image)?.0, images::layout(self, image)?))
     }
+}
+
+/// Whether a plan, or a comparison with the `others`, should wait for drafts to be settled. It asks for that.
+pub(crate) fn awaits_manifests(
+    catalog: &Catalog,
+    access: &Access,
+    subject: &Subject,
+    others: &[ImageId],
+    marks: Marks,
+) -> Result<bool> {
+    let transfer = |txn: &mut Transaction| match subject {
+        Subject::Transfer(id) => transfers::running_to(txn, access, *id),
+        Subject::Preview(image, route, site) => orders::propose(txn, access, Order::of(*image), route, site),
+    };
+    settling::ask_for(catalog, transfer, others, marks)
 }
 
 /// Plans a transfer's next attempt, and tells its sources.
@@ -99,7 +122,7 @@ pub(crate) fn preview(
     marks: Marks,
 ) -> Result<Plan> {
     catalog.read(|txn| {
-        let transfer = orders::draft(txn, access, Order::of(image), route, default_site)?;
+        let transfer = orders::propose(txn, access, Order::of(image), route, default_site)?;
         make(txn, &transfer, exclusions, !local, marks)
     })
 }
@@ -112,7 +135,8 @@ fn make(
     marks: Marks,
 ) -> Result<Plan> {
     let (image, row) = (transfer.order.image, images::get(txn, transfer.order.image)?);
-    let (spans, layout) = manifests::walk(txn, &row.root, marks)?;
+    let stored = drafts::stored_root(row.root, drafts::all(txn)?.get(&image));
+    let (spans, layout) = manifests::walk(txn, &stored, marks)?;
     let clusters: Vec<_> = clusters::touching(txn, &BlockSet::of(&layout))?.into_values().collect();
     let mut here = holdings::shelf(txn, transfer.destination.id)?;
     for unusable in txn.get_many::<ImageRow>(&exclusions.unusable)?.into_iter().flatten() {

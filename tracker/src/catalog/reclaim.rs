@@ -49,8 +49,10 @@ fn reclaim_nodes(txn: &mut Transaction) -> Result<bool> {
         txn.delete::<Node>(name);
         txn.delete::<UnusedNode>(name);
         match node.body {
-            Body::Branch(branch) => children.extend(branch.children.iter().map(|child| child.name)),
-            Body::Span { layout, .. } => {
+            Body::Branch(branch) | Body::DraftBranch(branch) => {
+                children.extend(branch.children.iter().map(|child| child.name))
+            }
+            Body::Span { layout, .. } | Body::DraftSpan { layout, .. } => {
                 let pages = layout
                     .iter()
                     .map(ids_of)

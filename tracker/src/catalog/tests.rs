@@ -24,7 +24,7 @@ use crate::store::{Cells, Change, Location, News, PostgresStore, RocksStore, Sto
 /// Enough for three pages of a migration.
 const LIBRARIES: u128 = 1100;
 
-fn on_both_stores(test: impl Fn(&dyn Fn() -> Box<dyn Store>)) {
+pub(super) fn on_both_stores(test: impl Fn(&dyn Fn() -> Box<dyn Store>)) {
     let (directory, database) = (tempfile::tempdir().unwrap(), Postgres::start());
     test(&|| Box::new(RocksStore::open(directory.path()).unwrap()));
     let Location::Postgres(settings) = Location::parse(&database.url()).unwrap() else { unreachable!() };

@@ -130,21 +130,23 @@ impl Serve {
         durable::write("tracker.address", &data.join(ADDRESS), format!("{url}\n").as_bytes(), 0o644)?;
         restored.map_or(Ok(()), |_| Provenance::forget(&data))?;
 
-        let mut own_library = None;
+        let (mut own_library, is_advertised) = (None, self.advertise.is_some());
         let daemon = if self.no_site {
             None
         } else {
             let library = Library::open(&root, Some(&site), &site)?;
             let name = library.name().clone();
-            own_library = self.advertise.is_none().then_some(name.id);
+            own_library = Some(name.id);
             let url = self.advertise.or_else(|| database.as_ref().and_then(|_| listener.public_url()));
             let daemon = Daemon::new(Agent::new(library, listener.dialer()), url.clone(), &self.daemon)?;
             register(&catalog, &itself, &name, url)?;
             Some(daemon)
         };
         let catalog = SharedCatalog::new(catalog);
-        let Services { tracker, analysis, upkeep, gate, counts } =
-            Services::new(&catalog, Setup { default_site: site.clone(), authority, itself, own_library });
+        let Services { tracker, analysis, upkeep, gate, counts } = Services::new(
+            &catalog,
+            Setup { default_site: site.clone(), authority, itself, own_library, is_advertised },
+        );
         let routes =
             server::routes(tracker, analysis, daemon.as_ref(), &gate, Fitness::of(catalog.direct())).await?;
         let server = server::serve(listener, routes, Fitness::of(catalog.direct()));

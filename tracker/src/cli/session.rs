@@ -132,7 +132,13 @@ impl Session {
     fn serve_to_itself(&self, catalog: Catalog) -> Result<Dialer> {
         let authority = self.given_data.as_deref().map(Authority::existing).transpose()?.flatten();
         authority.iter().try_for_each(|authority| authority.share_revocations(&catalog))?;
-        let setup = Setup { default_site: DEFAULT_SITE.parse()?, authority, itself: None, own_library: None };
+        let setup = Setup {
+            default_site: DEFAULT_SITE.parse()?,
+            authority,
+            itself: None,
+            own_library: None,
+            is_advertised: false,
+        };
         let Services { tracker, analysis, .. } = Services::new(&SharedCatalog::new(catalog), setup);
         let (dialer, incoming) = net::in_process()?;
         tokio::spawn(

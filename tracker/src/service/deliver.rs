@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use blockferry_common::{metrics::Transfers, net::Identity};
 use blockferry_model::{
-    delivery::{Order, Route},
+    delivery::{Job, Order, Route},
     failure::{Failure, Kind, Result, ensure, required},
     hello::Hello,
     ids::texts,
@@ -29,7 +29,7 @@ use crate::catalog::{
     libraries::Access,
     orders,
     rows::{State, Transfer},
-    transfers,
+    settling, transfers,
 };
 
 #[derive(Clone)]
@@ -63,11 +63,12 @@ impl Deliveries {
         let (by, what) = (gate::caller(&access), if joined { "joined" } else { "started" });
         id.span().in_scope(|| tracing::info!(image = %order.image, %site, by, "{what}"));
         let send = |event| replies.send(DeliverEvent { event: Some(event) });
-        let order = Some(transfer.order.into());
+        let (image, order) = (order.image, Some(transfer.order.into()));
         send(Event::Started(Started { transfer: id.to_string(), site: site.to_string(), joined, order }))
             .await?;
 
         let (mut given, mut shown, mut no_room) = (None, None, self.catalog.direct().no_room());
+        let mut may_be_asked = caller.as_ref().is_some_and(|caller| transfer.pushers.contains(&caller.id));
         loop {
             if let Some((job, attempt)) =
                 caller.as_ref().and_then(|caller| jobs::of_library(&transfer, id, caller.id, false))
@@ -89,7 +90,16 @@ impl Deliveries {
                 () = replies.0.closed() => return Err(gone()),
             }
             self.gate.check_standing(&access).await?;
-            let current = self.catalog.read(move |txn| txn.get::<Transfer>(&id)).await?;
+            let (current, is_asked) = self
+                .catalog
+                .read(move |txn| {
+                    Ok((txn.get::<Transfer>(&id)?, may_be_asked && settling::is_awaited(txn, image)?))
+                })
+                .await?;
+            if is_asked {
+                may_be_asked = false;
+                send(Event::Job(Job::Sync.into())).await?;
+            }
             transfer =
                 current.ok_or_else(|| Kind::Interrupted.because("the tracker has forgotten the transfer"))?;
         }

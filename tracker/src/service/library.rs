@@ -19,7 +19,7 @@ use blockferry_proto::{
 };
 
 use super::shared::SharedCatalog;
-use crate::catalog::{holdings, leases, libraries::Access, pending, tags, tags::TagRequest};
+use crate::catalog::{holdings, leases, libraries::Access, pending, settling, tags, tags::TagRequest};
 
 /// How long moving a tag waits for the daemons to follow. A slower one follows by itself.
 const TAG_PATHS_TIMEOUT: Duration = Duration::from_secs(10);
@@ -35,7 +35,7 @@ pub(super) async fn sync_library(
         (required(request.inventory)?, parse_all::<TagName, BTreeSet<_>>(&request.tags)?);
     catalog
         .run(move |catalog| {
-            let (in_step, unknown, held) = match inventory {
+            let (in_step, mut unknown, held) = match inventory {
                 Inventory::Digest(digest) => {
                     let held = holdings::check_in(catalog, &access, &library, &hello)?;
                     (holding::digest(&held)[..] == digest, Vec::new(), held)
@@ -47,8 +47,10 @@ pub(super) async fn sync_library(
                     (true, unknown, holdings::check_in(catalog, &access, &library, &hello)?)
                 }
             };
-            let (tags, tags_revision) =
-                catalog.read(|txn| Ok((tags::for_library(txn, &held, &asked)?, tags::revision(txn)?)))?;
+            let (tags, tags_revision) = catalog.read(|txn| {
+                unknown.extend(settling::due(txn, library.id, &held, request.spare_drafts)?);
+                Ok((tags::for_library(txn, &held, &asked)?, tags::revision(txn)?))
+            })?;
             let tags = tags
                 .into_iter()
                 .map(|(tag, (image, at))| (tag.to_string(), Tag { image: image.to_string(), set_at: at.0 }))

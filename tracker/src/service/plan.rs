@@ -1,16 +1,19 @@
 //! The calls by which a destination learns where its blocks are to come from.
 
-use std::sync::LazyLock;
+use std::{
+    sync::LazyLock,
+    time::{Duration, Instant},
+};
 
 use blockferry_common::net::Role;
 use blockferry_host::task::cores;
 use blockferry_model::{
     failure::{Result, ensure, required},
-    ids::parse_all,
+    ids::{ImageId, parse_all},
     names::SiteName,
     plan::Exclusions,
 };
-use blockferry_proto::{GetOverlapRequest, Overlap, PlanPart, PlanRequest, plan_request::Subject};
+use blockferry_proto::{GetOverlapRequest, Overlap, PlanPart, PlanRequest, plan_request};
 use tokio::sync::Semaphore;
 
 use super::{own_site::OwnSite, replies::Replies, shared::SharedCatalog};
@@ -18,6 +21,8 @@ use crate::catalog::{
     libraries::{Access, require_role},
     manifests::Marks,
     plans,
+    plans::Subject,
+    settling::LONGEST_WAIT,
 };
 
 const MAX_OVERLAPPING: usize = 2048;
@@ -41,27 +46,25 @@ impl Planning {
     ) -> Result<()> {
         let exclusions =
             Exclusions { unusable: parse_all(&request.unusable)?, lost: parse_all(&request.lost)? };
-        let (subject, default_site) = (required(request.subject)?, self.default_site.clone());
+        let (subject, local) = match required(request.subject)? {
+            plan_request::Subject::Transfer(id) => {
+                require_role(&access, Role::Site)?;
+                (Subject::Transfer(id.parse()?), false)
+            }
+            plan_request::Subject::Preview(preview) => {
+                let (image, route) = (preview.image.parse()?, required(preview.route)?.try_into()?);
+                (Subject::Preview(image, route, self.default_site.clone()), preview.local)
+            }
+        };
         let marks = if request.span_names { Marks::Names } else { Marks::Seals };
+        self.wait_for_manifests(&access, &subject, &[], marks).await?;
         let turn = PLANNING.acquire().await;
         let mut plan = self
             .catalog
             .run(move |catalog| match subject {
-                Subject::Transfer(id) => {
-                    require_role(&access, Role::Site)?;
-                    plans::for_transfer(catalog, &access, id.parse()?, &exclusions, marks)
-                }
-                Subject::Preview(preview) => {
-                    let (image, route) = (preview.image.parse()?, required(preview.route)?.try_into()?);
-                    plans::preview(
-                        catalog,
-                        &access,
-                        (image, &route),
-                        &default_site,
-                        preview.local,
-                        &exclusions,
-                        marks,
-                    )
+                Subject::Transfer(id) => plans::for_transfer(catalog, &access, id, &exclusions, marks),
+                Subject::Preview(image, route, site) => {
+                    plans::preview(catalog, &access, (image, &route), &site, local, &exclusions, marks)
                 }
             })
             .await?;
@@ -77,8 +80,30 @@ impl Planning {
     pub(super) async fn overlap(&self, access: Access, request: GetOverlapRequest) -> Result<Overlap> {
         ensure(request.images.len() <= MAX_OVERLAPPING, "too many images are named")?;
         let (id, others) = (request.transfer.parse()?, parse_all::<_, Vec<_>>(&request.images)?);
+        self.wait_for_manifests(&access, &Subject::Transfer(id), &others, Marks::Names).await?;
         let _turn = PLANNING.acquire().await;
         let overlap = self.catalog.run(move |catalog| plans::overlap(catalog, &access, id, &others)).await?;
         Ok(Overlap { missing: overlap.missing, shared: overlap.shared })
+    }
+
+    /// Gives the drafts that would make the answer inexact, or impossible, some time to be settled.
+    async fn wait_for_manifests(
+        &self,
+        access: &Access,
+        subject: &Subject,
+        others: &[ImageId],
+        marks: Marks,
+    ) -> Result<()> {
+        let began = Instant::now();
+        while began.elapsed() < LONGEST_WAIT {
+            let (access, subject, others) = (access.clone(), subject.clone(), others.to_vec());
+            let awaits =
+                move |catalog: &_| plans::awaits_manifests(catalog, &access, &subject, &others, marks);
+            if !self.catalog.run(awaits).await? {
+                break;
+            }
+            tokio::time::sleep(Duration::from_millis(20) + began.elapsed() / 10).await;
+        }
+        Ok(())
     }
 }

@@ -3,13 +3,12 @@
 use std::sync::Arc;
 
 use blockferry_common::net::{Caller, Peer, Role};
-use blockferry_model::names::SiteName;
 use blockferry_proto::{status::answer, tracker_server::Tracker, *};
 use tonic::{Request, Response, Status, Streaming};
 
 use super::{
     admin,
-    announce::take_announcement,
+    announce::{Sites, take_announcement},
     attend::Daemons,
     deliver::Deliveries,
     gate::Gate,
@@ -30,7 +29,7 @@ pub(crate) struct TrackerService {
     pub(super) catalog: SharedCatalog,
     pub(super) gate: Gate,
     pub(super) authority: Option<Arc<Authority>>,
-    pub(super) default_site: SiteName,
+    pub(super) sites: Sites,
     pub(super) daemons: Daemons,
     pub(super) deliveries: Deliveries,
     pub(super) planning: Planning,
@@ -76,7 +75,7 @@ impl Tracker for TrackerService {
     async fn list_sites(&self, request: Request<ListSitesRequest>) -> Reply<Stream<SiteSummary>> {
         answer(async {
             self.gate.authorize(&request, Role::Reader).await?;
-            Ok(listed(queries::sites(&self.catalog, self.default_site.clone()).await?))
+            Ok(listed(queries::sites(&self.catalog, self.sites.default.clone()).await?))
         })
         .await
     }
@@ -120,8 +119,10 @@ impl Tracker for TrackerService {
     async fn announce(&self, request: Request<Streaming<Announcement>>) -> Reply<Stream<AnnounceReply>> {
         answer(async {
             let access = self.gate.authorize(&request, Role::Publisher).await?;
-            let (catalog, gate) = (self.catalog.clone(), self.gate.clone());
-            Ok(streamed(|replies| take_announcement(catalog, gate, access, request.into_inner(), replies)))
+            let (catalog, gate, sites) = (self.catalog.clone(), self.gate.clone(), self.sites.clone());
+            Ok(streamed(|replies| {
+                take_announcement(catalog, gate, sites, access, request.into_inner(), replies)
+            }))
         })
         .await
     }

@@ -7,8 +7,8 @@ use blockferry_model::{ids::LibraryId, names::SiteName};
 use tokio::sync::watch;
 
 use super::{
-    analysis::AnalysisService, attend::Daemons, deliver::Deliveries, gate::Gate, own_site::OwnSite,
-    plan::Planning, rpc::TrackerService, shared::SharedCatalog, upkeep::Upkeep,
+    analysis::AnalysisService, announce::Sites, attend::Daemons, deliver::Deliveries, gate::Gate,
+    own_site::OwnSite, plan::Planning, rpc::TrackerService, shared::SharedCatalog, upkeep::Upkeep,
 };
 use crate::authority::Authority;
 
@@ -18,8 +18,10 @@ pub(crate) struct Setup {
     pub(crate) authority: Option<Authority>,
     /// The identity in the tracker's own certificate.
     pub(crate) itself: Option<Identity>,
-    /// The library that this tracker's callers reach at the address that they reached it by.
+    /// The library of the site in this process.
     pub(crate) own_library: Option<LibraryId>,
+    /// That site has one address for all. Otherwise callers reach it at the address that they reached the tracker by.
+    pub(crate) is_advertised: bool,
 }
 
 pub(crate) struct Services {
@@ -33,8 +35,9 @@ pub(crate) struct Services {
 
 impl Services {
     pub(crate) fn new(catalog: &SharedCatalog, setup: Setup) -> Self {
-        let Setup { default_site, authority, itself, own_library } = setup;
-        let (authority, own_site) = (authority.map(Arc::new), OwnSite(own_library));
+        let Setup { default_site, authority, itself, own_library, is_advertised } = setup;
+        let (authority, own_site) =
+            (authority.map(Arc::new), OwnSite(own_library.filter(|_| !is_advertised)));
         let gate = Gate { catalog: catalog.clone(), itself };
         let (counts, board) = (Transfers::default(), watch::Sender::default());
         let tracker = TrackerService {
@@ -56,7 +59,7 @@ impl Services {
                 counts: counts.clone(),
             },
             planning: Planning { catalog: catalog.clone(), default_site: default_site.clone(), own_site },
-            default_site,
+            sites: Sites { default: default_site, built_in: own_library },
         };
         Self {
             tracker,

@@ -9,6 +9,7 @@
 
 mod folder;
 mod reader;
+mod repeats;
 mod writer;
 
 use blockferry_model::{
@@ -18,6 +19,7 @@ use blockferry_model::{
 use bytes::{Buf, BufMut};
 pub use folder::Manifests;
 pub use reader::Manifest;
+pub use repeats::Repeats;
 pub use writer::{NewManifest, Writer};
 
 const MAGIC: [u8; 8] = *b"BFERRYMF";

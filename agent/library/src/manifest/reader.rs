@@ -7,13 +7,15 @@ use std::{
 };
 
 use blockferry_model::{
-    block::{Checksum, Fingerprint, MAX_BLOCKS, bytes_in},
+    block::{Checksum, Fingerprint, MAX_BLOCKS, Position, bytes_in},
     failure::{Failure, Kind, OnFile, Result},
     ids::ImageId,
     manifest::{MAX_CHILDREN, MAX_SPAN_BLOCKS, Outline, Prover, Root, SpanNode},
 };
 
 use super::{Entry, Header, VERSION, branch_over};
+
+const FINGERPRINTS_PER_READ: u64 = 8192;
 
 pub struct Manifest {
     file: File,
@@ -55,6 +57,21 @@ impl Manifest {
     /// [`Self::outline`] checks it.
     pub fn checksum(&self) -> Checksum {
         self.header.checksum
+    }
+
+    /// How many of the image's blocks are not zeros.
+    pub fn blocks(&self) -> u64 {
+        self.header.blocks
+    }
+
+    /// Gives `take` all its fingerprints, unchecked.
+    pub(super) fn for_each_fingerprint(&self, mut take: impl FnMut(&Fingerprint)) -> Result<()> {
+        for part in Position(0).extent(self.header.blocks).split(FINGERPRINTS_PER_READ) {
+            let bytes =
+                self.read(Header::fingerprint_offset(part.start.0), part.blocks as usize * Fingerprint::LEN)?;
+            bytes.as_chunks().0.iter().for_each(|&bytes| take(&Fingerprint(bytes)));
+        }
+        Ok(())
     }
 
     pub fn top(&self) -> Option<Entry> {

@@ -2,9 +2,15 @@
 
 mod announce;
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+};
 
-pub use announce::Ahead;
+pub use announce::{Ahead, DraftWish};
 use blockferry_common::net::Pacer;
 use blockferry_host::task::Blocking;
 use blockferry_library::{Directory, Library, Lock, Locks, Purpose, Records, Tags, manifest::Manifests};
@@ -38,6 +44,7 @@ pub struct Registrar {
     /// Is taken before the library's `sync` lock. Waiting for that takes a thread, and so would letting it go: enough
     /// waiters would leave none.
     line: Arc<Mutex<()>>,
+    spares_drafts: Arc<AtomicBool>,
 }
 
 /// What a library holds at one moment.
@@ -61,7 +68,16 @@ impl Survey {
 impl Registrar {
     pub fn new(library: &Library, tracker: Tracker) -> Self {
         let Library { directory, locks, manifests, records, tags, .. } = library.clone();
-        Self { tracker, directory, locks, manifests, records, tags, line: Arc::default() }
+        Self {
+            tracker,
+            directory,
+            locks,
+            manifests,
+            records,
+            tags,
+            line: Arc::default(),
+            spares_drafts: Arc::default(),
+        }
     }
 
     pub fn tracker(&self) -> &Tracker {
@@ -70,6 +86,11 @@ impl Registrar {
 
     pub fn name(&self) -> &LibraryName {
         self.directory.name()
+    }
+
+    /// From now on a sync leaves the drafts of failed pushes as they are, since one may be about to be tried again.
+    pub fn spare_drafts(&self) {
+        self.spares_drafts.store(true, Relaxed);
     }
 
     /// Reports the library's holdings, announces those that the catalog lacks, and updates its tag paths.
@@ -124,9 +145,9 @@ impl Registrar {
         Ok(if followed { reply.tags_revision } else { 0 })
     }
 
-    /// Tells the tracker that the library holds `image`.
+    /// Tells the tracker that the library holds `image`. That settles a draft of it.
     pub async fn announce(&self, image: ImageId, pacer: &Pacer) -> Result<()> {
-        self.finish_announcing(Ahead::new(&self.tracker, pacer), image).await
+        self.finish_announcing(Ahead::new(&self.tracker, pacer, None), image).await
     }
 
     /// What the library's other images can supply of this one, as of the last sync. The plan has no sources.
@@ -141,6 +162,7 @@ impl Registrar {
             library: Some(self.name().into()),
             inventory: Some(inventory),
             tags: texts(tags),
+            spare_drafts: self.spares_drafts.load(Relaxed),
         };
         let mut calls = self.tracker.calls();
         let reply = calls.sync(request(Inventory::Digest(holding::digest(holdings).into()))).reply().await?;

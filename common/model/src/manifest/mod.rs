@@ -3,10 +3,12 @@
 //! These rules decide every image's uuid, so they are a stored format and may never change.
 //! `docs/design.md` states them, and golden uuids pin them.
 
+mod draft;
 mod node;
 mod outline;
 mod span;
 
+pub use draft::{DraftSpan, Prefix, prefix};
 pub use node::{Branch, Child, MAX_CHILDREN, MAX_HEIGHT, NodeName, Root, Seal, SpanNode, ends_branch};
 pub use outline::{Outline, Prover};
 pub use span::{MAX_SPAN_BLOCKS, MAX_SPANS, Mark, Span, ends_span};

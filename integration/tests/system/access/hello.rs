@@ -89,7 +89,7 @@ fn sites_shows_the_release_of_each_site_and_of_the_tracker() {
         let request = SyncRequest {
             library,
             inventory: Some(sync_request::Inventory::Digest(Vec::new())),
-            tags: Vec::new(),
+            ..SyncRequest::default()
         };
         scene.client(None).call::<SyncReply>("Tracker/Sync", request).unwrap();
     }

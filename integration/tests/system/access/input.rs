@@ -34,7 +34,11 @@ fn announcement(size: u64, levels: &[Vec<u64>]) -> Vec<Announcement> {
     let holding = Holding { image: root.image().to_string(), state: "staged".into(), path: None };
     let (library, root) = (new_library("ci"), Some(root.into()));
     steps.insert(0, Step::Opening(Opening { library, holding: Some(holding), description: None, root }));
-    steps.into_iter().chain([Step::Close(Close {})]).map(|step| Announcement { step: Some(step) }).collect()
+    steps
+        .into_iter()
+        .chain([Step::Close(Close {})])
+        .map(|step| Announcement { step: Some(step), draft_for: None })
+        .collect()
 }
 
 fn announce(client: &Client, steps: Vec<Announcement>) -> Result<Vec<AnnounceReply>, Status> {
@@ -92,7 +96,8 @@ fn steps_ahead_of_an_opening_are_held_to_the_same_limits() {
         (vec![full, Step::Store(1)], "more branches are to be stored"),
     ];
     for (steps, why) in cases {
-        let steps = steps.into_iter().map(|step| Announcement { step: Some(step) }).collect();
+        let steps =
+            steps.into_iter().map(|step| Announcement { step: Some(step), draft_for: None }).collect();
         let status = announce(&client, steps).unwrap_err();
         assert!(status.code() == Code::InvalidArgument && status.message().contains(why), "{why}: {status}");
     }
@@ -254,7 +259,7 @@ fn damaged_requests_leave_the_tracker_serving_and_its_catalog_whole() {
     send_damaged(
         client,
         "Tracker/Sync",
-        SyncRequest { library: library.clone(), inventory, tags: vec!["web".into()] },
+        SyncRequest { library: library.clone(), inventory, tags: vec!["web".into()], spare_drafts: true },
     );
     send_damaged(client, "Tracker/IsLeased", IsLeasedRequest { library, image: image.clone() });
     send_damaged(client, "Tracker/GetImage", GetImageRequest { reference: image.clone() });

@@ -5,6 +5,7 @@ mod calls;
 mod client;
 mod clocks;
 mod credentials;
+mod drafts;
 mod grants;
 mod hello;
 mod input;

@@ -1,5 +1,6 @@
 //! The main job: a disk goes from development to production.
 
+mod drafts;
 mod identity;
 mod matrix;
 mod reuse;

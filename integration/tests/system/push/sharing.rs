@@ -2,7 +2,7 @@
 
 use std::{fs, path::PathBuf};
 
-use blockferry_integration::{Link, MIB, Process, Program, Relay, delivered, disk, wait_until};
+use blockferry_integration::{Link, MIB, Process, Program, Relay, args, delivered, disk, wait_until};
 
 use crate::fleet::{Fleet, list};
 
@@ -14,6 +14,8 @@ enum Senders {
     One,
     /// Each disk is in a library of its own, as on a CI runner.
     Many,
+    /// The same, and the tracker has yet to hear of it. It is pushed with this effort.
+    Unannounced(&'static str),
 }
 
 /// An empty site, and the push of each disk to it, through a relay that counts.
@@ -30,10 +32,14 @@ impl Pushes {
         let push = |(number, bytes): (usize, &Vec<u8>)| {
             let name = match senders {
                 Senders::One => "ci".into(),
-                Senders::Many => format!("ci-{number}"),
+                Senders::Many | Senders::Unannounced(_) => format!("ci-{number}"),
             };
-            let image = fleet.site(&name).add(&fleet.lab.disk(&format!("{number}.img"), bytes));
-            fleet.lab.site(&name, &relay.url()).agent(["push", &image, "--json"])
+            let file = fleet.lab.disk(&format!("{number}.img"), bytes);
+            let push = fleet.lab.site(&name, &relay.url()).agent(["push", "--json"]);
+            match senders {
+                Senders::Unannounced(effort) => push.args(args![file, "--effort", effort]),
+                _ => push.args([fleet.site(&name).add(&file)]),
+            }
         };
         Self { commands: disks.iter().enumerate().map(push).collect(), relay, fleet }
     }
@@ -51,9 +57,8 @@ impl Pushes {
         let mut running: Vec<_> = self.commands.iter().zip(&gates).map(start).collect();
         wait_until("all the transfers to begin", || {
             let listed = self.fleet.dev.agent(["list"]).json();
-            list(&listed["images"])
-                .iter()
-                .all(|image| image["sites"]["production"]["status"] == "in-progress")
+            let images = list(&listed["images"]).iter();
+            images.filter(|image| image["sites"]["production"]["status"] == "in-progress").count() == DISKS
         });
         wait_until("the pushes to end", || {
             gates.iter().filter(|gate| gate.exists()).for_each(|gate| fs::remove_file(gate).unwrap());
@@ -82,4 +87,11 @@ fn disks_with_a_common_base_cost_little_more_at_once_than_in_turn() {
 #[test]
 fn a_chain_of_releases_costs_little_more_at_once_than_in_turn() {
     assert_shared(disk::chain(2 * MIB, 16), Senders::One);
+}
+
+#[test]
+fn drafts_share_their_base_too() {
+    for effort in ["auto", "smallest"] {
+        assert_shared(disk::scattered(3 * MIB, 12), Senders::Unannounced(effort));
+    }
 }

@@ -70,6 +70,10 @@ fn the_rows_of_manifests_keep_their_bytes() {
     pinned(Node { uses: 9, summary, body: span }, "09  01 02 03 04 dd*20  00 ee*32 01 RUN");
     let branch = Body::Branch(Branch { children: vec![CHILD] });
     pinned(Node { uses: 9, summary, body: branch }, "09  01 02 03 04 dd*20  01 01 CHILD");
+    let span = Body::DraftSpan { name: CHILD.name, layout: [RUN].into_iter().collect() };
+    pinned(span, "02 cc*32 01 RUN");
+    pinned(Body::DraftBranch(Branch { children: vec![CHILD] }), "03 01 CHILD");
+    pinned(Page(vec![crate::catalog::fingerprints::stand_in([0xdd; 6])]), "01 dd*6 ff*14");
     pinned(Alike(vec![BlockId(5), BlockId(128)]), "02 05 80 01");
     pinned(Page(vec![Fingerprint([0xdd; 20])]), "01 dd*20");
     pinned(UnusedNode, "");
@@ -100,6 +104,12 @@ fn the_rows_of_images_and_the_matrix_keep_their_bytes() {
     let only = |value: &str| format!("3a 30 00 00  01 00*3  00*4  10 00*3  {value} 00");
     let (images, blocks) = ([5].into(), std::iter::once((1 << 32) + 6..(1 << 32) + 7).collect());
     pinned(Cluster { images, blocks }, &format!("12 {}  1e 01 00*7 01 00*3 {}", only("05"), only("06")));
+    let (basis, awaited_until) = (Some([5].into()), Some(Timestamp(2)));
+    let draft = Draft { top: CHILD.name, author: LIBRARY, made: TIME, basis, awaited_until };
+    pinned(
+        Drafts([(IMAGE, draft)].into()),
+        &format!("01 IMAGE  cc*32 LIBRARY TIME  01 12 {}  01 02", only("05")),
+    );
     pinned(
         Shelf { sound: [5].into(), suspect: [6].into() },
         &format!("12 {}  12 {}", only("05"), only("06")),

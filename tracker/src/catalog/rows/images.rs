@@ -6,12 +6,12 @@ use blockferry_model::{
     block::Checksum,
     ids::{ImageId, LibraryId},
     image::Description,
-    manifest::{Child, Root},
+    manifest::{Child, NodeName, Root},
     names::{ImageName, LabelKey, LabelValue},
     runs::Run,
     time::Timestamp,
 };
-use blockferry_planner::matrix::{BlockId, ImageNumber};
+use blockferry_planner::matrix::{BlockId, ImageNumber, ImageSet};
 
 use super::{form::record, row::row};
 
@@ -39,6 +39,32 @@ record!(ImageRow {
 record!(Root { size: u64, top: Option<Child> });
 record!(Description { names: Vec<ImageName>, labels: BTreeMap<LabelKey, LabelValue> });
 row!(ImageRow, Images, by ImageId);
+
+/// What is kept of an image for as long as its manifest is only a draft.
+#[derive(Clone)]
+pub(crate) struct Draft {
+    /// Where its top branch is stored.
+    pub(crate) top: NodeName,
+    pub(crate) author: LibraryId,
+    pub(crate) made: Timestamp,
+    /// If some blocks came without prefixes: the only images that it is truly compared with.
+    pub(crate) basis: Option<ImageSet>,
+    /// Set once a plan has needed the manifest in full. Plans wait for that until then.
+    pub(crate) awaited_until: Option<Timestamp>,
+}
+record!(Draft {
+    top: NodeName,
+    author: LibraryId,
+    made: Timestamp,
+    basis: Option<ImageSet>,
+    awaited_until: Option<Timestamp>,
+});
+
+/// They are few, and every sync and every plan asks for them, so they share a row.
+#[derive(Default)]
+pub(crate) struct Drafts(pub(crate) BTreeMap<ImageId, Draft>);
+record!(Drafts(BTreeMap<ImageId, Draft>));
+row!(Drafts, Meta, named "drafts");
 
 /// The image that a column of the matrix stands for.
 pub(crate) struct Numbered(pub(crate) ImageId);

@@ -36,8 +36,18 @@ pub(crate) struct Summary {
 record!(Summary { height: u8, reach: u64, blocks: u64, runs: u64, checksum: Checksum });
 
 pub(crate) enum Body {
-    Span { seal: Seal, layout: Layout },
+    Span {
+        seal: Seal,
+        layout: Layout,
+    },
     Branch(Branch),
+    /// A draft's word for the span of that name. Like the next, it is stored under a stand-in for its name.
+    DraftSpan {
+        name: NodeName,
+        layout: Layout,
+    },
+    /// Its children are named as they are stored.
+    DraftBranch(Branch),
 }
 record!(Branch { children: Vec<Child> });
 
@@ -45,6 +55,8 @@ record!(Branch { children: Vec<Child> });
 pub(crate) enum BodyForm {
     Span(Form<Seal>, Form<Layout>),
     Branch(Form<Branch>),
+    DraftSpan(Form<NodeName>, Form<Layout>),
+    DraftBranch(Form<Branch>),
 }
 
 impl Stored for Body {
@@ -54,6 +66,8 @@ impl Stored for Body {
         match self {
             Self::Span { seal, layout } => BodyForm::Span(seal.to_form(), layout.to_form()),
             Self::Branch(branch) => BodyForm::Branch(branch.to_form()),
+            Self::DraftSpan { name, layout } => BodyForm::DraftSpan(name.to_form(), layout.to_form()),
+            Self::DraftBranch(branch) => BodyForm::DraftBranch(branch.to_form()),
         }
     }
 
@@ -63,6 +77,10 @@ impl Stored for Body {
                 Some(Self::Span { seal: Seal::from_form(seal)?, layout: Layout::from_form(layout)? })
             }
             BodyForm::Branch(branch) => Branch::from_form(branch).map(Self::Branch),
+            BodyForm::DraftSpan(name, layout) => {
+                Some(Self::DraftSpan { name: NodeName::from_form(name)?, layout: Layout::from_form(layout)? })
+            }
+            BodyForm::DraftBranch(branch) => Branch::from_form(branch).map(Self::DraftBranch),
         }
     }
 }

@@ -19,7 +19,7 @@ mod values;
 
 pub(crate) use access::{Enrollment, Revocation, SharedAuthority};
 pub(crate) use form::{decode, encode, stored_size};
-pub(crate) use images::{ImageRow, LayoutPart, Numbered};
+pub(crate) use images::{Draft, Drafts, ImageRow, LayoutPart, Numbered};
 pub(crate) use keys::RowKey;
 pub(crate) use libraries::{DaemonRow, HoldingsRow, LibraryRow, SiteRow};
 pub(crate) use manifests::{

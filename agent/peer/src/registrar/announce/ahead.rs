@@ -22,7 +22,10 @@ use tokio::{
     time::{Instant, MissedTickBehavior},
 };
 
-use super::line::Line;
+use super::{
+    line::Line,
+    spans::{Describer, DraftWish},
+};
 use crate::client::Tracker;
 
 /// Enough for a scan at full speed over a round trip of 300 ms.
@@ -44,6 +47,7 @@ enum Question {
 /// An announcement that has begun.
 pub struct Ahead {
     pub(super) line: Line,
+    pub(super) describer: Describer,
     open: VecDeque<Question>,
     /// The tracker has these, once every open question has been followed up.
     asked: HashSet<NodeName>,
@@ -56,9 +60,10 @@ impl Tracker {
         &self,
         mut batches: mpsc::Receiver<Vec<LowBranch>>,
         pacer: &Pacer,
+        wish: Option<&DraftWish>,
     ) -> Option<Ahead> {
         let first = batches.recv().await?;
-        let mut ahead = Ahead::new(self, pacer);
+        let mut ahead = Ahead::new(self, pacer, wish);
         ahead.ask(first).await;
         let followed = ahead.follow(batches).await;
         followed.inspect_err(|failure| tracing::info!("cannot announce during the scan: {failure}")).ok()?;
@@ -67,9 +72,11 @@ impl Tracker {
 }
 
 impl Ahead {
-    pub fn new(tracker: &Tracker, pacer: &Pacer) -> Self {
+    /// With a `wish` it may be a draft.
+    pub fn new(tracker: &Tracker, pacer: &Pacer, wish: Option<&DraftWish>) -> Self {
         let (open, asked, quiet) = Default::default();
-        Self { line: Line::open(tracker, pacer), open, asked, quiet }
+        let line = Line::open(tracker, pacer, wish.map(|wish| (&wish.route).into()));
+        Self { line, describer: Describer::new(wish), open, asked, quiet }
     }
 
     async fn follow(&mut self, mut batches: mpsc::Receiver<Vec<LowBranch>>) -> Result<()> {
@@ -89,7 +96,8 @@ impl Ahead {
     }
 
     async fn ask(&mut self, mut batch: Vec<LowBranch>) {
-        batch.retain(|low| self.quiet.asks() && self.asked.insert(low.branch.name()));
+        let has_room = self.describer.has_room();
+        batch.retain(|low| has_room && self.quiet.asks() && self.asked.insert(low.branch.name()));
         if !batch.is_empty() {
             self.ask_about(batch).await;
         }
@@ -108,6 +116,7 @@ impl Ahead {
 
     /// Sends what the answer to the oldest question calls for. One that is not ours is given back.
     async fn follow_up(&mut self, reply: AnnounceReply) -> Result<Option<AnnounceReply>> {
+        reply.terms.iter().try_for_each(|terms| self.describer.accept(terms))?;
         match self.open.pop_front() {
             Some(Question::Branches(batch)) => {
                 let batch = lacking(batch, reply)?;
@@ -120,11 +129,11 @@ impl Ahead {
             Some(Question::Spans(batch)) => {
                 let branches = batch.len() as u32;
                 let spans = batch.into_iter().flat_map(|low| low.branch.children.into_iter().zip(low.spans));
-                let spans = lacking(spans.collect(), reply)?.into_iter();
-                let spans =
-                    spans.filter_map(|(child, span)| self.line.claim(child.name).then_some(span)).collect();
-                self.line.send_spans(spans).await;
-                self.line.send(Step::StoreAhead(branches)).await;
+                let spans = lacking((0..).zip(spans).collect(), reply)?.into_iter();
+                let spans = spans
+                    .filter_map(|(index, (child, span))| self.line.claim(child.name).then_some((index, span)))
+                    .collect();
+                self.describer.send_ahead(&mut self.line, branches, spans).await;
             }
             Some(Question::Other) | None => return Ok(Some(reply)),
         }

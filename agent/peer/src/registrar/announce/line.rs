@@ -5,14 +5,9 @@ use std::collections::HashSet;
 use blockferry_common::net::Pacer;
 use blockferry_model::{
     failure::{Failure, Kind, Result},
-    manifest::{NodeName, SpanNode},
+    manifest::NodeName,
 };
-use blockferry_proto::{
-    AnnounceReply, Announcement,
-    announcement::{Spans, Step},
-    status,
-    status::Call,
-};
+use blockferry_proto::{AnnounceReply, Announcement, Route, announcement::Step, status, status::Call};
 use prost::Message;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
@@ -20,21 +15,22 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::client::Tracker;
 
-pub(super) const SPANS_PER_MESSAGE: usize = 512;
 /// More than can be on their way. Of older spans, the tracker itself says that it has them.
 const REMEMBERED_SPANS: usize = 1 << 16;
 
 pub(super) struct Line {
     steps: mpsc::Sender<Announcement>,
     replies: mpsc::Receiver<Result<AnnounceReply>>,
-    pacer: Pacer,
+    pub(super) pacer: Pacer,
+    /// Goes beside the first step, where a tracker that knows no drafts passes over it.
+    draft_for: Option<Route>,
     sent_spans: HashSet<NodeName>,
     _call: AbortOnDropHandle<()>,
 }
 
 impl Line {
     /// Steps can be sent at once, without waiting for the tracker to take the call.
-    pub(super) fn open(tracker: &Tracker, pacer: &Pacer) -> Self {
+    pub(super) fn open(tracker: &Tracker, pacer: &Pacer, draft_for: Option<Route>) -> Self {
         let ((steps, outgoing), (incoming, replies)) = (mpsc::channel(4), mpsc::channel(4));
         let mut calls = tracker.calls();
         let call = tokio::spawn(async move {
@@ -50,12 +46,12 @@ impl Line {
             }
         });
         let (pacer, _call) = (pacer.clone(), AbortOnDropHandle::new(call));
-        Self { steps, replies, pacer, sent_spans: HashSet::new(), _call }
+        Self { steps, replies, pacer, draft_for, sent_spans: HashSet::new(), _call }
     }
 
     /// If the stream has failed, the next reply says why.
-    pub(super) async fn send(&self, step: Step) {
-        let message = Announcement { step: Some(step) };
+    pub(super) async fn send(&mut self, step: Step) {
+        let message = Announcement { step: Some(step), draft_for: self.draft_for.take() };
         if !self.steps.is_closed() {
             self.pacer.admit(message.encoded_len()).await;
             let _ = self.steps.send(message).await;
@@ -68,13 +64,6 @@ impl Line {
             self.sent_spans.clear();
         }
         self.sent_spans.insert(span)
-    }
-
-    pub(super) async fn send_spans(&self, spans: Vec<SpanNode>) {
-        let mut spans = spans.into_iter().map(Into::into).peekable();
-        while spans.peek().is_some() {
-            self.send(Step::Spans(Spans { spans: spans.by_ref().take(SPANS_PER_MESSAGE).collect() })).await;
-        }
     }
 
     /// Nothing is lost if this is cancelled.

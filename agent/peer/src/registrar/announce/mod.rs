@@ -2,6 +2,7 @@
 
 mod ahead;
 mod line;
+mod spans;
 
 use std::{collections::HashSet, sync::Arc};
 
@@ -15,8 +16,9 @@ use blockferry_model::{
     failure::{Result, ensure},
     ids::ImageId,
 };
-use blockferry_proto::announcement::{Branches, Close, Opening, Step};
-use line::SPANS_PER_MESSAGE;
+use blockferry_proto::announcement::{Branches, Opening, Step};
+pub use spans::DraftWish;
+use spans::SPANS_PER_MESSAGE;
 
 use super::Registrar;
 
@@ -26,6 +28,14 @@ const BRANCHES_PER_MESSAGE: usize = 512;
 impl Registrar {
     /// Ends the announcement, with the image that the scan has found.
     pub async fn finish_announcing(&self, ahead: Ahead, image: ImageId) -> Result<()> {
+        let pacer = ahead.line.pacer.clone();
+        let in_full = || Ahead::new(&self.tracker, &pacer, None);
+        let done = self.walk(ahead, image).await? || self.walk(in_full(), image).await?;
+        Ok(ensure(done, "the tracker did not finish an announcement")?)
+    }
+
+    /// False if the tracker refuses a draft of this image.
+    async fn walk(&self, ahead: Ahead, image: ImageId) -> Result<bool> {
         let turn = self.line.clone().lock_owned().await;
         let (manifest, opening, _lease) = self
             .blocking(move |Self { directory, locks, manifests, records, .. }| {
@@ -49,12 +59,15 @@ impl Registrar {
         // The top branch goes with the opening, which saves a round trip unless the image is known anyway.
         walk.ahead.put(Step::Opening(opening)).await;
         let children = walk.send_branches(top).await?;
-        if walk.ahead.answer().await?.done {
-            return Ok(());
+        let reply = walk.ahead.answer().await?;
+        if reply.done || reply.refused {
+            return Ok(reply.done);
         }
+        let Ahead { line, describer, .. } = &mut walk.ahead;
+        describer.scan_has_ended(line, walk.manifest.clone(), self.manifests.clone()).await;
         walk.complete(children).await?;
-        walk.ahead.put(Step::Close(Close {})).await;
-        Ok(ensure(walk.ahead.answer().await?.done, "the tracker did not finish an announcement")?)
+        walk.ahead.put(walk.ahead.describer.close(&walk.manifest)).await;
+        Ok(walk.ahead.answer().await?.done)
     }
 }
 
@@ -79,14 +92,16 @@ impl Walk {
     /// Sends all that the tracker lacks under the branches that were just sent, then has it store them.
     async fn complete(&mut self, children: Vec<Vec<Entry>>) -> Result<()> {
         let (branches, mut seen) = (children.len() as u32, HashSet::new());
-        let lacking = ahead::lacking(children.concat(), self.ahead.answer().await?)?;
-        let (mut spans, mut lower): (Vec<_>, Vec<_>) = lacking.into_iter().partition(Entry::is_span);
-        spans.retain(|span| self.ahead.line.claim(span.name));
+        let lacking = ahead::lacking((0..).zip(children.concat()).collect(), self.ahead.answer().await?)?;
+        let (mut spans, lower): (Vec<_>, Vec<_>) = lacking.into_iter().partition(|(_, node)| node.is_span());
+        spans.retain(|(_, span)| self.ahead.line.claim(span.name));
+        let mut lower = Vec::from_iter(lower.into_iter().map(|(_, branch)| branch));
         lower.retain(|branch| !self.ahead.covers(&branch.name) && seen.insert(branch.name));
         for batch in spans.chunks(SPANS_PER_MESSAGE) {
             let (manifest, batch) = (self.manifest.clone(), batch.to_vec());
-            let spans = blocking(move || batch.iter().map(|span| manifest.span(span)).collect::<Result<_>>());
-            self.ahead.line.send_spans(spans.await?).await;
+            let read = move |(index, span): (u32, Entry)| Ok((index, manifest.span(&span)?));
+            let spans = blocking(move || batch.into_iter().map(read).collect::<Result<_>>()).await?;
+            self.ahead.describer.send(&mut self.ahead.line, branches, spans).await;
         }
         for batch in lower.chunks(BRANCHES_PER_MESSAGE) {
             let children = self.send_branches(batch.to_vec()).await?;

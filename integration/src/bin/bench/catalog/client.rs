@@ -71,7 +71,7 @@ impl Client {
             root: Some(manifest.root.into()),
         };
         let (steps, outgoing) = mpsc::channel(4);
-        let _ = steps.try_send(Announcement { step: Some(Step::Opening(opening)) });
+        let _ = steps.try_send(Announcement { step: Some(Step::Opening(opening)), draft_for: None });
         let replies = self.runtime.block_on(self.tracker.clone().announce(ReceiverStream::new(outgoing)));
         let replies = replies.expect("the tracker takes an announcement").into_inner();
         let mut walk = Walk { runtime: &self.runtime, steps, replies };
@@ -120,7 +120,7 @@ struct Walk<'a> {
 impl Walk<'_> {
     /// If the stream has failed, the next reply says why.
     fn send(&self, step: Step) {
-        let _ = self.steps.blocking_send(Announcement { step: Some(step) });
+        let _ = self.steps.blocking_send(Announcement { step: Some(step), draft_for: None });
     }
 
     fn reply(&mut self) -> AnnounceReply {

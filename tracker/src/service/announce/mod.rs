@@ -1,5 +1,7 @@
 //! Takes in an announcement, in bounded memory however large the image.
 
+mod drafting;
+
 use std::{
     sync::Arc,
     time::{Duration, Instant},
@@ -7,15 +9,16 @@ use std::{
 
 use blockferry_model::{
     failure::{Malformed, Result, ensure, required},
-    holding::{Holding, LibraryName},
-    image::Description,
     manifest::{Branch, MAX_HEIGHT, NodeName, Root, SpanNode},
 };
 use blockferry_proto::{
     AnnounceReply, Announcement,
+    announce_reply::Terms,
     announcement::{self, Step},
     status,
 };
+use drafting::Drafting;
+pub(super) use drafting::Sites;
 use tonic::Streaming;
 use uuid::Uuid;
 
@@ -24,41 +27,20 @@ use super::{
     replies::{Replies, gone},
     shared::SharedCatalog,
 };
-use crate::catalog::{holdings, libraries::Access, manifests, reclaim};
+use crate::catalog::{
+    holdings,
+    holdings::Opening,
+    images::{Sent, Wanting},
+    libraries::Access,
+    manifests, reclaim, stand_ins,
+};
 
 const NODES_PER_MESSAGE: usize = 1024;
 const MOST_WAITING: usize = NODES_PER_MESSAGE * MAX_HEIGHT as usize;
 const RENEW_EVERY: Duration = Duration::from_secs(10);
 /// Enough for the largest step that an agent sends, at 64 kbit/s.
 const LONGEST_STEP: Duration = Duration::from_secs(6 * 60);
-
-struct Opening {
-    access: Access,
-    library: LibraryName,
-    root: Root,
-    holding: Holding,
-    description: Description,
-}
-
-impl Opening {
-    fn new(access: &Access, message: announcement::Opening) -> Result<Self> {
-        let (image, holding) = required(message.holding)?.try_into()?;
-        let root: Root = required(message.root)?.try_into()?;
-        ensure(root.image() == image, "a manifest does not give its image's uuid")?;
-        let (library, description) =
-            (required(message.library)?.try_into()?, message.description.unwrap_or_default().try_into()?);
-        Ok(Self { access: access.clone(), library, root, holding, description })
-    }
-
-    async fn hold(self: Arc<Self>, catalog: &SharedCatalog, stored: bool) -> Result<bool> {
-        catalog
-            .run(move |catalog| {
-                let Self { access, library, root, holding, description } = &*self;
-                holdings::hold(catalog, access, library, *root, holding, description, stored)
-            })
-            .await
-    }
-}
+const UNAGREED: Malformed = Malformed("the tracker has agreed to no draft");
 
 /// One announcement, as far as it has come.
 struct Intake<'a> {
@@ -73,16 +55,20 @@ struct Intake<'a> {
     waiting: Vec<Branch>,
     /// The same for branches that were sent during the scan. The oldest are stored first.
     ahead: Vec<Branch>,
+    drafting: Option<Drafting>,
+    /// Until the first reply has taken them.
+    terms: Option<Terms>,
 }
 
 pub(super) async fn take_announcement(
     catalog: SharedCatalog,
     gate: Gate,
+    sites: Sites,
     access: Access,
     steps: Streaming<Announcement>,
     replies: Replies<AnnounceReply>,
 ) -> Result<()> {
-    let (lease, (opening, renewed, waiting, ahead)) = (Uuid::new_v4(), Default::default());
+    let (lease, (opening, renewed, waiting, ahead, drafting, terms)) = (Uuid::new_v4(), Default::default());
     let mut intake = Intake {
         catalog: catalog.clone(),
         gate,
@@ -93,32 +79,41 @@ pub(super) async fn take_announcement(
         renewed,
         waiting,
         ahead,
+        drafting,
+        terms,
     };
-    let taken = intake.run(steps).await;
+    let taken = intake.run(sites, steps).await;
     if intake.renewed.is_some() {
         catalog.run(move |catalog| reclaim::lease_nodes(catalog, lease, false)).await?;
     }
-    taken?;
-    replies.send(AnnounceReply { done: true, lacking: Vec::new() }).await
+    let done = taken?;
+    replies.send(AnnounceReply { done, refused: !done, ..AnnounceReply::default() }).await
 }
 
 impl Intake<'_> {
-    /// Ends once the catalog has the image.
-    async fn run(&mut self, mut steps: Streaming<Announcement>) -> Result<()> {
+    /// Ends once the catalog has the image, or with false if it takes no draft of it.
+    async fn run(&mut self, sites: Sites, mut steps: Streaming<Announcement>) -> Result<bool> {
+        let mut on_first_step = Some(sites);
         loop {
-            let step = self.next(&mut steps).await?;
+            let Announcement { step, draft_for } = self.next(&mut steps).await?;
+            let step = required(step)?;
             self.gate.check_standing(&self.access).await?;
+            if let Some((sites, route)) = on_first_step.take().zip(draft_for) {
+                (self.drafting, self.terms) =
+                    Drafting::agree(&self.catalog, self.access.clone(), sites, route).await?.unzip();
+            }
             if !matches!(step, Step::Opening(_)) {
                 self.renew_lease().await?;
             }
             match step {
                 Step::Opening(message) => {
                     ensure(self.opening.is_none(), "an announcement has two openings")?;
-                    let opening = self.opening.insert(Opening::new(&self.access, message)?.into());
-                    if opening.clone().hold(&self.catalog, false).await? {
-                        return Ok(());
+                    self.opening = Some(opened(&self.access, message)?.into());
+                    match self.hold(Sent::Nothing { may_draft: self.drafting.is_some() }).await? {
+                        None => return Ok(true),
+                        Some(Wanting::InFull) => return Ok(false),
+                        Some(Wanting::Nodes) => self.reply(Vec::new()).await?,
                     }
-                    self.replies.send(AnnounceReply::default()).await?;
                 }
                 Step::Names(names) => {
                     let (names, rest) = names.as_chunks();
@@ -137,6 +132,13 @@ impl Intake<'_> {
                     let spans = checked(message.spans.into_iter().map(SpanNode::try_from))?;
                     self.catalog.run(move |catalog| manifests::store_spans(catalog, &spans)).await?;
                 }
+                Step::DraftSpans(message) => {
+                    let branches = match message.newest {
+                        Some(count) => &self.waiting[left_after(&self.waiting, count)?..],
+                        None => &self.ahead[..],
+                    };
+                    self.drafting.as_mut().ok_or(UNAGREED)?.take(&self.catalog, branches, &message).await?;
+                }
                 Step::Store(count) => {
                     let branches = self.waiting.split_off(left_after(&self.waiting, count)?);
                     self.store(branches).await?;
@@ -146,17 +148,20 @@ impl Intake<'_> {
                     let branches = self.ahead.drain(..count as usize).collect();
                     self.store(branches).await?;
                 }
-                Step::Close(_) => return self.close().await,
+                Step::Close(_) => return self.close(Sent::Manifest).await,
+                Step::CloseDraft(checksum) => {
+                    return self.close(self.drafting.as_ref().ok_or(UNAGREED)?.finish(&checksum)?).await;
+                }
             }
         }
     }
 
     /// Keeps the lease meanwhile, since a large step takes minutes on a slow link.
-    async fn next(&mut self, steps: &mut Streaming<Announcement>) -> Result<Step> {
+    async fn next(&mut self, steps: &mut Streaming<Announcement>) -> Result<Announcement> {
         let began = Instant::now();
         loop {
             match tokio::time::timeout(RENEW_EVERY, status::next(steps)).await {
-                Ok(message) => return Ok(required(message?.ok_or_else(gone)?.step)?),
+                Ok(message) => return message?.ok_or_else(gone),
                 Err(_) if self.renewed.is_some() && began.elapsed() < LONGEST_STEP => {
                     self.renew_lease().await?
                 }
@@ -174,21 +179,52 @@ impl Intake<'_> {
         Ok(())
     }
 
-    async fn answer(&self, names: Vec<NodeName>) -> Result<()> {
-        let lacking = self.catalog.run(move |catalog| manifests::lacking(catalog, &names)).await?;
-        self.replies.send(AnnounceReply { done: false, lacking }).await
+    async fn reply(&mut self, lacking: Vec<bool>) -> Result<()> {
+        self.replies
+            .send(AnnounceReply { lacking, terms: self.terms.take(), ..AnnounceReply::default() })
+            .await
+    }
+
+    async fn answer(&mut self, names: Vec<NodeName>) -> Result<()> {
+        let salt = self.drafting.as_ref().map(|drafting| drafting.salt);
+        let lacking = self.catalog.run(move |catalog| match salt {
+            Some(salt) => stand_ins::lacking(catalog, salt, &names),
+            None => manifests::lacking(catalog, &names),
+        });
+        let lacking = lacking.await?;
+        self.reply(lacking).await
     }
 
     async fn store(&self, branches: Vec<Branch>) -> Result<()> {
-        self.catalog.run(move |catalog| manifests::store_branches(catalog, &branches)).await
+        let salt = self.drafting.as_ref().map(|drafting| drafting.salt);
+        let stored = self.catalog.run(move |catalog| match salt {
+            Some(salt) => stand_ins::store_branches(catalog, salt, &branches),
+            None => manifests::store_branches(catalog, &branches),
+        });
+        stored.await
     }
 
-    async fn close(&self) -> Result<()> {
-        let opening = self.opening.as_ref().ok_or(Malformed("an announcement has no opening"))?;
-        opening.clone().hold(&self.catalog, true).await?;
-        tracing::info!(image = %opening.root.image(), site = %opening.library.site, by = caller(&self.access), "added");
-        Ok(())
+    async fn hold(&self, sent: Sent) -> Result<Option<Wanting>> {
+        let opening = self.opening.clone().ok_or(Malformed("an announcement has no opening"))?;
+        self.catalog.run(move |catalog| holdings::hold(catalog, &opening, &sent)).await
     }
+
+    async fn close(&self, sent: Sent) -> Result<bool> {
+        let is_held = self.hold(sent).await?.is_none();
+        if let Some(opening) = self.opening.as_ref().filter(|_| is_held) {
+            tracing::info!(image = %opening.root.image(), site = %opening.library.site, by = caller(&self.access), "added");
+        }
+        Ok(is_held)
+    }
+}
+
+fn opened(access: &Access, message: announcement::Opening) -> Result<Opening> {
+    let (image, holding) = required(message.holding)?.try_into()?;
+    let root: Root = required(message.root)?.try_into()?;
+    ensure(root.image() == image, "a manifest does not give its image's uuid")?;
+    let (library, description) =
+        (required(message.library)?.try_into()?, message.description.unwrap_or_default().try_into()?);
+    Ok(Opening { access: access.clone(), library, root, holding, description })
 }
 
 /// Lets branches wait, and names their children.
