@@ -12,7 +12,7 @@ use blockferry_model::{
     holding::Holding,
     ids::{ImageId, LibraryId},
     image::{Description, Image},
-    manifest::{Branch, DraftSpan, Mark, Root, Seal, Span, SpanNode},
+    manifest::{Branch, DraftSpan, Hint, Mark, Root, Seal, Span, SpanNode},
     names::{ImageName, SiteName, TagName, drives_terminal},
     plan::{Plan, Source},
     runs::{Place, Run, Runs},
@@ -52,12 +52,15 @@ fn damaged_manifest_nodes() {
 
 #[test]
 fn damaged_spans_of_a_draft() {
+    use Hint::{Borrowed, Lone, Prefix};
     use proto::announcement::DraftSpans;
-    let span = |child, prefixes: &[u8]| DraftSpan {
-        child,
-        prefixes: prefixes.iter().map(|&byte| (byte > 0).then_some([byte; 6])).collect(),
-    };
-    for spans in [vec![span(0, &[0, 0, 1]), span(1, &[2, 0]), span(300, &[0; 128])], vec![span(7, &[3])]] {
+    let span = |child, hints: &[Hint]| DraftSpan { child, hints: hints.into() };
+    let mixed = vec![
+        span(0, &[Lone, Lone, Prefix([1; 6]), Borrowed(70)]),
+        span(1, &[Borrowed(71), Borrowed(u32::MAX), Borrowed(0), Prefix([2; 6]), Prefix([3; 6])]),
+        span(300, &[Lone; 128]),
+    ];
+    for spans in [mixed, vec![span(7, &[Prefix([3; 6])])]] {
         let good = DraftSpans::of(Some(9), &spans);
         assert_eq!(good.spans(), Ok(spans));
         let accepted = Vec::from_iter(damage::messages(&good, COPIES).filter_map(|copy| copy.spans().ok()));

@@ -9,11 +9,11 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use blockferry_model::{
-    block::Fingerprint,
-    failure::{Result, ensure},
-    manifest::prefix,
+    block::{Fingerprint, Position},
+    failure::{Malformed, Result, ensure},
+    manifest::{Hint, prefix},
 };
-use blockferry_planner::matrix::BlockId;
+use blockferry_planner::matrix::{BlockId, Layout};
 
 use super::{
     rows::{Alike, Counters, Page, Prefix},
@@ -90,13 +90,17 @@ pub(super) fn block_ids(
     append_to_pages(txn, first_new, &new).map(|()| ids)
 }
 
-/// The id that each prefix most likely means. A block without one gets an id of its own, which nothing can find.
+/// The id that each hint most likely means. A lone block gets an id of its own, which nothing can find.
+/// `lent` is the layout that blocks are borrowed from, without its holes.
 pub(super) fn likely_ids(
     txn: &mut Transaction,
     counters: &mut Counters,
-    blocks: &[Option<Prefix>],
+    hints: &[Hint],
+    lent: &Layout,
 ) -> Result<Vec<BlockId>> {
-    let mut prefixes = Vec::from_iter(blocks.iter().flatten().copied());
+    let given =
+        || hints.iter().filter_map(|hint| if let Hint::Prefix(prefix) = hint { Some(*prefix) } else { None });
+    let mut prefixes = Vec::from_iter(given());
     prefixes.sort_unstable();
     prefixes.dedup();
     let newest = txn.get_many::<Alike>(&prefixes)?.into_iter().map(|alike| alike?.0.pop());
@@ -108,7 +112,7 @@ pub(super) fn likely_ids(
         counters.next_block.0 += 1;
         BlockId(counters.next_block.0 - 1)
     };
-    for &prefix in blocks.iter().flatten() {
+    for prefix in given() {
         known.entry(prefix).or_insert_with(|| {
             let id = next_id();
             txn.put(&prefix, &Alike(vec![id]));
@@ -116,7 +120,13 @@ pub(super) fn likely_ids(
             id
         });
     }
-    let ids = blocks.iter().map(|block| block.map_or_else(&mut next_id, |prefix| known[&prefix])).collect();
+    let id = |hint: &Hint| match *hint {
+        Hint::Prefix(prefix) => Some(known[&prefix]),
+        Hint::Lone => Some(next_id()),
+        Hint::Borrowed(block) => lent.within(Position(block.into()).extent(1)).next().map(|run| run.from),
+    };
+    let ids: Option<_> = hints.iter().map(id).collect();
+    let ids = ids.ok_or(Malformed("a draft borrows a block that is not there"))?;
     append_to_pages(txn, first_new, &new).map(|()| ids)
 }
 
@@ -223,9 +233,16 @@ mod tests {
                 catalog.write_matrix(|txn, counters| block_ids(txn, counters, &blocks)).map(numbers)
             };
             let drafted = |families: &[u8]| {
-                let blocks =
-                    Vec::from_iter(families.iter().map(|&family| (family > 0).then_some([family; 6])));
-                numbers(catalog.write_matrix(|txn, counters| likely_ids(txn, counters, &blocks)).unwrap())
+                let blocks = Vec::from_iter(
+                    families
+                        .iter()
+                        .map(|&family| if family > 0 { Hint::Prefix([family; 6]) } else { Hint::Lone }),
+                );
+                numbers(
+                    catalog
+                        .write_matrix(|txn, counters| likely_ids(txn, counters, &blocks, &Layout::default()))
+                        .unwrap(),
+                )
             };
             assert_eq!(real(&[(1, 1)]), Ok(vec![0]));
             assert_eq!(drafted(&[2, 0, 1, 3, 0, 2]), [1, 3, 0, 2, 4, 1]);

@@ -7,6 +7,7 @@ use blockferry_model::{
     failure::Result,
     manifest::{Branch, Child, DraftSpan, NodeName},
 };
+use blockferry_planner::matrix::Layout;
 use uuid::Uuid;
 
 use super::{
@@ -55,7 +56,12 @@ pub(crate) fn lacking(catalog: &Catalog, salt: Salt, names: &[NodeName]) -> Resu
     catalog.read(|txn| Ok(locate(txn, salt, names)?.iter().map(Option::is_none).collect()))
 }
 
-pub(crate) fn store_spans(catalog: &Catalog, salt: Salt, spans: &[(NodeName, DraftSpan)]) -> Result<()> {
+pub(crate) fn store_spans(
+    catalog: &Catalog,
+    salt: Salt,
+    spans: &[(NodeName, DraftSpan)],
+    lent: &Layout,
+) -> Result<()> {
     let names = Vec::from_iter(spans.iter().map(|(name, _)| *name));
     catalog.write_matrix(|txn, counters| {
         txn.volatile();
@@ -63,10 +69,10 @@ pub(crate) fn store_spans(catalog: &Catalog, salt: Salt, spans: &[(NodeName, Dra
         let (places, mut seen) = (locate(txn, salt, &names)?, HashSet::new());
         let new = spans.iter().zip(places).filter(|((name, _), place)| place.is_none() && seen.insert(name));
         let new = Vec::from_iter(new.map(|(span, _)| span));
-        let blocks = Vec::from_iter(new.iter().flat_map(|(_, span)| &span.prefixes).copied());
-        let mut ids = fingerprints::likely_ids(txn, counters, &blocks)?.into_iter();
+        let blocks = Vec::from_iter(new.iter().flat_map(|(_, span)| &span.hints).copied());
+        let mut ids = fingerprints::likely_ids(txn, counters, &blocks, lent)?.into_iter();
         for (name, span) in new {
-            let (layout, summary) = lay_out(ids.by_ref().take(span.prefixes.len()));
+            let (layout, summary) = lay_out(ids.by_ref().take(span.hints.len()));
             put_unused(txn, &salt.stand_in(name), summary, Body::DraftSpan { name: *name, layout });
         }
         Ok(())

@@ -64,8 +64,8 @@ impl Manifest {
         self.header.blocks
     }
 
-    /// Gives `take` all its fingerprints, unchecked.
-    pub(super) fn for_each_fingerprint(&self, mut take: impl FnMut(&Fingerprint)) -> Result<()> {
+    /// Gives `take` all its fingerprints in order, unchecked.
+    pub fn for_each_fingerprint(&self, mut take: impl FnMut(&Fingerprint)) -> Result<()> {
         for part in Position(0).extent(self.header.blocks).split(FINGERPRINTS_PER_READ) {
             let bytes =
                 self.read(Header::fingerprint_offset(part.start.0), part.blocks as usize * Fingerprint::LEN)?;

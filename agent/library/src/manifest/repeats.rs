@@ -18,13 +18,22 @@ struct Cell {
 pub struct Repeats(Vec<Cell>);
 
 impl Repeats {
-    pub fn of(image: &Manifest, others: impl IntoIterator<Item = Result<Manifest>>) -> Result<Self> {
-        let mut repeats = Self::for_blocks(image.blocks());
-        image.for_each_fingerprint(|fingerprint| repeats.note(fingerprint, true))?;
+    /// Also gives the one of the `others` that has the most of the image's blocks.
+    pub fn of(
+        image: &Manifest,
+        others: impl IntoIterator<Item = Result<Manifest>>,
+    ) -> Result<(Self, Option<Manifest>)> {
+        let (mut repeats, mut nearest, mut most) = (Self::for_blocks(image.blocks()), None, 0);
+        image.for_each_fingerprint(|fingerprint| _ = repeats.note(fingerprint, true))?;
         for other in others {
-            other?.for_each_fingerprint(|fingerprint| repeats.note(fingerprint, false))?;
+            let (other, mut shared) = (other?, 0);
+            other
+                .for_each_fingerprint(|fingerprint| shared += u64::from(repeats.note(fingerprint, false)))?;
+            if shared > most {
+                (nearest, most) = (Some(other), shared);
+            }
         }
-        Ok(repeats)
+        Ok((repeats, nearest))
     }
 
     /// For a block of the image. It is never false of a repeat.
@@ -37,15 +46,17 @@ impl Repeats {
         Self(vec![Cell::default(); (blocks / BLOCKS_PER_CELL).clamp(1, MOST_CELLS) as usize])
     }
 
-    /// The image's own come first. Blocks that only the others have then take no room.
-    fn note(&mut self, fingerprint: &Fingerprint, is_own: bool) {
+    /// The image's own come first. Blocks that only the others have then take no room. Says if it was seen before.
+    fn note(&mut self, fingerprint: &Fingerprint, is_own: bool) -> bool {
         let (cell, bits) = self.place(fingerprint);
         let cell = &mut self.0[cell];
-        if cell.seen & bits == bits {
+        let was_seen = cell.seen & bits == bits;
+        if was_seen {
             cell.again |= bits;
         } else if is_own {
             cell.seen |= bits;
         }
+        was_seen
     }
 
     /// A fingerprint is a hash already.
@@ -65,8 +76,8 @@ mod tests {
         let block =
             |label: u32| Fingerprint(*blake3::hash(&label.to_le_bytes()).as_bytes().first_chunk().unwrap());
         let mut repeats = Repeats::for_blocks(21_000);
-        (0..20_000).chain(0..1000).for_each(|label| repeats.note(&block(label), true));
-        (10_000..100_000).for_each(|label| repeats.note(&block(label), false));
+        (0..20_000).chain(0..1000).for_each(|label| _ = repeats.note(&block(label), true));
+        (10_000..100_000).for_each(|label| _ = repeats.note(&block(label), false));
         assert!((0..1000).chain(10_000..20_000).all(|label| repeats.may_include(&block(label))));
         let mistaken = (1000..10_000).filter(|&label| repeats.may_include(&block(label))).count();
         assert!(mistaken < 180, "{mistaken} of 9000");

@@ -13,6 +13,16 @@ pub fn prefix(fingerprint: &Fingerprint) -> Prefix {
 pub struct DraftSpan {
     /// Its index among the children of the branches that were sent before it. Those have its name.
     pub child: u32,
-    /// One for each block. None says that the block is nowhere else, in the image or at the destination.
-    pub prefixes: Vec<Option<Prefix>>,
+    /// One for each block.
+    pub hints: Vec<Hint>,
+}
+
+/// What a draft says of a block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hint {
+    Prefix(Prefix),
+    /// It is nowhere else, in the image or at the destination.
+    Lone,
+    /// It is this one of another image's blocks, counted without those of zeros.
+    Borrowed(u32),
 }

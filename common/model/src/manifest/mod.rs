@@ -6,9 +6,11 @@
 mod draft;
 mod node;
 mod outline;
+mod sieve;
 mod span;
 
-pub use draft::{DraftSpan, Prefix, prefix};
+pub use draft::{DraftSpan, Hint, Prefix, prefix};
 pub use node::{Branch, Child, MAX_CHILDREN, MAX_HEIGHT, NodeName, Root, Seal, SpanNode, ends_branch};
 pub use outline::{Outline, Prover};
+pub use sieve::Sieve;
 pub use span::{MAX_SPAN_BLOCKS, MAX_SPANS, Mark, Span, ends_span};

@@ -4,7 +4,7 @@ use blockferry_integration::{BLOCK, args, delivered, disk};
 use blockferry_model::{
     block::Fingerprint,
     failure::Kind,
-    manifest::{self, DraftSpan, Prefix, Seal, SpanNode},
+    manifest::{self, DraftSpan, Hint, Seal, SpanNode},
 };
 use blockferry_proto::{
     announcement::{Branches, DraftSpans, Opening, Step},
@@ -17,7 +17,7 @@ use super::{Client, new_library};
 use crate::fleet::{Fleet, bytes, image_of};
 
 /// A draft of a disk of one span, with its true names, and whatever is said of its blocks.
-fn draft(content: &[u8], prefixes: Vec<Option<Prefix>>) -> Vec<Announcement> {
+fn draft(content: &[u8], hints: Vec<Hint>) -> Vec<Announcement> {
     let span =
         SpanNode { seal: Seal::of(content), fingerprints: Fingerprint::of_each(content.chunks(BLOCK)) };
     let branch = manifest::Branch { children: vec![manifest::Child { offset: 0, name: span.name() }] };
@@ -29,15 +29,18 @@ fn draft(content: &[u8], prefixes: Vec<Option<Prefix>>) -> Vec<Announcement> {
     let steps = [
         Step::Opening(Opening { library, holding, description: None, root: Some(root.into()) }),
         Step::Branches(Branches { branches: vec![(&branch).into()] }),
-        Step::DraftSpans(DraftSpans::of(Some(1), &[DraftSpan { child: 0, prefixes }])),
+        Step::DraftSpans(DraftSpans::of(Some(1), &[DraftSpan { child: 0, hints }])),
         Step::Store(1),
         Step::CloseDraft(vec![1; 20]),
     ];
     steps.map(|step| Announcement { step: Some(step), draft_for: route.take() }).into()
 }
 
-fn prefixes(content: &[u8]) -> Vec<Option<Prefix>> {
-    Fingerprint::of_each(content.chunks(BLOCK)).iter().map(|block| Some(manifest::prefix(block))).collect()
+fn prefixes(content: &[u8]) -> Vec<Hint> {
+    Fingerprint::of_each(content.chunks(BLOCK))
+        .iter()
+        .map(|block| Hint::Prefix(manifest::prefix(block)))
+        .collect()
 }
 
 fn announce(fleet: &Fleet, steps: Vec<Announcement>) -> Result<Vec<AnnounceReply>, Status> {
@@ -71,14 +74,19 @@ fn a_draft_that_breaks_the_rules_is_refused_and_leaves_nothing() {
         steps[2].step = Some(Step::DraftSpans(spans));
         steps
     };
-    let span = |child| [DraftSpan { child, prefixes: prefixes(&content) }];
+    let span = |child| [DraftSpan { child, hints: prefixes(&content) }];
+    let borrowing = |lender: &str, block| DraftSpans {
+        lender: Some(lender.into()),
+        ..DraftSpans::of(Some(1), &[DraftSpan { child: 0, hints: vec![Hint::Borrowed(block)] }])
+    };
     let mut unasked = draft(&content, prefixes(&content));
     unasked[0].draft_for = None;
     let cases = [
+        (with_spans(borrowing(&held, 1)), "not there"),
         (unasked, "agreed to no draft"),
-        (draft(&content, vec![None; 3]), "has no prefix"),
-        (draft(&content, vec![Some([1; 6]); 129]), "too long"),
-        (draft(&content, vec![Some([1; 6]); 4]), "past the end"),
+        (draft(&content, vec![Hint::Lone; 3]), "has no prefix"),
+        (draft(&content, vec![Hint::Prefix([1; 6]); 129]), "too long"),
+        (draft(&content, vec![Hint::Prefix([1; 6]); 4]), "past the end"),
         (with_spans(DraftSpans::of(Some(1), &span(1))), "no branch's child"),
         (with_spans(DraftSpans::of(None, &span(0))), "no branch's child"),
         (with_spans(DraftSpans::of(Some(2), &span(0))), "more branches"),

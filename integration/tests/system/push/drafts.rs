@@ -126,21 +126,37 @@ fn the_same_holds_in_postgresql() {
     assert_drafts_are_exact(Scene::of(Fleet::with_options(&["--store", &database.url()])));
 }
 
-/// Only so large a disk is announced while it is scanned.
+/// Only so large a disk is announced while it is scanned, which lets a sender with no history ask for a sieve.
 #[test]
 fn a_draft_that_begins_during_the_scan_is_exact_too() {
     let mut scene = Scene::new();
     let large =
         |own: u64| Vec::from_iter((own..own + 30_000).chain((1..200).rev()).chain((own..own + 99).rev()));
-    for (site, own, each) in [("dev", 100_000, 0), ("runner", 200_000, 6)] {
+    for (site, own, effort, each) in [("runner", 100_000, "smallest", 0), ("dev", 200_000, "auto", 6)] {
         let name = format!("{own}.img");
         scene.fail_pushes(1);
-        let push = scene.far(site).agent(args!["push", scene.file(&name, &large(own))]);
+        let push = scene.far(site).agent(args!["push", scene.file(&name, &large(own)), "--effort", effort]);
         let cost = scene.cost(|| drop(push.fails(Kind::Other)));
         assert!((each * 30_000..(each + 2) * 30_000).contains(&cost), "{cost}");
         scene.push(site, &name, large(own), &["--compression", "0"]);
         scene.assert_exact();
     }
+}
+
+#[test]
+fn blocks_of_an_image_that_both_hold_cost_a_few_bytes_for_each_run() {
+    let mut scene = Scene::new();
+    // So large that some of it is announced during the scan.
+    let old = Vec::from_iter((100_000..110_000).chain([0; 5]).chain([7; 9]).chain(110_000..130_000));
+    scene.push("dev", "old.img", old.clone(), &["--compression", "0"]);
+    // Nearly every span is new.
+    let new = Vec::from_iter(old.chunks(16).rev().flatten().copied().chain(500_000..500_100));
+    scene.fail_pushes(1);
+    let push = scene.far("dev").agent(args!["push", scene.file("new.img", &new)]);
+    let cost = scene.cost(|| drop(push.fails(Kind::Other)));
+    assert!(cost < 2 * new.len() as u64, "{cost}");
+    scene.push("dev", "new.img", new, &[]);
+    scene.assert_exact();
 }
 
 #[test]

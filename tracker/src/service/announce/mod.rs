@@ -139,6 +139,10 @@ impl Intake<'_> {
                     };
                     self.drafting.as_mut().ok_or(UNAGREED)?.take(&self.catalog, branches, &message).await?;
                 }
+                Step::Sieve(most) => {
+                    let sieve = self.drafting.as_mut().ok_or(UNAGREED)?.sieve(&self.catalog, most).await?;
+                    self.replies.send(AnnounceReply { sieve, ..AnnounceReply::default() }).await?;
+                }
                 Step::Store(count) => {
                     let branches = self.waiting.split_off(left_after(&self.waiting, count)?);
                     self.store(branches).await?;

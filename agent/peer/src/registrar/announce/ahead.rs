@@ -8,7 +8,7 @@ use std::{
 };
 
 use blockferry_common::net::Pacer;
-use blockferry_library::scan::LowBranch;
+use blockferry_library::{manifest::Manifest, scan::LowBranch};
 use blockferry_model::{
     failure::{Result, ensure},
     manifest::NodeName,
@@ -137,6 +137,9 @@ impl Ahead {
             }
             Some(Question::Other) | None => return Ok(Some(reply)),
         }
+        if self.open.iter().all(|question| matches!(question, Question::Other)) {
+            self.describer.release(&mut self.line).await;
+        }
         Ok(None)
     }
 
@@ -153,6 +156,17 @@ impl Ahead {
                 return Ok(reply);
             }
         }
+    }
+
+    /// Learns how much the tracker lacks, and asks for a sieve if that is worth one. The walk must not have begun.
+    pub(super) async fn ask_for_sieve(&mut self, image: &Manifest) -> Result<()> {
+        self.finish().await?;
+        if let Some(most) = self.describer.sieve_budget(image) {
+            self.put(Step::Sieve(most)).await;
+            let reply = self.answer().await?;
+            self.describer.take_sieve(reply.sieve);
+        }
+        Ok(())
     }
 
     pub(super) fn covers(&self, node: &NodeName) -> bool {

@@ -1,6 +1,7 @@
 //! Announces an image: walks its manifest top-down and sends only the nodes that the tracker lacks.
 
 mod ahead;
+mod hints;
 mod line;
 mod spans;
 
@@ -56,6 +57,9 @@ impl Registrar {
 
         let top = Vec::from_iter(manifest.top());
         let mut walk = Walk { manifest: Arc::new(manifest), ahead };
+        if walk.ahead.describer.is_patient() {
+            walk.ahead.ask_for_sieve(&walk.manifest).await?;
+        }
         // The top branch goes with the opening, which saves a round trip unless the image is known anyway.
         walk.ahead.put(Step::Opening(opening)).await;
         let children = walk.send_branches(top).await?;
@@ -64,7 +68,8 @@ impl Registrar {
             return Ok(reply.done);
         }
         let Ahead { line, describer, .. } = &mut walk.ahead;
-        describer.scan_has_ended(line, walk.manifest.clone(), self.manifests.clone()).await;
+        describer.scan_has_ended(walk.manifest.clone(), self.manifests.clone());
+        describer.release(line).await;
         walk.complete(children).await?;
         walk.ahead.put(walk.ahead.describer.close(&walk.manifest)).await;
         Ok(walk.ahead.answer().await?.done)

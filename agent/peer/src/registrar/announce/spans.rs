@@ -3,20 +3,22 @@
 use std::sync::Arc;
 
 use blockferry_host::task::blocking;
-use blockferry_library::manifest::{Manifest, Manifests, Repeats};
+use blockferry_library::manifest::{Manifest, Manifests};
 use blockferry_model::{
-    block::Fingerprint,
     delivery::{Effort, Route},
     failure::Result,
-    ids::{ImageId, parse_all},
-    manifest::{DraftSpan, SpanNode, prefix},
+    ids::parse_all,
+    manifest::{DraftSpan, Hint, Sieve, SpanNode, prefix},
 };
 use blockferry_proto::{
-    announce_reply::Terms,
+    announce_reply::{Terms, terms},
     announcement::{Close, DraftSpans, Spans, Step},
 };
 
-use super::line::Line;
+use super::{
+    hints::{Basis, Hints},
+    line::Line,
+};
 
 pub(super) const SPANS_PER_MESSAGE: usize = 512;
 /// Up to 10 kB of fingerprints are not worth the second announcement that a draft needs.
@@ -38,14 +40,14 @@ pub(super) type Lacked = Vec<(u32, SpanNode)>;
 pub(super) struct Describer {
     effort: Effort,
     may_draft: bool,
-    /// Blocks that are in none of these images need no prefix, unless this one has them twice.
-    basis: Option<Vec<ImageId>>,
+    may_sieve: bool,
+    /// None while every block of a draft needs its prefix.
+    hints: Option<Hints>,
     /// Of all the spans that have been lacked so far.
     blocks: u64,
     /// Only the whole image says which blocks it has twice. So spans wait here, with the number of their branches.
     held: Vec<(u32, Lacked)>,
     scanned: Option<(Arc<Manifest>, Arc<Manifests>)>,
-    repeats: Option<Repeats>,
 }
 
 impl Describer {
@@ -53,13 +55,33 @@ impl Describer {
         Self { effort: wish.map(|wish| wish.effort).unwrap_or_default(), ..Self::default() }
     }
 
+    /// Whether it would rather wait for a round trip than send more.
+    pub(super) fn is_patient(&self) -> bool {
+        self.effort == Effort::Smallest
+    }
+
     pub(super) fn accept(&mut self, terms: &Terms) -> Result<()> {
-        // Prefixes are stored during the scan, and let pushes that come at once share blocks. So they are what ends
-        // soonest at an empty site, or at one with many manifests to read.
-        let pays = self.effort == Effort::Smallest || (1..8).contains(&terms.images.len());
-        self.basis = (terms.prefixes_optional && pays).then(|| parse_all(&terms.images)).transpose()?;
         self.may_draft = true;
+        match &terms.basis {
+            // Prefixes are stored during the scan, and let pushes that come at once share blocks. So they are what
+            // ends soonest at an empty site, or at one with many manifests to read.
+            Some(terms::Basis::Images(held)) if self.is_patient() || (1..8).contains(&held.images.len()) => {
+                self.hints = Some(Hints::new(Basis::Images(parse_all(&held.images)?), self.effort));
+            }
+            Some(terms::Basis::BySieve(true)) => self.may_sieve = self.is_patient(),
+            _ => {}
+        }
         Ok(())
+    }
+
+    /// A sieve is wasted on blocks that the destination has, so it may cost a third of what their prefixes would.
+    pub(super) fn sieve_budget(&self, image: &Manifest) -> Option<u64> {
+        let lacked = if self.has_room() { self.blocks } else { image.blocks() };
+        (self.may_sieve && self.is_drafting()).then_some(2 * lacked)
+    }
+
+    pub(super) fn take_sieve(&mut self, bytes: Vec<u8>) {
+        self.hints = Sieve::from_bytes(bytes).map(|sieve| Hints::new(Basis::Sieve(sieve), self.effort));
     }
 
     /// Whether more may be asked during the scan.
@@ -69,29 +91,32 @@ impl Describer {
                 && self.held.iter().map(|(branches, _)| branches).sum::<u32>() < MOST_HELD_BRANCHES)
     }
 
-    /// Completes the oldest branches that were sent ahead, now or once the scan has ended.
+    /// Completes the oldest branches that were sent ahead, now or at the next [`Self::release`].
     pub(super) async fn send_ahead(&mut self, line: &mut Line, branches: u32, spans: Lacked) {
         self.count(&spans);
         self.held.push((branches, spans));
-        if self.basis.is_none() || self.scanned.is_some() {
-            self.release(line).await;
+        if self.hints.is_none() && !self.may_sieve {
+            self.send_held(line).await;
         }
     }
 
-    pub(super) async fn scan_has_ended(
-        &mut self,
-        line: &mut Line,
-        image: Arc<Manifest>,
-        others: Arc<Manifests>,
-    ) {
-        self.scanned = Some((image, others));
-        self.release(line).await;
+    pub(super) fn scan_has_ended(&mut self, image: Arc<Manifest>, others: Arc<Manifests>) {
+        (self.scanned, self.may_sieve) = (Some((image, others)), false);
+    }
+
+    /// Sends the spans that wait, unless the scan still runs. Each time may cost a reading of a manifest.
+    pub(super) async fn release(&mut self, line: &mut Line) {
+        if self.scanned.is_some() && !self.held.is_empty() {
+            self.send_held(line).await;
+        }
     }
 
     /// Sends children of the `newest` branches of the walk.
     pub(super) async fn send(&mut self, line: &mut Line, newest: u32, spans: Lacked) {
         self.count(&spans);
-        self.describe(line, Some(newest), spans).await;
+        for (branches, spans) in self.prepared(vec![(newest, spans)]).await {
+            self.describe(line, Some(branches), spans).await;
+        }
     }
 
     pub(super) fn close(&self, image: &Manifest) -> Step {
@@ -106,20 +131,39 @@ impl Describer {
         self.blocks += spans.iter().map(|(_, span)| span.fingerprints.len() as u64).sum::<u64>();
     }
 
-    async fn release(&mut self, line: &mut Line) {
-        for (branches, spans) in std::mem::take(&mut self.held) {
+    async fn send_held(&mut self, line: &mut Line) {
+        let held = std::mem::take(&mut self.held);
+        for (branches, spans) in self.prepared(held).await {
             self.describe(line, None, spans).await;
             line.send(Step::StoreAhead(branches)).await;
         }
     }
 
-    async fn describe(&mut self, line: &mut Line, newest: Option<u32>, spans: Lacked) {
+    /// Gives the batches back once there are hints for their blocks.
+    async fn prepared(&mut self, batches: Vec<(u32, Lacked)>) -> Vec<(u32, Lacked)> {
+        let (scanned, so_far) = (self.scanned.clone().filter(|_| self.is_drafting()), self.blocks);
+        let Some(scanned) = scanned else { return batches };
+        let Some(mut hints) = self.hints.take() else { return batches };
+        let prepare = move || {
+            let blocks = batches.iter().flat_map(|(_, spans)| spans).flat_map(|(_, span)| &span.fingerprints);
+            if let Err(failure) = hints.prepare(&scanned, blocks, so_far) {
+                tracing::info!("the draft will be larger: {failure}");
+            }
+            (hints, batches)
+        };
+        let (hints, batches) = blocking(prepare).await;
+        self.hints = Some(hints);
+        batches
+    }
+
+    async fn describe(&self, line: &mut Line, newest: Option<u32>, spans: Lacked) {
         let mut spans = spans.into_iter().peekable();
         while spans.peek().is_some() {
             let batch = spans.by_ref().take(SPANS_PER_MESSAGE);
             let step = if self.is_drafting() {
-                self.look_for_repeats().await;
-                Step::DraftSpans(DraftSpans::of(newest, &Vec::from_iter(batch.map(|span| self.draft(span)))))
+                let lender = self.hints.as_ref().and_then(Hints::lender).map(|image| image.to_string());
+                let drafts = Vec::from_iter(batch.map(|span| self.draft(span)));
+                Step::DraftSpans(DraftSpans { lender, ..DraftSpans::of(newest, &drafts) })
             } else {
                 Step::Spans(Spans { spans: batch.map(|(_, span)| span.into()).collect() })
             };
@@ -128,22 +172,7 @@ impl Describer {
     }
 
     fn draft(&self, (child, span): (u32, SpanNode)) -> DraftSpan {
-        let is_needed =
-            |block: &Fingerprint| self.repeats.as_ref().is_none_or(|repeats| repeats.may_include(block));
-        let prefixes = span.fingerprints.iter().map(|block| is_needed(block).then(|| prefix(block)));
-        DraftSpan { child, prefixes: prefixes.collect() }
-    }
-
-    /// Reads the manifests, once the prefixes that it may save are worth that.
-    async fn look_for_repeats(&mut self) {
-        let Some((image, others)) = self.scanned.clone() else { return };
-        // At 100 Mbit/s, a prefix takes as long to send as some dozens of fingerprints take to read.
-        let affordable = self.blocks * if self.effort == Effort::Smallest { 4096 } else { 32 };
-        let pays = |basis: &mut Vec<ImageId>| image.blocks() * (1 + basis.len() as u64) <= affordable;
-        let Some(basis) = self.basis.take_if(pays) else { return };
-        let found =
-            blocking(move || Repeats::of(&image, basis.into_iter().map(|other| others.open(other)))).await;
-        self.repeats =
-            found.inspect_err(|failure| tracing::info!("every block gets a prefix: {failure}")).ok();
+        let hint = |block| self.hints.as_ref().map_or(Hint::Prefix(prefix(block)), |hints| hints.of(block));
+        DraftSpan { child, hints: span.fingerprints.iter().map(hint).collect() }
     }
 }
