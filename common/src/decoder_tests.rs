@@ -12,7 +12,7 @@ use blockferry_model::{
     holding::Holding,
     ids::{ImageId, LibraryId},
     image::{Description, Image},
-    manifest::{Branch, Mark, Root, Seal, Span, SpanNode},
+    manifest::{Branch, DraftSpan, Hint, Mark, Root, Seal, Span, SpanNode},
     names::{ImageName, SiteName, TagName, drives_terminal},
     plan::{Plan, Source},
     runs::{Place, Run, Runs},
@@ -51,12 +51,32 @@ fn damaged_manifest_nodes() {
 }
 
 #[test]
+fn damaged_spans_of_a_draft() {
+    use Hint::{Borrowed, Lone, Prefix};
+    use proto::announcement::DraftSpans;
+    let span = |child, hints: &[Hint]| DraftSpan { child, hints: hints.into() };
+    let mixed = vec![
+        span(0, &[Lone, Lone, Prefix([1; 6]), Borrowed(70)]),
+        span(1, &[Borrowed(71), Borrowed(u32::MAX), Borrowed(0), Prefix([2; 6]), Prefix([3; 6])]),
+        span(300, &[Lone; 128]),
+    ];
+    for spans in [mixed, vec![span(7, &[Prefix([3; 6])])]] {
+        let good = DraftSpans::of(Some(9), &spans);
+        assert_eq!(good.spans(), Ok(spans));
+        let accepted = Vec::from_iter(damage::messages(&good, COPIES).filter_map(|copy| copy.spans().ok()));
+        assert!((1..COPIES).contains(&accepted.len()), "{} copies were accepted", accepted.len());
+        accepted.into_iter().for_each(|spans| assert_eq!(DraftSpans::of(None, &spans).spans(), Ok(spans)));
+    }
+}
+
+#[test]
 fn damaged_orders_jobs_and_reports() {
     let order = proto::Order {
         image: ID.into(),
         stage: true,
         limit: Some(5000),
         compression: Some(3),
+        effort: proto::Effort::Smallest.into(),
         requires: vec!["overlap".into()],
     };
     let receive = proto::job::Receive { transfer: ID.into(), order: Some(order.clone()) };
@@ -70,8 +90,14 @@ fn damaged_orders_jobs_and_reports() {
     };
     let caller = Some(proto::Library { id: ID.into(), site: "dev".into() });
     let route = proto::Route { caller, destination: Some(proto::route::Destination::Site("paris".into())) };
-    let progress =
-        proto::Progress { status: "in-progress".into(), data: 9, missing: 5, arrived: 2, checked: 1 };
+    let progress = proto::Progress {
+        status: "in-progress".into(),
+        data: 9,
+        missing: 5,
+        patched: 3,
+        arrived: 2,
+        checked: 1,
+    };
     let receipt = proto::Receipt {
         presence: Some(presence()),
         data: 9,

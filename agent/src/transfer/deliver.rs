@@ -9,7 +9,7 @@ use blockferry_model::{
     ids::TransferId,
     names::SiteName,
 };
-use blockferry_peer::{Sender, client::Tracker};
+use blockferry_peer::{Registrar, Sender, client::Tracker};
 use blockferry_proto::{deliver_event::Event, status};
 use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
 use tracing::Instrument;
@@ -22,7 +22,7 @@ const SHOW_AGAIN_AFTER: Duration = Duration::from_millis(500);
 pub(crate) struct Delivery<'a> {
     pub(crate) tracker: &'a Tracker,
     /// None on a machine with no library, which only gives the order.
-    pub(crate) ends: Option<(&'a Sender, &'a Receiver)>,
+    pub(crate) ends: Option<(&'a Sender, &'a Receiver, &'a Registrar)>,
     pub(crate) order: Order,
     pub(crate) route: Route,
     pub(crate) pacer: &'a Pacer,
@@ -66,24 +66,25 @@ impl Delivery<'_> {
                 Event::Started(started) => {
                     let (id, to): (TransferId, SiteName) = (started.transfer.parse()?, started.site.parse()?);
                     id.span().in_scope(|| tracing::info!(image = %self.order.image, site = %to, "following"));
-                    if started.order.is_some_and(|order| order != self.order.into()) {
+                    // A tracker of the first release gives even our own order back without its effort.
+                    if started.joined && started.order.is_some_and(|order| order != self.order.into()) {
                         tracing::warn!(
-                            "joined a running transfer to {to}, which keeps its own --limit and --compression"
+                            "joined a running transfer to {to}, which keeps its own --limit, --compression and --effort"
                         );
                     }
                     (site, joined) = (Some(to), started.joined);
                 }
                 Event::Job(job) if job.job.is_none() => {}
                 Event::Job(job) => match (job.try_into()?, required(self.ends)?) {
-                    (Job::Supply(job), (sender, _)) => {
+                    (Job::Supply(job), (sender, ..)) => {
                         let span = job.transfer.span();
                         let supply = async move { sender.dial(&job, true, self.pacer).await };
                         jobs.push(supply.instrument(span).boxed())
                     }
-                    (Job::Receive(transfer, order), (_, receiver)) => {
+                    (Job::Receive(transfer, order), (_, receiver, _)) => {
                         jobs.push(receiver.receive(transfer, order).map(Ok).boxed())
                     }
-                    (Job::Sync, _) => {}
+                    (Job::Sync, (.., registrar)) => jobs.push(self.settle(registrar).map(Ok).boxed()),
                 },
                 Event::Progress(progress) => {
                     let progress: Progress = progress.try_into()?;
@@ -97,6 +98,13 @@ impl Delivery<'_> {
                 }
                 Event::Receipt(receipt) => return Ok((required(site)?, receipt.try_into()?)),
             }
+        }
+    }
+
+    /// Gives the tracker the manifest of which it has a draft. The transfer can do without.
+    async fn settle(&self, registrar: &Registrar) {
+        if let Err(failure) = registrar.announce(self.order.image, self.pacer).await {
+            tracing::info!("cannot announce the image in full: {failure}");
         }
     }
 }

@@ -8,7 +8,7 @@ use std::{
 };
 
 use blockferry_common::net::Pacer;
-use blockferry_library::scan::LowBranch;
+use blockferry_library::{manifest::Manifest, scan::LowBranch};
 use blockferry_model::{
     failure::{Result, ensure},
     manifest::NodeName,
@@ -22,7 +22,10 @@ use tokio::{
     time::{Instant, MissedTickBehavior},
 };
 
-use super::line::Line;
+use super::{
+    line::Line,
+    spans::{Describer, DraftWish},
+};
 use crate::client::Tracker;
 
 /// Enough for a scan at full speed over a round trip of 300 ms.
@@ -44,6 +47,7 @@ enum Question {
 /// An announcement that has begun.
 pub struct Ahead {
     pub(super) line: Line,
+    pub(super) describer: Describer,
     open: VecDeque<Question>,
     /// The tracker has these, once every open question has been followed up.
     asked: HashSet<NodeName>,
@@ -56,9 +60,10 @@ impl Tracker {
         &self,
         mut batches: mpsc::Receiver<Vec<LowBranch>>,
         pacer: &Pacer,
+        wish: Option<&DraftWish>,
     ) -> Option<Ahead> {
         let first = batches.recv().await?;
-        let mut ahead = Ahead::new(self, pacer);
+        let mut ahead = Ahead::new(self, pacer, wish);
         ahead.ask(first).await;
         let followed = ahead.follow(batches).await;
         followed.inspect_err(|failure| tracing::info!("cannot announce during the scan: {failure}")).ok()?;
@@ -67,9 +72,11 @@ impl Tracker {
 }
 
 impl Ahead {
-    pub fn new(tracker: &Tracker, pacer: &Pacer) -> Self {
+    /// With a `wish` it may be a draft.
+    pub fn new(tracker: &Tracker, pacer: &Pacer, wish: Option<&DraftWish>) -> Self {
         let (open, asked, quiet) = Default::default();
-        Self { line: Line::open(tracker, pacer), open, asked, quiet }
+        let line = Line::open(tracker, pacer, wish.map(|wish| (&wish.route).into()));
+        Self { line, describer: Describer::new(wish), open, asked, quiet }
     }
 
     async fn follow(&mut self, mut batches: mpsc::Receiver<Vec<LowBranch>>) -> Result<()> {
@@ -89,7 +96,8 @@ impl Ahead {
     }
 
     async fn ask(&mut self, mut batch: Vec<LowBranch>) {
-        batch.retain(|low| self.quiet.asks() && self.asked.insert(low.branch.name()));
+        let has_room = self.describer.has_room();
+        batch.retain(|low| has_room && self.quiet.asks() && self.asked.insert(low.branch.name()));
         if !batch.is_empty() {
             self.ask_about(batch).await;
         }
@@ -108,6 +116,7 @@ impl Ahead {
 
     /// Sends what the answer to the oldest question calls for. One that is not ours is given back.
     async fn follow_up(&mut self, reply: AnnounceReply) -> Result<Option<AnnounceReply>> {
+        reply.terms.iter().try_for_each(|terms| self.describer.accept(terms))?;
         match self.open.pop_front() {
             Some(Question::Branches(batch)) => {
                 let batch = lacking(batch, reply)?;
@@ -120,13 +129,16 @@ impl Ahead {
             Some(Question::Spans(batch)) => {
                 let branches = batch.len() as u32;
                 let spans = batch.into_iter().flat_map(|low| low.branch.children.into_iter().zip(low.spans));
-                let spans = lacking(spans.collect(), reply)?.into_iter();
-                let spans =
-                    spans.filter_map(|(child, span)| self.line.claim(child.name).then_some(span)).collect();
-                self.line.send_spans(spans).await;
-                self.line.send(Step::StoreAhead(branches)).await;
+                let spans = lacking((0..).zip(spans).collect(), reply)?.into_iter();
+                let spans = spans
+                    .filter_map(|(index, (child, span))| self.line.claim(child.name).then_some((index, span)))
+                    .collect();
+                self.describer.send_ahead(&mut self.line, branches, spans).await;
             }
             Some(Question::Other) | None => return Ok(Some(reply)),
+        }
+        if self.open.iter().all(|question| matches!(question, Question::Other)) {
+            self.describer.release(&mut self.line).await;
         }
         Ok(None)
     }
@@ -144,6 +156,17 @@ impl Ahead {
                 return Ok(reply);
             }
         }
+    }
+
+    /// Learns how much the tracker lacks, and asks for a sieve if that is worth one. The walk must not have begun.
+    pub(super) async fn ask_for_sieve(&mut self, image: &Manifest) -> Result<()> {
+        self.finish().await?;
+        if let Some(most) = self.describer.sieve_budget(image) {
+            self.put(Step::Sieve(most)).await;
+            let reply = self.answer().await?;
+            self.describer.take_sieve(reply.sieve);
+        }
+        Ok(())
     }
 
     pub(super) fn covers(&self, node: &NodeName) -> bool {
