@@ -67,7 +67,7 @@ impl Agent {
         let links = Links::new(library.name().clone(), dialer.clone(), tracker, meter.clone(), listens);
         let engine = Arc::new(Engine::new(library.clone(), at_once, Workers::threads()));
         let receiver = Receiver::new(engine.clone(), library.clone(), registrar.clone(), links.clone(), hook);
-        let sender = Sender::new(links.clone(), library.lender.clone(), library.checks.clone(), at_once);
+        let sender = Sender::new(links.clone(), &library, at_once);
         Self { library, registrar, links, receiver: receiver.into(), sender, dialer, engine, meter }
     }
 

@@ -43,6 +43,8 @@ impl Frame {
 pub struct Context {
     pub references: Sequence,
     pub offer: Offer,
+    /// For parcels: whole images, by their indexes.
+    pub images: Vec<Sequence>,
 }
 
 pub(super) fn digest(blocks: &[u8]) -> Vec<u8> {

@@ -131,6 +131,18 @@ impl Offer {
         )
     }
 
+    /// Fills `buffer` with whole pieces, from the `first` on.
+    pub(super) fn fill(&self, first: usize, buffer: &mut [u8]) -> Result<()> {
+        let lengths = self.lengths.get(first..).unwrap_or_default().iter();
+        let starts = lengths.scan(0, |sum, &length| Some(std::mem::replace(sum, *sum + length as usize)));
+        let (count, mut pieces) =
+            (starts.take_while(|&start| start < buffer.len()).count(), Buffer::with_room(buffer.len()));
+        self.append(first..first + count, &mut pieces, buffer.len())?;
+        ensure(pieces.len() == buffer.len(), "an excerpt has more pieces than were offered")?;
+        buffer.copy_from_slice(&pieces);
+        Ok(())
+    }
+
     /// Appends consecutive pieces to `buffer`, which may grow to `most` bytes.
     pub(super) fn append(&self, pieces: Range<usize>, buffer: &mut Buffer, most: usize) -> Result<()> {
         ensure(pieces.end <= self.starts.len(), "a frame names a piece that was not offered")?;
@@ -204,6 +216,17 @@ impl Offered {
             self.hashes.push(hash);
         }
         Ok(())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.hashes.is_empty()
+    }
+
+    /// Equal for equal offers.
+    pub fn digest(&self) -> [u8; 32] {
+        let mut hasher = blake3::Hasher::new();
+        self.hashes.chunks(HASHES_PER_MESSAGE).for_each(|hashes| _ = hasher.update(&pack(hashes, 8)));
+        hasher.finalize().into()
     }
 
     pub(super) fn matches(&self, bytes: &[u8]) -> Vec<Match> {

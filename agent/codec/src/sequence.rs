@@ -5,6 +5,7 @@ use std::{ops::Range, sync::Arc};
 use blockferry_model::{
     block::{BLOCK, Blocks, Buffer, Extent, Position},
     failure::Result,
+    runs::{Place, Runs},
 };
 
 /// Blocks that are read as if they lay end to end, wherever each really is.
@@ -19,12 +20,22 @@ impl Sequence {
         Self { blocks, length }
     }
 
+    /// Runs of some `parts`, each named by its index.
+    pub(crate) fn gathered(parts: Vec<Self>, runs: Runs<Place<u32>>) -> Self {
+        let length = runs.end().0;
+        Self::new(Arc::new(Gathered { parts, runs }), length)
+    }
+
     pub fn extent(&self) -> Extent {
         Position(0).extent(self.length)
     }
 
     pub(crate) fn read(&self, extent: Extent) -> Result<Buffer> {
         self.blocks.read_new(extent)
+    }
+
+    pub(crate) fn fill(&self, extent: Extent, buffer: &mut [u8]) -> Result<()> {
+        self.blocks.read(extent, buffer)
     }
 
     pub(crate) fn prefetch(&self, extent: Extent) {
@@ -42,6 +53,34 @@ impl Sequence {
         let skipped = (bytes.start - extent.start.offset()) as usize;
         buffer.extend_from_slice(&self.read(extent)?[skipped..][..(bytes.end - bytes.start) as usize]);
         Ok(())
+    }
+}
+
+impl Blocks for Sequence {
+    fn read(&self, extent: Extent, buffer: &mut [u8]) -> Result<()> {
+        self.fill(extent, buffer)
+    }
+}
+
+struct Gathered {
+    parts: Vec<Sequence>,
+    runs: Runs<Place<u32>>,
+}
+
+impl Blocks for Gathered {
+    fn read(&self, extent: Extent, buffer: &mut [u8]) -> Result<()> {
+        self.runs.within(extent).try_for_each(|run| {
+            let (part, from) =
+                (&self.parts[run.from.file as usize], run.from.position.extent(run.distinct()));
+            let mut buffers = buffer[run.extent().in_buffer(extent.start)].chunks_mut(from.buffer_len());
+            buffers.try_for_each(|buffer| part.fill(from, buffer))
+        })
+    }
+
+    fn prefetch(&self, extent: Extent) {
+        for run in self.runs.within(extent) {
+            self.parts[run.from.file as usize].prefetch(run.from.position.extent(run.distinct()));
+        }
     }
 }
 

@@ -16,6 +16,8 @@ const SAMPLES: usize = 4;
 const PART: usize = BLOCK / SAMPLES;
 const WINDOW: usize = 16;
 const STEP: usize = 32;
+/// What a sample covers where the window alone occurs in many blocks, as in text with few words.
+const WIDE_WINDOW: usize = 64;
 /// So many references are sketched in full however small the change, since that takes no time.
 const LEAST_LIKELY: u64 = 16_384;
 /// Of the likely references, and of the rest. It bounds the memory.
@@ -28,14 +30,27 @@ const LEAST_STRIDE: u64 = 8;
 const BLOCKS_PER_READ: u64 = 64;
 const READS_AT_ONCE: usize = 1024;
 
-/// For each quarter of a block, a hash of the window that ranks first in it. Blocks that share content tend to
+/// For each quarter of a block, hashes of the window that ranks first in it, alone and widened. Blocks that share content tend to
 /// share these, wherever in the block that content lies. Only the source sketches, so this is no format.
-fn sketch(block: &[u8]) -> [u32; SAMPLES] {
+pub(crate) struct Sketch([[u32; 2]; SAMPLES]);
+
+impl Sketch {
+    /// A short block is taken to end in zeros.
+    pub(crate) fn of(block: &[u8]) -> Self {
+        match block.len() {
+            BLOCK => Self(sketch(block)),
+            short => Self(sketch(&[block, &[0; BLOCK][short..]].concat())),
+        }
+    }
+}
+
+fn sketch(block: &[u8]) -> [[u32; 2]; SAMPLES] {
     std::array::from_fn(|quarter| {
         // A window may reach into the next quarter.
         let part = &block[quarter * PART..BLOCK.min((quarter + 1) * PART + STEP)];
         let first = dispatch!(Level::new(), simd => first_window(simd, part));
-        xxh3_64(&part[first..first + WINDOW]) as u32
+        let from = &block[quarter * PART + first..];
+        [WINDOW, WIDE_WINDOW].map(|width| xxh3_64(&from[..width.min(from.len())]) as u32)
     })
 }
 
@@ -87,50 +102,69 @@ impl Thinning {
         reads.collect()
     }
 
+    fn reach(&self, block: Position) -> u64 {
+        (self.strides[usize::from(block >= self.likely_end)] / 2).clamp(REACH, MAX_REACH)
+    }
+
     /// A sketched block and the neighbours that go with it.
     fn around(&self, block: Position) -> Range<Position> {
-        let stride = self.strides[usize::from(block >= self.likely_end)];
-        let reach = (stride / 2).clamp(REACH, MAX_REACH);
+        let reach = self.reach(block);
         Position(block.0.saturating_sub(reach))..(block + reach + 1).min(self.end)
     }
 }
 
 #[derive(Default)]
 pub struct Sketches {
-    /// For each sample, the first sketched block that has it.
+    /// For each sample, the first sketched block that has it. The others are known by their wide ones.
     blocks: FxHashMap<u32, u32>,
     thinning: Thinning,
 }
 
 #[derive(Default)]
-pub(super) struct Votes(FxHashMap<u32, u32>);
+pub(super) struct Votes(FxHashMap<Position, u32>);
 
 impl Sketches {
     /// For sending `wanted` blocks. A reference that cannot be read is left out: it only costs some compression.
     pub fn of(references: &Sequence, wanted: u64) -> Self {
         let thinning = Thinning::new(references.extent().blocks, wanted);
-        let mut sketched: Vec<(u32, [u32; SAMPLES])> = Vec::new();
-        for reads in thinning.reads().chunks(READS_AT_ONCE) {
+        let reads = thinning.reads();
+        let sketched: u64 = reads.iter().map(|read| read.blocks).sum();
+        let mut blocks = FxHashMap::with_capacity_and_hasher(sketched as usize * SAMPLES, Default::default());
+        for reads in reads.chunks(READS_AT_ONCE) {
             reads.par_iter().for_each(|&read| references.prefetch(read));
-            sketched.par_extend(reads.par_iter().flat_map_iter(|&read| {
+            let sketched = reads.par_iter().map(|&read| {
                 let bytes = references.read(read).unwrap_or_default();
                 (read.start.0 as u32..).zip(bytes.chunks(BLOCK).map(sketch)).collect::<Vec<_>>()
-            }));
+            });
+            for (block, samples) in sketched.collect::<Vec<_>>().into_iter().flatten() {
+                for [narrow, wide] in samples {
+                    if *blocks.entry(narrow).or_insert(block) != block {
+                        blocks.entry(wide).or_insert(block);
+                    }
+                }
+            }
         }
-        let mut blocks = FxHashMap::with_capacity_and_hasher(sketched.len() * SAMPLES, Default::default());
-        // Backwards, so that the first references win.
-        blocks.extend(
-            sketched.into_iter().rev().flat_map(|(block, samples)| samples.map(|sample| (sample, block))),
-        );
         Self { blocks, thinning }
+    }
+
+    /// The sketched references that share a sample with a block, once for each.
+    pub(crate) fn sharing(&self, sketch: &Sketch) -> impl Iterator<Item = Position> {
+        let find = |[narrow, wide]: &[u32; 2]| {
+            let first = self.blocks.get(narrow)?;
+            Some([Some(first), self.blocks.get(wide)].into_iter().flatten())
+        };
+        sketch.0.iter().filter_map(find).flatten().map(|&block| Position(block.into()))
+    }
+
+    /// How many blocks on each side go with a sketched one.
+    pub(crate) fn reach(&self, block: Position) -> u64 {
+        self.thinning.reach(block)
     }
 
     /// Gives a vote to each reference that shares a sample with `block`.
     pub(super) fn vote(&self, block: &[u8], votes: &mut Votes) {
         if !self.blocks.is_empty() {
-            for matched in sketch(block).iter().filter_map(|sample| self.blocks.get(sample)) {
-                *votes.0.entry(*matched).or_default() += 1;
-            }
+            self.sharing(&Sketch::of(block)).for_each(|matched| *votes.0.entry(matched).or_default() += 1);
         }
     }
 
@@ -140,7 +174,7 @@ impl Sketches {
         ranked.sort_unstable_by_key(|&(block, votes)| (std::cmp::Reverse(votes), block));
         let (mut chosen, mut total) = (RangeSet::new(), 0);
         for (&block, _) in ranked {
-            let around = self.thinning.around(Position(block.into()));
+            let around = self.thinning.around(block);
             total += chosen.gaps(&around).map(|gap| gap.end - gap.start).sum::<u64>();
             if total > most {
                 break;
@@ -163,7 +197,7 @@ mod tests {
         StdRng::seed_from_u64(1).fill(&mut bytes[..]);
         let shared = |one: usize, other: usize| {
             let [one, other] = [one, other].map(|start| sketch(&bytes[start..start + BLOCK]));
-            one.iter().filter(|sample| other.contains(sample)).count()
+            one.iter().filter(|sample| other.iter().any(|each| each[0] == sample[0])).count()
         };
         for shift in 1..100 {
             let start = 2 * shift * BLOCK;

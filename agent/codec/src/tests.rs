@@ -3,9 +3,26 @@ use rand::prelude::*;
 
 use crate::{Context, Encoder, Frame, Sequence, Sketches, decode};
 
-fn noise(seed: u64, blocks: usize) -> Vec<u8> {
+pub(crate) fn noise(seed: u64, blocks: usize) -> Vec<u8> {
     let mut bytes = vec![0; blocks * BLOCK];
     StdRng::seed_from_u64(seed).fill(&mut bytes[..]);
+    bytes
+}
+
+/// Functions that call each other by relative addresses. Every hundredth is longer by `growth`.
+pub(crate) fn program(growth: usize) -> Vec<u8> {
+    const FUNCTIONS: usize = 2000;
+    let start = |function: usize| function * 128 + function / 100 * growth;
+    let (mut rng, mut bytes) = (StdRng::seed_from_u64(7), Vec::new());
+    for function in 0..FUNCTIONS {
+        while bytes.len() + 24 <= start(function) + 128 {
+            bytes.extend((0..rng.random_range(5..20)).map(|_| rng.random_range(0..64_u8)));
+            let target = start(rng.random_range(0..FUNCTIONS / 8) * 8);
+            bytes.push(0xe8);
+            bytes.extend((target.wrapping_sub(bytes.len() + 4) as u32).to_le_bytes());
+        }
+        bytes.resize(start(function + 1), 0x90);
+    }
     bytes
 }
 

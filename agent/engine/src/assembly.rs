@@ -90,10 +90,12 @@ impl Assembly {
 
     /// The blocks that must have arrived before a span can be checked.
     pub(crate) fn awaits(&self, span: usize) -> impl Iterator<Item = Extent> {
-        self.ingredients
-            .arriving
-            .within(self.outline.spans()[span].extent)
-            .map(|run| run.from.position.extent(run.distinct()))
+        self.arriving_for(self.outline.spans()[span].extent)
+    }
+
+    /// The blocks that must have arrived before an extent can be read.
+    pub(crate) fn arriving_for(&self, extent: Extent) -> impl Iterator<Item = Extent> {
+        self.ingredients.arriving.within(extent).map(|run| run.from.position.extent(run.distinct()))
     }
 
     /// The same for many spans.

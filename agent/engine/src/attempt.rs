@@ -29,6 +29,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     assembly::Assembly,
+    bases,
     demands::Demands,
     fetch::Inflow,
     ledger::Ledger,
@@ -36,7 +37,7 @@ use crate::{
     placing::place_all,
     planner::Planner,
     prepare::prepare,
-    supply::{Bases, Mode, Supply, sequence},
+    supply::{Bases, Mode, Supply},
     workers::Workers,
 };
 
@@ -136,7 +137,7 @@ impl Attempt<'_> {
                 let fetched = async {
                     let mut supply = self.reach(source, reached).await?;
                     inflow
-                        .fetch(&mut *supply, part, Mode::Patched(self.bases(source).await))
+                        .fetch(&mut *supply, part, Mode::Patched(self.bases(source, &inflow.assembly).await))
                         .await
                         .map(|()| supply)
                 };
@@ -173,18 +174,10 @@ impl Attempt<'_> {
         }
     }
 
-    /// Opens what a source's frames may lean on. What cannot be opened costs only bytes.
-    async fn bases(&self, source: &Source) -> Bases {
-        let (lender, lists) =
-            (self.library.lender.clone(), [self.plan.local_references(source), source.dropped.clone()]);
-        let open = move |runs: Runs| {
-            Some(runs).filter(|runs| !runs.is_empty()).and_then(|runs| lender.gather(&runs).ok())
-        };
-        let [references, dropped] = self.workers.run(move || lists.map(open)).await;
-        Bases {
-            references: references.map(|gathered| (source.references.clone(), sequence(gathered))),
-            dropped: dropped.map(sequence),
-        }
+    async fn bases(&self, source: &Source, assembly: &Arc<Assembly>) -> Bases {
+        let (lender, plan, order) = (self.library.lender.clone(), self.plan.clone(), self.order);
+        let (source, assembly) = (source.clone(), assembly.clone());
+        self.workers.run(move || bases::open(&lender, &plan, &source, order, assembly)).await
     }
 
     /// Fetches failed spans again, by position, from a source that holds this very image.

@@ -1,31 +1,36 @@
 //! Asks one supply for blocks, and writes them as they arrive.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{collections::BTreeMap, sync::Arc};
 
-use blockferry_codec::{self as codec, Context, FRAME_BLOCKS, Frame, MAX_FRAME_BYTES};
+use blockferry_codec::{Context, MAX_FRAME_BYTES, MAX_PARCEL_BYTES};
 use blockferry_model::{
     block::{Extent, Position, bytes_in},
     delivery::{Level, Rate},
-    failure::{Kind, Malformed, Result},
+    failure::{Failure, Kind, Malformed, Result},
     runs::{Run, Runs},
 };
-use futures::{StreamExt, stream::FuturesOrdered};
+use futures::{StreamExt, stream::FuturesUnordered};
 use rangemap::RangeSet;
 use tokio::sync::watch;
 
 use crate::{
     assembly::Assembly,
     ledger::Ledger,
+    load::{Load, Reception},
     loss::Setback,
     silence::Silence,
-    supply::{Arrival, MOST_BUFFERED, Mode, Patch, Request, Supply},
+    supply::{Arrival, Bases, MOST_BUFFERED, Mode, Patch, Request, Supply},
     workers::Workers,
 };
 
-/// The most bytes of frames that wait here to be written. With what a supply holds, it is all that
+/// The most bytes of loads that wait here to be written. With what a supply holds, it is all that
 /// a kill can lose, and so keeps what is sent twice under 32 MB however slow the disk is.
 const MAX_UNWRITTEN: usize = 31_000_000 - MOST_BUFFERED;
-const _: () = assert!(MAX_UNWRITTEN > MAX_FRAME_BYTES);
+const _: () = assert!(MAX_UNWRITTEN > MAX_PARCEL_BYTES && MAX_PARCEL_BYTES > MAX_FRAME_BYTES);
+/// The most loads that wait for a core, or for each other.
+const MAX_WAITING: usize = 16;
+/// The memory for the loads that are being decoded. One is, whatever it takes.
+const DECODING_MEMORY: usize = 300 << 20;
 
 /// What the supplies of one attempt share.
 pub(crate) struct Inflow<'a> {
@@ -40,18 +45,23 @@ pub(crate) struct Inflow<'a> {
 }
 
 impl Inflow<'_> {
-    /// Fetches runs to their positions in the image. A frame that leans on a block which differs here costs only
-    /// itself, sent plainly. One that leans on nothing and fails was damaged on the way.
+    /// Fetches runs to their positions in the image. What fails costs only itself, sent in the next simpler way: a
+    /// parcel as frames, and a frame that leans on a block which differs here, plainly. One that leans on nothing
+    /// and fails was damaged on the way.
     pub(crate) async fn fetch(
         &self,
         supply: &mut dyn Supply,
         runs: &Runs,
         mode: Mode,
     ) -> Result<(), Setback> {
-        let may_lean = matches!(mode, Mode::Patched(_));
-        let mut failed = self.request(supply, runs, mode).await?;
-        if may_lean && !failed.is_empty() {
-            failed = self.request(supply, &failed, Mode::Plain).await?;
+        let (mut failed, mut next) = (runs.clone(), Some(mode));
+        while let Some(mode) = next.filter(|_| !failed.is_empty()) {
+            let bases = if let Mode::Patched(bases) = &mode { Some(bases.clone()) } else { None };
+            let in_parcels;
+            (failed, in_parcels) = self.request(supply, &failed, mode).await?;
+            next = bases.map(|bases| {
+                if in_parcels { Mode::Patched(Bases { whole: None, ..bases }) } else { Mode::Plain }
+            });
         }
         if failed.is_empty() {
             Ok(())
@@ -60,9 +70,13 @@ impl Inflow<'_> {
         }
     }
 
-    /// Makes one request, and returns the runs whose frames failed.
-    async fn request(&self, supply: &mut dyn Supply, runs: &Runs, mode: Mode) -> Result<Runs, Setback> {
-        // Frames count the wanted blocks end to end. `places` leads from there back to the image.
+    /// Makes one request. Returns the runs that failed, and whether the answer was in parcels.
+    async fn request(
+        &self,
+        supply: &mut dyn Supply,
+        runs: &Runs,
+        mode: Mode,
+    ) -> Result<(Runs, bool), Setback> {
         let (mut wanted, mut places) = (Runs::default(), Runs::<Position>::default());
         for run in runs.iter() {
             let at = places.append(run.at, run.blocks).start;
@@ -76,88 +90,114 @@ impl Inflow<'_> {
             patch = supply.fetch(request) => patch?,
             failure = silence.too_long() => return Err(failure.into()),
         };
-        let failed = self.write_frames(patch, places.into(), silence).await?;
-        Ok(failed.into_iter().flat_map(|extent| runs.within(extent)).collect())
+        let in_parcels = !patch.context.images.is_empty();
+        let failed = self.write_all(patch, Reception::new(places, self.assembly.clone()), silence).await?;
+        Ok((failed.into_iter().flat_map(|range| runs.within(range.into())).collect(), in_parcels))
     }
 
-    /// Returns where in the image the blocks of the frames that failed belong.
-    async fn write_frames(
+    /// Returns the blocks that did not come, or came in a load that failed.
+    async fn write_all(
         &self,
-        patch: Patch<'_>,
-        places: Arc<Runs<Position>>,
+        Patch { context, mut arrivals }: Patch<'_>,
+        mut reception: Reception,
         silence: &Silence,
-    ) -> Result<Vec<Extent>, Setback> {
-        let (context, mut frames, end) = (Arc::new(patch.context), patch.frames, places.end());
-        let (mut next, mut failed, mut outcome) = (Position(0), Vec::new(), Ok(()));
-        let (mut writing, mut unwritten, mut arriving) = (FuturesOrdered::new(), VecDeque::new(), 0);
-        // Frames that have arrived are written even if the supply then fails.
-        while (outcome.is_ok() && next < end) || !writing.is_empty() {
-            let has_room = writing.len() <= self.workers.count()
-                && unwritten.iter().sum::<usize>() + arriving < MAX_UNWRITTEN;
-            let listening = outcome.is_ok() && next < end && has_room;
+    ) -> Result<RangeSet<Position>, Setback> {
+        let (context, mut line, mut writing) = (Arc::new(context), Line::default(), FuturesUnordered::new());
+        let (mut failed, mut arriving, mut ending) = (RangeSet::new(), 0, None::<Result<(), Failure>>);
+        // What has arrived is written even if the supply then fails.
+        while ending.is_none() || !line.is_empty() {
+            while let Some((number, load)) = line.begin_next(self.workers.count(), &self.outstanding.borrow())
+            {
+                writing.push(self.write(number, load, &context));
+            }
+            let listening = ending.is_none() && line.has_room_beside(arriving);
             tokio::select! {
                 biased;
-                Some(written) = writing.next() => {
-                    unwritten.pop_front();
+                Some((number, brings, written)) = writing.next() => {
+                    line.begun.remove(&number);
                     silence.restart();
-                    match Result::map_err(written, Setback::Here)? {
-                        Written::Blocks(extents) => self.arrived(&extents),
-                        Written::Nothing(extents) => failed.extend(extents),
-                    }
+                    if Result::map_err(written, Setback::Here)? { self.arrived(&brings) } else { failed.extend(brings) }
                 }
-                arrival = frames.next(), if listening => {
+                arrival = arrivals.next(), if listening => {
                     silence.broken();
-                    match arrival {
-                        Some(Ok(Arrival::Part(bytes))) if bytes <= MAX_FRAME_BYTES => arriving = bytes,
-                        Some(Ok(Arrival::Frame(frame))) if (1..=FRAME_BLOCKS.min(end - next)).contains(&frame.blocks.into()) => {
-                            let extent = next.extent(frame.blocks.into());
-                            let (assembly, context, places) = (self.assembly.clone(), context.clone(), places.clone());
-                            unwritten.push_back(frame.weight());
-                            writing.push_back(self.workers.run(move || write(frame, extent, &places, &context, &assembly)));
-                            (next, arriving) = (extent.end(), 0);
-                        }
-                        Some(Ok(_)) => outcome = Err(Malformed("a frame is not as long as was asked").into()),
-                        Some(Err(failure)) => outcome = Err(failure),
-                        None => outcome = Err(Kind::Interrupted.because("it stopped before its last frame")),
+                    let load = match arrival {
+                        Some(Ok(Arrival::Part(bytes))) if bytes <= MAX_PARCEL_BYTES => { arriving = bytes; continue }
+                        Some(Ok(Arrival::Part(_))) => Err(Malformed("a frame is too long").into()),
+                        Some(Ok(Arrival::Patched(blocks))) => { self.ledger.patched(blocks.saturating_mul(bytes_in(1))); continue }
+                        Some(Ok(Arrival::Frame(frame))) => reception.frame(frame).map(Some).map_err(Failure::from),
+                        Some(Ok(Arrival::Parcel(parcel))) => reception.parcel(parcel).map_err(Failure::from),
+                        Some(Ok(Arrival::End)) => { ending = Some(Ok(())); continue }
+                        Some(Err(failure)) => Err(failure),
+                        None => Err(Kind::Interrupted.because("it stopped before its last frame")),
+                    };
+                    arriving = 0;
+                    match load {
+                        Ok(load) => line.add(load),
+                        Err(failure) => ending = Some(Err(failure)),
+                    }
+                    if context.images.is_empty() && reception.awaited.is_empty() {
+                        ending.get_or_insert(Ok(()));
                     }
                 }
-                failure = silence.too_long(), if listening => outcome = Err(failure),
+                failure = silence.too_long(), if listening => ending = Some(Err(failure)),
             }
         }
-        outcome?;
+        ending.transpose()?;
+        failed.extend(reception.awaited);
         Ok(failed)
     }
 
-    fn arrived(&self, extents: &[Extent]) {
-        self.ledger.arrived(bytes_in(extents.iter().map(|extent| extent.blocks).sum()));
+    fn write(
+        &self,
+        number: usize,
+        load: Load,
+        context: &Arc<Context>,
+    ) -> impl Future<Output = (usize, RangeSet<Position>, Result<bool>)> + use<> {
+        let (assembly, context) = (self.assembly.clone(), context.clone());
+        self.workers.run(move || (number, load.brings.clone(), load.write(&context, &assembly)))
+    }
+
+    fn arrived(&self, blocks: &RangeSet<Position>) {
+        self.ledger.arrived(bytes_in(blocks.iter().map(|range| Extent::from(range.clone()).blocks).sum()));
         self.outstanding
-            .send_modify(|outstanding| extents.iter().for_each(|extent| outstanding.remove(extent.range())));
+            .send_modify(|outstanding| blocks.iter().for_each(|range| outstanding.remove(range.clone())));
     }
 }
 
-/// What came of a frame, and where in the image its blocks belong.
-enum Written {
-    Blocks(Vec<Extent>),
-    Nothing(Vec<Extent>),
+/// The loads that have arrived and are not yet written, numbered as they came.
+#[derive(Default)]
+struct Line {
+    waiting: BTreeMap<usize, Load>,
+    /// The bytes and the weight of each.
+    begun: BTreeMap<usize, (usize, usize)>,
+    count: usize,
 }
 
-fn write(
-    frame: Frame,
-    extent: Extent,
-    places: &Runs<Position>,
-    context: &Context,
-    assembly: &Assembly,
-) -> Result<Written> {
-    let extents = places.within(extent).map(|run| run.from.extent(run.blocks)).collect();
-    let blocks = match codec::decode(frame, context) {
-        Ok(blocks) => blocks,
-        Err(failure) => {
-            tracing::info!("asking for a frame again: {failure}");
-            return Ok(Written::Nothing(extents));
-        }
-    };
-    places
-        .within(extent)
-        .try_for_each(|run| assembly.write(run.from, &blocks[run.extent().in_buffer(extent.start)]))?;
-    Ok(Written::Blocks(extents))
+impl Line {
+    fn add(&mut self, load: Option<Load>) {
+        self.count += 1;
+        self.waiting.extend(load.map(|load| (self.count, load)));
+    }
+
+    fn is_empty(&self) -> bool {
+        self.waiting.is_empty() && self.begun.is_empty()
+    }
+
+    fn has_room_beside(&self, arriving: usize) -> bool {
+        let bytes = self.waiting.values().map(Load::bytes).chain(self.begun.values().map(|begun| begun.0));
+        self.waiting.len() < MAX_WAITING && bytes.sum::<usize>() + arriving < MAX_UNWRITTEN
+    }
+
+    /// The first load that needs nothing `outstanding`. If there is nothing left to wait for, the first is tried anyway.
+    fn begin_next(&mut self, cores: usize, outstanding: &RangeSet<Position>) -> Option<(usize, Load)> {
+        let weight: usize = self.begun.values().map(|begun| begun.1).sum();
+        let may_begin = |load: &Load| {
+            let has_room = self.begun.len() <= cores && weight + load.weight() <= DECODING_MEMORY;
+            self.begun.is_empty() || has_room && !load.needs.iter().any(|range| outstanding.overlaps(range))
+        };
+        let number = *self.waiting.iter().find(|(_, load)| may_begin(load))?.0;
+        let load = self.waiting.remove(&number)?;
+        self.begun.insert(number, (load.bytes(), load.weight()));
+        Some((number, load))
+    }
 }

@@ -49,7 +49,6 @@ impl Ledger {
     }
 
     /// The sources have encoded so many more of the missing bytes.
-    #[expect(dead_code, reason = "no supply says yet how far it is")]
     pub(crate) fn patched(&self, bytes: u64) {
         self.progress.send_modify(|progress| {
             progress.patched = progress.missing.min(progress.patched.saturating_add(bytes))

@@ -7,10 +7,12 @@
 
 mod assembly;
 mod attempt;
+mod bases;
 mod convoy;
 mod demands;
 mod fetch;
 mod ledger;
+mod load;
 mod local;
 mod loss;
 mod placing;
@@ -28,6 +30,6 @@ pub use local::LocalImage;
 pub use planner::Planner;
 pub use rescue::rescue;
 pub use silence::Silence;
-pub use supply::{Arrival, Bases, MOST_BUFFERED, Mode, Patch, Request, Supply, sequence};
+pub use supply::{Arrival, Bases, MOST_BUFFERED, Mode, Patch, Request, Supply, WholeImages, sequence};
 pub use transfer::{Claim, Engine, Transfer};
 pub use workers::{Spawn, Workers};

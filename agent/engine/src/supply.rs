@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use blockferry_codec::{Context, Frame, Sequence};
+use blockferry_codec::{Context, Frame, Parcel, Sequence};
 use blockferry_library::Gathered;
 use blockferry_model::{
-    delivery::{Level, Rate},
+    delivery::{Effort, Level, Rate},
     failure::Result,
     runs::Runs,
 };
@@ -47,26 +47,41 @@ pub enum Mode {
 }
 
 /// What this site has that the missing blocks may resemble.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Bases {
     /// Blocks that the supply has too: where it finds them, and their bytes here.
     pub references: Option<(Runs, Sequence)>,
     /// Blocks that it lacks, of which it can be offered pieces.
     pub dropped: Option<Sequence>,
+    /// With these, it may answer in parcels.
+    pub whole: Option<WholeImages>,
+}
+
+#[derive(Clone)]
+pub struct WholeImages {
+    /// The one that is being made, as far as it is here, and then the others of the references by their uuids.
+    pub images: Vec<Sequence>,
+    pub effort: Effort,
 }
 
 /// The answer to a request.
 pub struct Patch<'a> {
-    /// What its frames lean on.
+    /// What it leans on. It has images if, and only if, the answer is in parcels.
     pub context: Context,
-    /// The wanted blocks, in order. It is not read past the last of them.
-    pub frames: BoxStream<'a, Result<Arrival>>,
+    /// Frames have the wanted blocks in order, and it is not read past the last of them. Parcels have them in any
+    /// order, each after those that it needs, and are followed by the end.
+    pub arrivals: BoxStream<'a, Result<Arrival>>,
 }
 
 pub enum Arrival {
-    /// The next frame has come this far, in bytes.
+    /// The next frame or parcel has come this far, in bytes.
     Part(usize),
     Frame(Frame),
+    /// None if it cannot be read.
+    Parcel(Option<Box<Parcel>>),
+    /// The supply is at work, and has encoded so many more blocks.
+    Patched(u64),
+    End,
 }
 
 /// Blocks of a library as the codec reads them.

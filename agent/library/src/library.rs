@@ -14,6 +14,7 @@ use crate::{
     locks::{Locks, Purpose},
     manifest::Manifests,
     partials::Partials,
+    patches::Patches,
     publication::Publication,
     records::{Cache, Files, Needs, Records},
     sweep::Sweeper,
@@ -37,6 +38,7 @@ pub struct Library {
     pub checks: Arc<Checks>,
     pub intake: Arc<Intake>,
     pub tags: Arc<Tags>,
+    pub patches: Arc<Patches>,
     pub sweeper: Arc<Sweeper>,
 }
 
@@ -100,7 +102,9 @@ impl Library {
         let added_paths = part!(AddedPaths { directory, locks });
         let intake = part!(Intake { directory, manifests, files, records, publication, checks, added_paths });
         let tags = part!(Tags { directory, locks, files, records });
-        let sweeper = part!(Sweeper { directory, locks, manifests, files, records, partials, added_paths });
+        let patches = part!(Patches { directory, manifests });
+        let sweeper =
+            part!(Sweeper { directory, locks, manifests, files, records, partials, added_paths, patches });
         Self {
             directory,
             locks,
@@ -114,6 +118,7 @@ impl Library {
             checks,
             intake,
             tags,
+            patches,
             sweeper,
         }
     }

@@ -26,6 +26,7 @@ use crate::{
     locks::{Lock, Locks, Purpose},
     manifest::Manifests,
     partials::{IMAGE, Partials, SLOTS, Slots, punch_hole, sweep_downloads},
+    patches::Patches,
     records::{Editor, Files, ImageFile, Inventory, LEAVING, Recipe, Record, Records, Sight, Stored},
 };
 
@@ -43,6 +44,7 @@ pub struct Sweeper {
     pub(crate) records: Arc<Records>,
     pub(crate) partials: Arc<Partials>,
     pub(crate) added_paths: Arc<AddedPaths>,
+    pub(crate) patches: Arc<Patches>,
 }
 
 /// What a daemon remembers of its last sweep.
@@ -124,6 +126,9 @@ impl Sweeper {
         // Removal must work with no byte free, and what is remembered of an image that has gone is never believed.
         if let Err(failure) = self.added_paths.sweep(held, &records) {
             tracing::debug!("cannot forget where removed images came from: {failure}");
+        }
+        if let Err(failure) = self.patches.sweep(|image| inventory.holdings.contains_key(&image)) {
+            self.directory.warn_once(failure.message);
         }
         if let Err(failure) = sweep_downloads(&self.partials.downloads(), keep_partial) {
             self.directory.warn_once(failure.message);

@@ -38,7 +38,7 @@ impl Exchange {
         let sample = codec::sample(&blocks.clone().into()).unwrap();
         let (offer, offers) = Offer::answer(dropped.clone(), &sample, 2 * BLOCKS);
         let offers = offers.into_iter().map(offer_message).collect();
-        let context = Context { references: references.clone(), offer };
+        let context = Context { references: references.clone(), offer, ..Context::default() };
         Self { blocks, sample, offers, references, dropped, context }
     }
 

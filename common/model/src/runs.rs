@@ -159,6 +159,11 @@ impl<F: Copy + Ord> Runs<Place<F>> {
 }
 
 impl Runs {
+    /// `image`, and then the others that these runs read, in the order of their uuids.
+    pub fn images_beside(&self, image: ImageId) -> Vec<ImageId> {
+        [image].into_iter().chain(self.files().into_iter().filter(|&other| other != image)).collect()
+    }
+
     /// Runs that read these extents of an image from where they are in it.
     pub fn in_place(image: ImageId, extents: impl IntoIterator<Item = Extent>) -> Self {
         let run = |extent: Extent| Run::new(extent, Place { file: image, position: extent.start });

@@ -95,7 +95,7 @@ fn falsify(
 ) -> impl Stream<Item = FromSource> {
     let mut frame = Vec::new();
     messages.filter_map(move |mut passing| {
-        if let Some(Message::Chunk(Chunk { data, last })) = &mut passing.message
+        if let Some(Message::Chunk(Chunk { data, last, .. })) = &mut passing.message
             && (*last || !data.is_empty())
         {
             frame.extend_from_slice(data);

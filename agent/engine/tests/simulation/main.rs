@@ -10,6 +10,7 @@ mod catalog;
 mod demands;
 mod disk;
 mod machine;
+mod parcels;
 mod planner;
 mod plans;
 mod release;

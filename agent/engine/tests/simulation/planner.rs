@@ -60,7 +60,10 @@ impl Tracker {
             impostor: None,
             gives_seals: false,
             spoil: |_| (),
-            sources: vec![(everything, Manner { vice: None, frame_blocks: 4, patches: false })],
+            sources: vec![(
+                everything,
+                Manner { vice: None, frame_blocks: 4, patches: false, parcels: false },
+            )],
             log: Arc::default(),
             plans: AtomicU32::new(0),
         }

@@ -56,6 +56,7 @@ impl Script {
                 .then(|| (*VICES.choose(rng).unwrap(), rng.random_range(1..7))),
             frame_blocks: rng.random_range(1..3),
             patches: rng.random_bool(0.12),
+            parcels: rng.random_bool(0.1),
         };
         let sources = (0..[1, 1, 2, 3][rng.random_range(0..4)]).map(|source| {
             (

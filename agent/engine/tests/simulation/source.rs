@@ -40,6 +40,8 @@ pub(crate) struct Manner {
     pub(crate) frame_blocks: u64,
     /// It uses references and offers.
     pub(crate) patches: bool,
+    /// It answers in parcels where it may, which lean on those before them.
+    pub(crate) parcels: bool,
 }
 
 /// What the sources of one transfer have done.
@@ -62,6 +64,10 @@ pub(crate) struct Source {
     pub(crate) frames: u64,
 }
 
+pub(crate) fn cut() -> Failure {
+    Kind::Interrupted.because("the link was cut")
+}
+
 #[async_trait]
 impl Supply for Source {
     async fn fetch<'a>(&'a mut self, Request { wanted, mode, .. }: Request<'a>) -> Result<Patch<'a>> {
@@ -72,6 +78,10 @@ impl Supply for Source {
             assert!(!serials.iter().any(is_there), "a block that had arrived was asked for again");
         }
         let (encoder, context) = match mode {
+            Mode::Patched(Bases { references, whole: Some(here), .. }) if self.manner.parcels => {
+                let listed = references.unwrap_or_default().0;
+                return Ok(self.answer_in_parcels(&wanted, &listed, here.images));
+            }
             Mode::Patched(bases) if self.manner.patches => self.agree_on(bases, &wanted, whole)?,
             _ => Default::default(),
         };
@@ -83,7 +93,7 @@ impl Supply for Source {
                 Some((arrival, (source, extents, wanted, encoder)))
             },
         );
-        Ok(Patch { context, frames: frames.boxed() })
+        Ok(Patch { context, arrivals: frames.boxed() })
     }
 }
 
@@ -103,7 +113,10 @@ impl Source {
             parts.iter().try_for_each(|part| offered.extend_from(part))?;
         }
         let sketches = Sketches::of(&references, whole.blocks);
-        Ok((Encoder { references, sketches, offered }, Context { references: theirs, offer }))
+        Ok((
+            Encoder { references, sketches, offered },
+            Context { references: theirs, offer, images: Vec::new() },
+        ))
     }
 
     async fn frame(
@@ -113,16 +126,9 @@ impl Source {
         encoder: &Encoder,
         is_checked: bool,
     ) -> Option<Result<Arrival>> {
-        let is_due =
-            |&(vice, after): &(Vice, u64)| after == self.frames || (vice == Vice::LiesAgain && is_checked);
-        let vice = self.manner.vice.filter(is_due).map(|(vice, _)| vice);
-        self.frames += 1;
-        self.log.lock().vices.extend(vice);
-        let mut blocks = self.catalog.read(wanted, extent);
-        tokio::time::sleep(Duration::from_millis(if vice == Some(Vice::Slow) { 80_000 } else { 6 })).await;
+        let (vice, mut blocks) = (self.next_vice(is_checked).await, self.catalog.read(wanted, extent));
         match vice {
-            Some(Vice::Cut) => return Some(Err(Kind::Interrupted.because("the link was cut"))),
-            Some(Vice::Stall) => return std::future::pending().await,
+            Some(Vice::Cut) => return Some(Err(cut())),
             Some(Vice::StopsShort) => return None,
             Some(Vice::Overruns) => blocks.resize((wanted.blocks() as usize + 1) * BLOCK, 1),
             Some(Vice::Lies | Vice::LiesAgain) if self.frames.is_multiple_of(3) => blocks[..BLOCK].fill(0),
@@ -142,6 +148,17 @@ impl Source {
             log.delivered.extend(self.serials(wanted, extent));
         }
         Some(Ok(Arrival::Frame(frame)))
+    }
+
+    /// Takes the time for one frame or parcel, and says what is to be wrong with it.
+    pub(crate) async fn next_vice(&mut self, is_checked: bool) -> Option<Vice> {
+        let is_due =
+            |&(vice, after): &(Vice, u64)| after == self.frames || (vice == Vice::LiesAgain && is_checked);
+        let vice = self.manner.vice.filter(is_due).map(|(vice, _)| vice);
+        self.frames += 1;
+        self.log.lock().vices.extend(vice);
+        tokio::time::sleep(Duration::from_millis(if vice == Some(Vice::Slow) { 80_000 } else { 6 })).await;
+        if vice == Some(Vice::Stall) { std::future::pending().await } else { vice }
     }
 
     fn serials(&self, runs: &Runs, extent: Extent) -> Vec<u64> {

@@ -38,11 +38,13 @@ pub(crate) enum Folder {
     Incoming,
     Tags,
     Locks,
+    /// A library of the first release has none.
+    Patches,
 }
 
 impl Folder {
-    const NAMES: [&str; 8] =
-        ["records", "manifests", "images", "clusters", "recipes", "incoming", "tags", "locks"];
+    const NAMES: [&str; 9] =
+        ["records", "manifests", "images", "clusters", "recipes", "incoming", "tags", "locks", "patches"];
 }
 
 #[derive(Debug)]

@@ -40,7 +40,12 @@ impl Lender {
     /// The same, but reads have no deadline, which makes them faster. A source writes nothing, so it can leave a
     /// thread that hangs behind. It must watch for that itself, with [`blockferry_disk::file::hang`].
     pub fn gather_for_sending(&self, runs: &Runs) -> Result<Gathered> {
-        self.add_all(Holders { watched: true, ..Holders::default() }, runs.files())?.gather(runs)
+        self.open_for_sending(runs.files())?.gather(runs)
+    }
+
+    /// Opens images as [`Self::gather_for_sending`] does.
+    pub fn open_for_sending(&self, images: impl IntoIterator<Item = ImageId>) -> Result<Holders> {
+        self.add_all(Holders { watched: true, ..Holders::default() }, images)
     }
 
     fn add_all(&self, mut holders: Holders, images: impl IntoIterator<Item = ImageId>) -> Result<Holders> {

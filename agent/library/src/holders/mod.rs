@@ -82,6 +82,14 @@ impl Holders {
         self.gather(&Runs::in_place(image, spans.into_iter().map(|span| span.extent)))
     }
 
+    /// Any block of one image, by its position.
+    pub fn whole(&self, image: ImageId) -> Result<Whole> {
+        Ok(Whole(match self.staged_recipe(image) {
+            Some(recipe) => Gathered { holders: self.clone(), recipe },
+            None => self.gather(&Runs::in_place(image, [Extent::ALL]))?,
+        }))
+    }
+
     pub fn staged_recipe(&self, image: ImageId) -> Option<Arc<Recipe>> {
         self.recipes.get(&image).map(|recipe| recipe.1.clone())
     }
@@ -160,6 +168,29 @@ impl Gathered {
             }
         }
         Ok(())
+    }
+}
+
+/// An image with its holes, and with zeros past its end.
+#[derive(Clone)]
+pub struct Whole(Gathered);
+
+impl Whole {
+    pub fn into_inner(self) -> Gathered {
+        self.0
+    }
+}
+
+impl Blocks for Whole {
+    fn read(&self, extent: Extent, buffer: &mut [u8]) -> Result<()> {
+        if !self.0.recipe.covers(extent) {
+            buffer.fill(0);
+        }
+        self.0.read(extent, buffer)
+    }
+
+    fn prefetch(&self, extent: Extent) {
+        self.0.prefetch(extent);
     }
 }
 

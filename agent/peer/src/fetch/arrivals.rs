@@ -3,7 +3,7 @@
 
 use std::time::{Duration, Instant};
 
-use blockferry_codec::MAX_FRAME_BYTES;
+use blockferry_codec::MAX_PARCEL_BYTES;
 use blockferry_model::failure::{Malformed, ensure};
 use blockferry_proto::{self as proto, Ack};
 
@@ -23,13 +23,22 @@ pub(super) struct Arrivals {
 }
 
 impl Arrivals {
+    /// This end is ready for the next frame. Any time since the last that it took itself was not the link's.
+    pub(super) fn resume(&mut self, now: Instant) {
+        if self.frame.is_empty() {
+            self.previous = self.previous.map(|_| now);
+        }
+    }
+
     /// Takes in a chunk, and gives an acknowledgement if one is due.
     pub(super) fn add(&mut self, chunk: &proto::Chunk, now: Instant) -> Result<Option<Ack>, Malformed> {
-        ensure(self.frame.len() + chunk.data.len() <= MAX_FRAME_BYTES, "a frame is too long")?;
+        ensure(self.frame.len() + chunk.data.len() <= MAX_PARCEL_BYTES, "a frame is too long")?;
         self.frame.extend_from_slice(&chunk.data);
         let bytes = chunk.data.len() as u64;
         self.received += bytes;
-        if let Some(previous) = std::mem::replace(&mut self.previous, (!chunk.last).then_some(now)) {
+        if let Some(previous) =
+            std::mem::replace(&mut self.previous, (!chunk.last || chunk.followed).then_some(now))
+        {
             let mut wait = (now - previous, bytes);
             if wait > self.pauses[0] {
                 std::mem::swap(&mut wait, &mut self.pauses[0]);
@@ -59,7 +68,7 @@ mod tests {
 
     #[test]
     fn the_rate_is_the_links_whatever_the_pauses_of_a_new_connection() {
-        let chunk = proto::Chunk { data: vec![0; 32_000].into(), last: false };
+        let chunk = proto::Chunk { data: vec![0; 32_000].into(), ..Default::default() };
         for rate in [100_000, 12_500_000] {
             let (mut arrivals, mut now, mut rates) = (Arrivals::default(), Instant::now(), Vec::new());
             for index in 0..100 {

@@ -6,7 +6,7 @@ use std::{pin::Pin, time::Instant};
 
 use arrivals::Arrivals;
 use async_trait::async_trait;
-use blockferry_codec::{Context, Offer, Sequence};
+use blockferry_codec::{Context, Offer, Parcel, Sequence};
 use blockferry_common::net::WINDOW;
 use blockferry_engine::{Arrival, Bases, MOST_BUFFERED, Mode, Patch, Request, Silence, Supply};
 use blockferry_host::task::blocking;
@@ -27,6 +27,7 @@ use crate::{
     link::{self, DestinationEnd},
 };
 
+const PARCELS: &str = "parcels";
 const _: () = assert!(WINDOW as usize <= MOST_BUFFERED);
 
 pub(crate) struct Peer {
@@ -46,13 +47,14 @@ impl Supply for Peer {
         let Request { wanted, mode, compression, pace, silence } = request;
         let grant = self.link.grant.clone();
         let withdrawn = async move { grant.withdrawn().await }.boxed();
-        let mut exchange = Exchange { peer: self, pace, silence, withdrawn };
-        let (mode, Bases { references, dropped }) = match mode {
+        let (mode, Bases { references, dropped, whole }) = match mode {
             Mode::Patched(bases) if bases.dropped.is_some() => (request::Mode::SampleFirst, bases),
             Mode::Patched(bases) => (request::Mode::Delta, bases),
             Mode::Plain => (request::Mode::Plain, Bases::default()),
             Mode::Checked => (request::Mode::Checked, Bases::default()),
         };
+        let whole = whole.filter(|_| self.link.hello.features.has(PARCELS));
+        let mut exchange = Exchange { peer: self, pace, silence, withdrawn, in_parcels: whole.is_some() };
         let (listed, references) = references.unwrap_or_default();
         exchange.list(&listed, Message::References).await?;
         silence.must_read(listed.blocks());
@@ -67,17 +69,19 @@ impl Supply for Peer {
                 mode: mode.into(),
                 compression,
                 takes_empty_chunks: true,
-                requires: Vec::new(),
+                requires: whole.iter().map(|_| PARCELS.into()).collect(),
+                parcels: whole.as_ref().map(|whole| proto::Effort::from(whole.effort).into()),
             })
             .await?;
         let offer = match dropped {
             Some(dropped) => exchange.answer_sample(dropped, wanted.blocks()).await?,
             None => Offer::default(),
         };
-        let frames = stream::unfold(exchange, |mut exchange| async {
+        let arrivals = stream::unfold(exchange, |mut exchange| async {
             Some((exchange.next_arrival().await, exchange))
         });
-        Ok(Patch { context: Context { references, offer }, frames: frames.boxed() })
+        let images = whole.map(|whole| whole.images).unwrap_or_default();
+        Ok(Patch { context: Context { references, offer, images }, arrivals: arrivals.boxed() })
     }
 }
 
@@ -87,6 +91,7 @@ struct Exchange<'a> {
     pace: watch::Receiver<Option<Rate>>,
     silence: &'a Silence,
     withdrawn: Pin<Box<dyn Future<Output = Failure> + Send>>,
+    in_parcels: bool,
 }
 
 impl Exchange<'_> {
@@ -110,8 +115,12 @@ impl Exchange<'_> {
     }
 
     async fn next_arrival(&mut self) -> Result<Arrival> {
-        let from_source::Message::Chunk(chunk) = self.next_message().await? else {
-            return Err(Malformed("a chunk was due").into());
+        self.peer.arrivals.resume(Instant::now());
+        let chunk = match self.next_message().await? {
+            from_source::Message::Chunk(chunk) => chunk,
+            from_source::Message::Patched(blocks) if self.in_parcels => return Ok(Arrival::Patched(blocks)),
+            from_source::Message::End(_) if self.in_parcels => return Ok(Arrival::End),
+            _ => return Err(Malformed("a chunk was due").into()),
         };
         if let Some(ack) = self.peer.arrivals.add(&chunk, Instant::now())? {
             self.send(Message::Ack(ack)).await?;
@@ -119,8 +128,11 @@ impl Exchange<'_> {
         if !chunk.last {
             return Ok(Arrival::Part(self.peer.arrivals.frame.len()));
         }
-        let frame = proto::Frame::decode(&std::mem::take(&mut self.peer.arrivals.frame)[..]);
-        frame
+        let encoded = std::mem::take(&mut self.peer.arrivals.frame);
+        if self.in_parcels {
+            return Ok(Arrival::Parcel(blocking(move || Parcel::parse(&encoded).ok().map(Box::new)).await));
+        }
+        proto::Frame::decode(&encoded[..])
             .map(|frame| Arrival::Frame(frame_of(frame)))
             .map_err(|_| Kind::Verification.because("its frames arrive damaged"))
     }

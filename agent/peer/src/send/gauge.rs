@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use blockferry_codec::Levels;
+use blockferry_codec::{Levels, Search, Strength};
 use blockferry_common::net::{Pacer, WINDOW};
 use blockferry_model::delivery::{Level, Rate};
 use blockferry_proto::Ack;
@@ -20,6 +20,20 @@ const MAX_BACKLOG: u64 = 2 * WINDOW as u64;
 const LEVELS: [(f64, i32, i32); 6] =
     [(0.0, 3, 3), (0.35, 6, 3), (0.7, 9, 3), (1.3, 12, 9), (2.6, 16, 16), (5.0, 19, 19)];
 
+/// The same for parcels.
+const STRENGTHS: [(f64, Search, i32); 6] = [
+    (0.0, Search::Quick, 3),
+    (0.35, Search::Careful, 6),
+    (0.7, Search::Careful, 9),
+    (1.5, Search::Careful, 12),
+    (4.0, Search::Thorough, 16),
+    (8.0, Search::Thorough, 19),
+];
+/// Below this many bytes a second, a study of the blocks saves more time than it takes.
+const SLOW_RATE: u64 = 4_000_000;
+/// So many bytes may be on their way before the rate is known.
+const PROBE_BYTES: u64 = 1 << 20;
+
 #[derive(Default)]
 struct Readings {
     /// Bytes of frames that have been compressed, put on the link, and received.
@@ -28,6 +42,12 @@ struct Readings {
     acknowledged: u64,
     rate: Option<u64>,
     pacer: Pacer,
+}
+
+impl Readings {
+    fn backlog(&self) -> u64 {
+        self.produced - self.acknowledged
+    }
 }
 
 #[derive(Default)]
@@ -52,11 +72,40 @@ impl Gauge {
         self.0.send_modify(|readings| readings.produced += bytes as u64);
     }
 
-    /// Waits until another frame is worth compressing, and says how hard.
+    /// The bytes that wait for the link or are on it.
+    pub(super) fn backlog(&self) -> u64 {
+        self.0.borrow().backlog()
+    }
+
+    pub(super) fn knows_rate(&self) -> bool {
+        self.0.borrow().rate.is_some()
+    }
+
+    pub(super) fn likely_rate(&self) -> u64 {
+        self.0.borrow().rate.unwrap_or(ASSUMED_RATE)
+    }
+
+    /// Waits for the rate, if enough is on its way to show that.
+    pub(super) async fn is_slow(&self) -> bool {
+        self.wait(|readings| readings.rate.is_some() || readings.backlog() < PROBE_BYTES).await;
+        self.likely_rate() < SLOW_RATE
+    }
+
+    /// Waits until another frame or parcel is worth making.
+    pub(super) async fn room(&self) {
+        self.wait(|readings| readings.backlog() < MAX_BACKLOG).await;
+    }
+
+    /// Waits for room, and says how hard to compress a frame.
     pub(super) async fn next_levels(&self) -> Levels {
-        self.wait(|readings| readings.produced - readings.acknowledged < MAX_BACKLOG).await;
-        let readings = self.0.borrow();
-        levels_for(readings.produced - readings.acknowledged, readings.rate.unwrap_or(ASSUMED_RATE))
+        self.room().await;
+        levels_for(self.backlog(), self.likely_rate())
+    }
+
+    pub(super) fn strength(&self) -> Strength {
+        let seconds = self.backlog() as f64 / self.likely_rate() as f64;
+        let (_, search, level) = *STRENGTHS.iter().rfind(|step| step.0 <= seconds).unwrap_or(&STRENGTHS[0]);
+        Strength { search, level: Level(level) }
     }
 
     /// Waits until `bytes` more may go. What is unacknowledged is what a cut link makes us send twice.

@@ -1,6 +1,9 @@
 //! The source's end of a link: it reads what the destination asks for, and knows nothing of plans.
 
+mod frames;
 mod gauge;
+mod outlet;
+mod parcels;
 mod request;
 
 use std::{
@@ -12,7 +15,7 @@ use std::{
 use blockferry_codec::OfferPart;
 use blockferry_common::net::Pacer;
 use blockferry_host::queue::Queue;
-use blockferry_library::{Checks, Lender};
+use blockferry_library::{Checks, Lender, Library, Patches, manifest::Manifests};
 use blockferry_model::{
     delivery::{Dial, Rate},
     failure::{Failure, Kind, Malformed, Result, ensure, required},
@@ -20,6 +23,8 @@ use blockferry_model::{
 };
 use blockferry_proto::{FromDestination, FromSource, from_destination::Message, from_source, status};
 use gauge::Gauge;
+use outlet::Outlet;
+use parcels::Memory;
 use request::{Answerer, Request};
 use tokio::sync::mpsc;
 use tonic::Streaming;
@@ -42,18 +47,18 @@ pub struct Sender {
     links: Links,
     lender: Arc<Lender>,
     checks: Arc<Checks>,
+    manifests: Arc<Manifests>,
+    patches: Arc<Patches>,
     queue: Arc<Queue>,
+    memory: Memory,
 }
 
 impl Sender {
     /// For a site that receives so many images `at_once`.
-    pub fn new(links: Links, lender: Arc<Lender>, checks: Arc<Checks>, at_once: NonZero<u16>) -> Self {
-        Self {
-            links,
-            lender,
-            checks,
-            queue: Queue::new(at_once.saturating_mul(SENT_FOR_EACH_RECEIVED)).into(),
-        }
+    pub fn new(links: Links, library: &Library, at_once: NonZero<u16>) -> Self {
+        let Library { lender, checks, manifests, patches, .. } = library.clone();
+        let queue = Queue::new(at_once.saturating_mul(SENT_FOR_EACH_RECEIVED)).into();
+        Self { links, lender, checks, manifests, patches, queue, memory: Memory::default() }
     }
 
     /// Dials the destination and supplies it. If it cannot be reached, it may still dial us, and says so if not.
@@ -78,16 +83,8 @@ impl Sender {
         let (requests, requested) = mpsc::channel(1);
         let (offers, offered) = mpsc::channel(1);
         let gauge = Gauge::default();
-        let Self { lender, checks, queue, .. } = self;
-        let answerer = Answerer {
-            lender,
-            checks,
-            queue,
-            outgoing: &outgoing,
-            granted: &grant.images,
-            gauge: &gauge,
-            pacer,
-        };
+        let outlet = Outlet { outgoing: &outgoing, gauge: &gauge, pacer };
+        let answerer = Answerer { sender: self, outlet, granted: &grant.images };
         let is_the_links = |failure: &Failure| matches!(failure.kind, Kind::Interrupted | Kind::Conflict);
         let result = tokio::select! {
             result = listen(&mut incoming, &gauge, requests, offers) => match result {

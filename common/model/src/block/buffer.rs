@@ -38,6 +38,10 @@ impl Buffer {
         &mut self.padded[end..]
     }
 
+    pub fn clear(&mut self) {
+        self.padded.truncate(self.start);
+    }
+
     pub fn extend_from_slice(&mut self, bytes: &[u8]) {
         self.padded.extend_from_slice(bytes);
     }

@@ -1,0 +1,109 @@
+//! Finds exact matches in a window by a hash of their first bytes. They are where approximate ones begin.
+
+use super::common_prefix;
+
+/// The bytes that are hashed.
+const SEED: usize = 8;
+/// Where few seeds make up all of a window, as in a table or a log, only a longer one tells places apart. One position in
+/// so many is indexed by that too.
+const LONG_SEED: usize = 48;
+const LONG_STRIDE: usize = 31;
+/// A match of this length ends the search.
+const ENOUGH: usize = 512;
+const SCATTER: u64 = 0x9e37_79b1_85eb_ca87;
+
+/// How hard to look for matches.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Search {
+    Quick,
+    Careful,
+    Thorough,
+}
+
+impl Search {
+    /// One position of the window in so many is indexed, and so many with one hash are tried. The stride is a prime, so
+    /// that it meets every field of a table.
+    fn stride_and_depth(self) -> (usize, usize) {
+        match self {
+            Self::Quick => (13, 1),
+            Self::Careful => (5, 3),
+            Self::Thorough => (3, 16),
+        }
+    }
+}
+
+pub(super) struct Seeds<'a> {
+    window: &'a [u8],
+    stride: usize,
+    depth: usize,
+    hash_bits: u32,
+    /// For each hash its last entry, and for each entry the one before. Entries count from 1.
+    last: Vec<u32>,
+    earlier: Vec<u32>,
+    /// For each hash of a long seed, its last position.
+    long: Vec<u32>,
+}
+
+impl<'a> Seeds<'a> {
+    pub(super) fn of(window: &'a [u8], search: Search) -> Self {
+        let (stride, depth) = search.stride_and_depth();
+        let entries = window.len().saturating_sub(SEED - 1).div_ceil(stride);
+        let hash_bits = entries.next_power_of_two().ilog2().max(8);
+        let (last, earlier) = (vec![0; 1 << hash_bits], vec![0; if depth > 1 { entries + 1 } else { 0 }]);
+        let long = vec![0; (window.len() / LONG_STRIDE + 1).next_power_of_two()];
+        let mut seeds = Self { window, stride, depth, hash_bits, last, earlier, long };
+        for from in (0..window.len()).step_by(LONG_STRIDE) {
+            seeds.long_slot(&window[from..]).into_iter().for_each(|slot| seeds.long[slot] = from as u32);
+        }
+        for entry in 1..=entries {
+            let Some(slot) = seeds.slot(&window[(entry - 1) * stride..]) else { continue };
+            let before = std::mem::replace(&mut seeds.last[slot], entry as u32);
+            if let Some(earlier) = seeds.earlier.get_mut(entry) {
+                *earlier = before;
+            }
+        }
+        seeds
+    }
+
+    /// None for one byte repeated, which is found everywhere and tells nothing.
+    #[inline]
+    fn slot(&self, bytes: &[u8]) -> Option<usize> {
+        let seed = u64::from_le_bytes(*bytes.first_chunk::<SEED>()?);
+        (seed != seed.rotate_left(8)).then(|| (seed.wrapping_mul(SCATTER) >> (64 - self.hash_bits)) as usize)
+    }
+
+    #[inline]
+    fn long_slot(&self, bytes: &[u8]) -> Option<usize> {
+        let words =
+            bytes.first_chunk::<LONG_SEED>()?.as_chunks().0.iter().map(|word| u64::from_le_bytes(*word));
+        let folded = words.fold(0, |folded: u64, word| folded.rotate_left(11).wrapping_add(word));
+        Some(((folded ^ folded >> 32).wrapping_mul(SCATTER) >> 40) as usize & (self.long.len() - 1))
+    }
+
+    /// Where in the window the longest match for the start of `bytes` lies, and its length. Of those that are about as
+    /// long, one that is `near` some place wins, since it is cheaper to name and likelier to go on.
+    #[inline]
+    pub(super) fn longest(&self, bytes: &[u8], near: usize) -> Option<(usize, usize)> {
+        let (mut entry, mut best) = (self.last[self.slot(bytes)?] as usize, (0, 0, 0));
+        for _ in 0..self.depth {
+            let Some(from) = entry.checked_sub(1).map(|index| index * self.stride) else { break };
+            let length = common_prefix(&self.window[from..], bytes);
+            let merit = 4 * length + from.abs_diff(near).leading_zeros() as usize;
+            if length >= SEED && merit > best.2 {
+                best = (from, length, merit);
+            }
+            if length >= ENOUGH {
+                break;
+            }
+            entry = self.earlier.get(entry).map_or(0, |&earlier| earlier as usize);
+        }
+        if (SEED..ENOUGH).contains(&best.1)
+            && let Some(from) = self.long_slot(bytes).map(|slot| self.long[slot] as usize)
+            && let length = common_prefix(&self.window[from..], bytes)
+            && length > best.1.max(LONG_SEED)
+        {
+            return Some((from, length));
+        }
+        (best.1 > 0).then_some((best.0, best.1))
+    }
+}

@@ -1,0 +1,84 @@
+//! Answers a request with frames, which are compressed on all cores. Every release understands them.
+
+use std::sync::Arc;
+
+use blockferry_codec::{Encoder, FRAME_BLOCKS, Levels};
+use blockferry_host::{
+    fault,
+    task::{blocking, cores},
+};
+use blockferry_library::Gathered;
+use blockferry_model::{
+    block::{Blocks, Extent, Position},
+    delivery::Level,
+    failure::{Kind, Result},
+};
+use bytes::Bytes;
+use futures::{StreamExt, stream};
+use prost::Message as _;
+
+use super::outlet::Outlet;
+use crate::frames::frame_message;
+
+/// The first batches are short, so that the link starts early and its rate is soon known.
+pub(super) const FIRST_BATCH_BLOCKS: u64 = 256;
+
+pub(super) async fn send(
+    outlet: Outlet<'_>,
+    wanted: Arc<Gathered>,
+    encoder: Arc<Encoder>,
+    compression: Option<Level>,
+) -> Result<()> {
+    let (backlog, transmit) = outlet.open();
+    let compress = async move {
+        let encode = |extent| {
+            let (wanted, encoder) = (wanted.clone(), encoder.clone());
+            async move {
+                let fitting = outlet.gauge.next_levels().await;
+                let levels = compression.map_or(fitting, Levels::from);
+                let frames = blocking(move || encode(&wanted, extent, &encoder, levels)).await?;
+                let bytes: usize = frames.iter().map(Bytes::len).sum();
+                tracing::debug!(
+                    level = levels.new.0,
+                    blocks = extent.blocks,
+                    frames = frames.len(),
+                    bytes,
+                    "compressed"
+                );
+                Result::<_>::Ok(frames)
+            }
+        };
+        let mut batches = stream::iter(batches(wanted.extent())).map(encode).buffered(cores()).boxed();
+        while let Some(frames) = batches.next().await.transpose()? {
+            frames.into_iter().try_for_each(|frame| backlog.add(frame))?;
+        }
+        Result::<()>::Ok(())
+    };
+    tokio::try_join!(compress, transmit).map(drop)
+}
+
+/// Cuts the wanted blocks into batches that double in length up to that of the longest frame.
+fn batches(whole: Extent) -> impl Iterator<Item = Extent> + Send {
+    let batch = move |start: Position, blocks: u64| {
+        (start < whole.end()).then(|| start.extent(blocks.min(whole.end() - start)))
+    };
+    std::iter::successors(batch(whole.start, FIRST_BATCH_BLOCKS), move |last| {
+        batch(last.end(), FRAME_BLOCKS.min(2 * last.blocks))
+    })
+}
+
+fn encode(wanted: &Gathered, extent: Extent, encoder: &Encoder, levels: Levels) -> Result<Vec<Bytes>> {
+    let blocks = wanted.read_new(extent)?;
+    confirm_read(wanted, extent)?;
+    Ok(encoder
+        .encode(&blocks, levels)?
+        .into_iter()
+        .map(|frame| frame_message(frame).encode_to_vec().into())
+        .collect())
+}
+
+/// Fails unless what has just been read may be sent.
+pub(super) fn confirm_read(blocks: &Gathered, extent: Extent) -> Result<()> {
+    blocks.ensure_unchanged(extent)?;
+    fault::point("send.blocks").map_err(|error| Kind::Other.because(error))
+}

@@ -1,0 +1,117 @@
+//! Sends parcels in an order in which the destination can open them.
+
+use blockferry_codec::Parcel;
+use blockferry_model::{
+    block::{Extent, Position},
+    failure::Result,
+};
+use bytes::Bytes;
+use rangemap::RangeSet;
+use tokio::sync::watch;
+
+use super::kept::{Grade, Kept};
+use crate::send::outlet::Backlog;
+
+/// The blocks that a parcel brings, and those of the same image that must be there first.
+pub(super) struct Contents {
+    pub(super) places: Vec<Extent>,
+    pub(super) needs: RangeSet<Position>,
+}
+
+pub(super) struct Made {
+    pub(super) contents: Contents,
+    pub(super) encoded: Bytes,
+}
+
+impl Made {
+    pub(super) fn of(encoded: Bytes) -> Result<Self> {
+        let parcel = Parcel::parse(&encoded)?;
+        Ok(Self { contents: Contents { places: parcel.places().into(), needs: parcel.needs() }, encoded })
+    }
+}
+
+pub(super) struct Dispatch<'a> {
+    /// The wanted blocks that no parcel or job has.
+    pub(super) unmade: RangeSet<Position>,
+    unsent: RangeSet<Position>,
+    pub(super) sent: RangeSet<Position>,
+    /// New parcels that need blocks which have not been sent.
+    held: Vec<(Made, Grade)>,
+    backlog: Backlog<'a>,
+    pub(super) kept: Kept,
+    /// The number of wanted blocks that are in parcels.
+    patched: &'a watch::Sender<u64>,
+}
+
+impl<'a> Dispatch<'a> {
+    pub(super) fn new(
+        wanted: &RangeSet<Position>,
+        backlog: Backlog<'a>,
+        kept: Kept,
+        patched: &'a watch::Sender<u64>,
+    ) -> Self {
+        let (unmade, unsent) = (wanted.clone(), wanted.clone());
+        Self { unmade, unsent, sent: RangeSet::new(), held: Vec::new(), backlog, kept, patched }
+    }
+
+    pub(super) fn unmade_blocks(&self) -> u64 {
+        self.unmade.iter().map(|range| range.end - range.start).sum()
+    }
+
+    pub(super) fn held_bytes(&self) -> usize {
+        self.held.iter().map(|(made, _)| made.encoded.len()).sum()
+    }
+
+    /// Whether a parcel that was made for another request can be opened, and is mostly wanted.
+    pub(super) fn has_use_for(&self, contents: &Contents) -> bool {
+        let all: u64 = contents.places.iter().map(|place| place.blocks).sum();
+        2 * self.unsent_among(&contents.places) > all && self.is_ready(contents)
+    }
+
+    fn unsent_among(&self, places: &[Extent]) -> u64 {
+        let overlaps = |place: &Extent| {
+            let parts = self
+                .unsent
+                .overlapping(place.range())
+                .filter_map(|range| place.overlap(range.clone().into()));
+            parts.map(|part| part.blocks).sum::<u64>()
+        };
+        places.iter().map(overlaps).sum()
+    }
+
+    fn is_ready(&self, contents: &Contents) -> bool {
+        !contents.needs.iter().any(|range| self.unsent.overlaps(range))
+    }
+
+    /// For one that was kept.
+    pub(super) fn send(&mut self, made: Made) -> Result<()> {
+        self.count(&made);
+        self.release(made)
+    }
+
+    /// For a new one. It is kept, and sent as soon as all that it needs has been.
+    pub(super) async fn add(&mut self, made: Made, grade: Grade) -> Result<()> {
+        self.count(&made);
+        self.held.push((made, grade));
+        while let Some(ready) = self.held.iter().position(|(made, _)| self.is_ready(&made.contents)) {
+            let (made, grade) = self.held.remove(ready);
+            let keeping = self.kept.add(&made, grade);
+            self.release(made)?;
+            keeping.await;
+        }
+        Ok(())
+    }
+
+    fn count(&self, made: &Made) {
+        self.patched.send_modify(|patched| *patched += self.unsent_among(&made.contents.places));
+    }
+
+    fn release(&mut self, Made { contents, encoded }: Made) -> Result<()> {
+        for range in contents.places.into_iter().map(Extent::range) {
+            self.unmade.remove(range.clone());
+            self.unsent.remove(range.clone());
+            self.sent.insert(range);
+        }
+        self.backlog.add(encoded)
+    }
+}
