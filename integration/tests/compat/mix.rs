@@ -7,6 +7,7 @@ use blockferry_integration::{Binaries, Daemon, Lab, PastRelease, Site};
 pub(crate) const CURRENT: &str = env!("CARGO_PKG_VERSION");
 
 pub(crate) struct Versions {
+    pub(crate) runner: &'static str,
     pub(crate) tracker: &'static str,
     pub(crate) site: &'static str,
 }
@@ -40,7 +41,7 @@ pub(crate) fn in_every_mix(check: impl Fn(&Fleet)) {
         ];
         for mix in 0..8 {
             let [runner, tracker, site] = [2, 1, 0].map(|bit| &builds[mix >> bit & 1]);
-            let versions = Versions { tracker: tracker.0, site: site.0 };
+            let versions = Versions { runner: runner.0, tracker: tracker.0, site: site.0 };
             // A failed test shows its output, whose last such line names the mix.
             println!("runner {}, tracker {}, site {}", runner.0, tracker.0, site.0);
             check(&Fleet::start(versions, [runner, tracker, site].map(|build| Lab::new(build.1.clone()))));

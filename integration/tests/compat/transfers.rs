@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use blockferry_integration::{BLOCK, MIB, args, delivered, disk};
 use serde_json::Value;
 
-use crate::mix::in_every_mix;
+use crate::mix::{CURRENT, in_every_mix};
 
 /// Blocks that compress, a hole, one block repeated, blocks that do not compress, and a short last block.
 fn first_release() -> Vec<u8> {
@@ -63,6 +63,27 @@ fn a_pull_delivers_the_disk_and_the_next_fetches_only_what_changed() {
             assert_only_edits_crossed(&next);
         });
     }
+}
+
+/// Efforts, parcels and drafts are only for ends that have them.
+#[test]
+fn a_current_runner_that_asks_for_the_smallest_patch_gets_what_each_site_can_take() {
+    in_every_mix(|fleet| {
+        if fleet.versions.runner != CURRENT {
+            return;
+        }
+        let first = [first_release(), disk::text(3, 4 * MIB)].concat();
+        let next = [&next_release(10)[..], &first[first_release().len()..]].concat();
+        for (site, _) in fleet.served() {
+            let [_, pushed] = [("web-1", &first), ("web-2", &next)].map(|(name, bytes)| {
+                let push = args!["push", fleet.disk(name, bytes), "--to", site, "--effort", "smallest"];
+                let pushed = fleet.runner("dev").agent(push).json();
+                disk::assert_holds(&delivered(&pushed, site), bytes);
+                pushed
+            });
+            assert_only_edits_crossed(&pushed);
+        }
+    });
 }
 
 /// A current site asks the tracker what its transfers have in common, which the first release cannot answer.

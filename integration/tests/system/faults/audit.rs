@@ -82,8 +82,13 @@ pub(super) fn assert_nothing_left_over(site: &Site) {
 /// The files of a library that no record accounts for.
 pub(super) fn leftovers(library: &Path) -> Vec<PathBuf> {
     let mut named = BTreeSet::from(["library.json", "origins.json"].map(str::to_owned));
+    let patches = disk::files_under(library)
+        .into_iter()
+        .filter_map(|path| Some(path.strip_prefix(library).ok()?.to_str()?.to_owned()));
+    let patches = Vec::from_iter(patches.filter(|name| name.starts_with("patches/")));
     for (image, record) in records(library) {
         named.extend([format!("records/{image}.json"), format!("manifests/{image}")]);
+        named.extend(patches.iter().filter(|name| name.contains(&image)).cloned());
         let (files, staging) = (record["files"].as_array().unwrap(), &record["staging"]);
         named.extend(files.iter().map(|file| file["path"].as_str().unwrap().to_owned()));
         named.extend(staging["recipe"].as_str().map(|recipe| format!("recipes/{recipe}")));

@@ -4,23 +4,23 @@ use std::{fs, path::PathBuf};
 
 use blockferry_integration::{Lab, Program, wait_until};
 
-pub(super) struct Gate {
+pub(crate) struct Gate {
     point: &'static str,
     file: PathBuf,
 }
 
 impl Gate {
-    pub(super) fn at(lab: &Lab, point: &'static str) -> Self {
+    pub(crate) fn at(lab: &Lab, point: &'static str) -> Self {
         Self { point, file: lab.path(format!("held-at-{point}")) }
     }
 
     /// The program stops the first time that it comes to the point.
-    pub(super) fn arm(&self, program: Program) -> Program {
+    pub(crate) fn arm(&self, program: Program) -> Program {
         program.faults(&format!("{}=1*return(hold:{})", self.point, self.file.display()))
     }
 
     /// Waits for the program to stop, runs `meddle`, and lets it go on.
-    pub(super) fn pass_after(&self, meddle: impl FnOnce()) {
+    pub(crate) fn pass_after(&self, meddle: impl FnOnce()) {
         wait_until(self.point, || self.file.exists());
         meddle();
         fs::remove_file(&self.file).unwrap();

@@ -6,7 +6,7 @@ mod collisions;
 mod doubt;
 mod fail_points;
 mod full_disk;
-mod gate;
+pub(crate) mod gate;
 mod holders;
 mod layouts;
 mod mount;

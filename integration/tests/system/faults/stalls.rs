@@ -134,10 +134,13 @@ fn requests_past_a_sources_limit_wait_their_turn() {
         .restart_with(|tracker| tracker.faults(&format!("send.blocks=4*return(hold:{})", hung.display())));
     let sites = Vec::from_iter((0..6).map(|number| format!("site-{number}")));
     fleet.site(&sites[5]).add(&fleet.lab.disk("other", &disk::edited(1, &content)));
-    let pull = |site: &String| agent(&fleet.site(site), "pull web --json --retry-for 0s").spawn();
-    let mut pulls = Vec::from_iter(sites[..4].iter().map(pull));
+    // Each has its own level, so that none waits for another's patch instead.
+    let pull = |(level, site): (u8, &String)| {
+        agent(&fleet.site(site), &format!("pull web --json --retry-for 0s --compression {level}")).spawn()
+    };
+    let mut pulls = Vec::from_iter((1..).zip(&sites[..4]).map(pull));
     wait_until("four to be supplied", || fleet.tracker.log().matches("supplying").count() == 4);
-    pulls.extend(sites[4..].iter().map(pull));
+    pulls.extend((5..).zip(&sites[4..]).map(pull));
     wait_until("two to be queued", || fleet.tracker.log().matches("waiting for another").count() == 2);
     // Long enough to be told to wait.
     std::thread::sleep(std::time::Duration::from_secs(3));

@@ -3,6 +3,7 @@
 mod drafts;
 mod identity;
 mod matrix;
+mod patches;
 mod reuse;
 mod service;
 mod sharing;
