@@ -93,18 +93,18 @@ fn a_sender_with_no_history_makes_an_archive_of_the_disks_own_files() {
 
 #[test]
 fn a_stream_that_differs_at_the_destination_costs_itself_and_not_the_transfer() {
-    let fleet = Fleet::new();
+    let mut fleet = Fleet::new();
     let held = delivered(&fleet.dev.push(release(&fleet.lab, 1)), "production");
     let content = fs::read(&held).unwrap();
     let kernel = content.windows(4).position(|magic| magic == b"\x02\x21\x4c\x18").unwrap();
     let size = fs::metadata(fleet.lab.path("release-1/root/b.lz4")).unwrap().len() as usize;
-    let gate = Gate::at(&fleet.lab, "send.blocks");
-    let next = release(&fleet.lab, 2);
-    let mut pushing =
-        gate.arm(fleet.dev.agent(args!["push", next, "--effort", "smallest", "--json"])).spawn();
+    let (gate, next) = (Gate::at(&fleet.lab, "receive.planned"), release(&fleet.lab, 2));
+    fleet.tracker.restart_with(|tracker| gate.arm(tracker));
+    let mut pushing = fleet.dev.agent(args!["push", next, "--effort", "smallest", "--json"]).spawn();
     gate.pass_after(|| disk::patch(&held, (kernel + size / 2) as u64, &disk::noise(9, 100)));
     let pushed = pushing.wait().succeeded().json();
     disk::assert_same(&next, &delivered(&pushed, "production"));
+    assert!(fleet.tracker.log().contains("asking for a frame again"));
     assert!(bytes(&pushed, "wire") < 2 * size, "{pushed}");
 }
 
