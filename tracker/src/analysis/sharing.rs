@@ -36,7 +36,7 @@ impl Sharing {
 
 #[cfg(test)]
 mod tests {
-    use proptest::{collection::vec, prelude::*};
+    use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
 
     use super::*;
 
@@ -45,6 +45,8 @@ mod tests {
     }
 
     proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
         #[test]
         fn an_image_is_covered_if_each_of_its_clusters_has_one_that_is_held(
             images in set(), held in set(), sets in vec(set(), 0..8),

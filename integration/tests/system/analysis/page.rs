@@ -26,6 +26,8 @@ fn the_page_follows_a_real_push_without_being_reloaded() {
 
     let old = disk::noise(1, MIB);
     dev.agent(args!["push", lab.disk("old", &old), "--tag", "web:stable"]).succeeds();
+    wait_until("the first push to show", || browser.texts("#tags tbody tr").len() == 1);
+    wait_until("its bar to go", || browser.texts("#transfers progress").is_empty());
     let new = lab.disk("new", &[old, disk::noise(2, 3 * MIB)].concat());
     let mut wait_for_bar = |share: f64| {
         let progress = "document.querySelector('#transfers progress')?.position";
@@ -33,9 +35,10 @@ fn the_page_follows_a_real_push_without_being_reloaded() {
             browser.evaluate(progress).as_f64().is_some_and(|shown| (shown - share).abs() < 0.01)
         });
     };
-    // The link holds the push within its first frame, of 1 MiB, and then within its second.
+    // The link holds the push within its first frame, of 1 MiB, and then within its second. Parcels would come in any order.
     relay.go_silent_after(MIB as u64 / 2);
-    let mut push = dev.agent(args!["push", new, "--name", MARKUP, "--tag", "web:stable"]).spawn();
+    let mut push =
+        dev.agent(args!["push", new, "--name", MARKUP, "--tag", "web:stable", "--effort", "fast"]).spawn();
     wait_until("the link to hold", || !relay.is_armed());
     wait_for_bar(0.0);
     relay.go_silent_after(3 * MIB as u64 / 2);

@@ -4,7 +4,7 @@ use std::{fs, time::Duration};
 
 use blockferry_agent::{Library, client::Tracker};
 use blockferry_common::net::{Dialer, Meter};
-use blockferry_integration::{BLOCK, MIB, Program, Site, args, delivered, disk, wait_until};
+use blockferry_integration::{BLOCK, MIB, Process, Program, Site, args, delivered, disk, wait_until};
 use blockferry_model::failure::Kind;
 use blockferry_peer::Registrar;
 use futures::future::try_join_all;
@@ -144,7 +144,11 @@ fn requests_past_a_sources_limit_wait_their_turn() {
     wait_until("two to be queued", || fleet.tracker.log().matches("waiting for another").count() == 2);
     // Long enough to be told to wait.
     std::thread::sleep(std::time::Duration::from_secs(3));
-    fs::remove_file(hung).unwrap();
+    wait_until("the pulls to end", || {
+        // A request that comes to the point late makes the file again.
+        let _ = fs::remove_file(&hung);
+        !pulls.iter_mut().any(Process::is_running)
+    });
     for (pull, site) in pulls.iter_mut().zip(&sites) {
         disk::assert_holds(&delivered(&pull.wait().succeeded().json(), site), &content);
     }

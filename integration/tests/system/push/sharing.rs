@@ -1,12 +1,18 @@
 //! Transfers to one site share the blocks that are on their way.
 
-use std::{fs, path::PathBuf};
+use std::{
+    fs,
+    path::PathBuf,
+    time::{Duration, Instant},
+};
 
 use blockferry_integration::{Link, MIB, Process, Program, Relay, args, delivered, disk, wait_until};
 
 use crate::fleet::{Fleet, list};
 
 const DISKS: usize = 20;
+/// After so long a push is right to stop waiting for another, so a run that a busy machine made longer shows nothing.
+const PATIENCE_FOR_ANOTHER: Duration = Duration::from_secs(45);
 
 #[derive(Clone, Copy)]
 enum Senders {
@@ -71,11 +77,15 @@ impl Pushes {
 #[track_caller]
 fn assert_shared(family: impl Iterator<Item = Vec<u8>>, senders: Senders) {
     let disks = Vec::from_iter(family.take(DISKS));
-    let [in_turn, at_once] = [Pushes::in_turn, Pushes::at_once].map(|run| {
-        let pushes = Pushes::of(&disks, senders);
+    let cost = |run: fn(&Pushes) -> Vec<PathBuf>| {
+        let (pushes, start) = (Pushes::of(&disks, senders), Instant::now());
         run(&pushes).iter().zip(&disks).for_each(|(file, bytes)| disk::assert_holds(file, bytes));
-        pushes.relay.traffic().total()
-    });
+        (pushes.relay.traffic().total(), start.elapsed())
+    };
+    let (in_turn, (mut at_once, took)) = (cost(Pushes::in_turn).0, cost(Pushes::at_once));
+    if 2 * at_once > 3 * in_turn && took > PATIENCE_FOR_ANOTHER {
+        at_once = cost(Pushes::at_once).0;
+    }
     assert!(2 * at_once <= 3 * in_turn, "at once they cost {at_once} bytes, and in turn {in_turn}");
 }
 

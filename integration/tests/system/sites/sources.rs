@@ -1,6 +1,6 @@
 //! Transfers with several sources, and several transfers at once.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, os::unix::fs::MetadataExt};
 
 use blockferry_integration::{BLOCK, Daemon, Link, MIB, Relay, Site, delivered, disk, wait_until};
 
@@ -52,7 +52,10 @@ fn another_source_takes_over_from_one_that_dies() {
         ["a", "b"].map(|name| holder(&fleet, name, &content));
     doomed_link.go_silent_after(2 * MIB as u64);
     let mut pull = agent(&fleet.dev, "pull a --json").spawn();
-    let written = || files_in(&fleet.dev, "incoming").iter().map(|file| disk::allocated(file)).sum::<u64>();
+    let written = || {
+        let files = files_in(&fleet.dev, "incoming").into_iter().filter_map(|file| file.metadata().ok());
+        files.map(|file| 512 * file.blocks()).sum::<u64>()
+    };
     // A link that is reset loses what was still unread in the socket.
     wait_until("both to have sent, and a frame of the first to be written", || {
         let (written, second) = (written(), link.traffic().down);

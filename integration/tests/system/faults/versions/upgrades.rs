@@ -126,9 +126,14 @@ fn a_tracker_whose_format_is_raised_under_it_writes_nothing_more_and_sends_its_c
     let before = rows();
     wait_until("the tracker to notice by itself", || tracker.log().contains("has format 3"));
     assert!(health().contains("upgrade Blockferry") && health().ends_with("503"), "{}", health());
-    dev.agent(["list"]).fails(Kind::Interrupted).saying("has format 3").saying("upgrade Blockferry");
     let file = lab.disk("2.img", &disk::noise(2, BLOCK));
-    dev.agent(args!["push", file, "--retry-for", "0s"]).fails(Kind::Interrupted).saying("has format 3");
+    // The tracker also ends each connection after a while, which a slow call may meet instead.
+    for command in [dev.agent(["list"]), dev.agent(args!["push", file, "--retry-for", "0s"])] {
+        wait_until("a caller to be told why", || {
+            let said = command.fails(Kind::Interrupted).stderr;
+            said.contains("has format 3") && said.contains("upgrade Blockferry")
+        });
+    }
     let both = lab.site("desk", &format!("{},{}", tracker.url(), spare.url()));
     assert_eq!(both.tracker(["sites"]).json()["sites"][0]["site"], "spare");
     lab.tracker_in(lab.path("late"))
