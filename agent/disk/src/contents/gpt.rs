@@ -52,6 +52,10 @@ fn copy(disk: &(impl ReadAt + ?Sized), sector: u64, at: u64) -> Result<Option<Ta
     Ok(Some(Table {
         kind: TableKind::Gpt,
         partitions: partitions.take(MAX_PARTITIONS).collect(),
-        framing: Framing { end: Some(end), reserved: vec![Offset(0)..first, past..end], extended: None },
+        framing: Framing {
+            end: Some(end),
+            reserved: vec![Offset(0)..first, past..end],
+            ..Framing::default()
+        },
     }))
 }

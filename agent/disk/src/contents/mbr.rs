@@ -41,7 +41,7 @@ pub(super) fn read(disk: &(impl ReadAt + ?Sized), sector: u64) -> Result<Option<
         }
     }
     let reserved = visited.iter().map(|&at| Offset::of(at, sector)..Offset::of(at + 1, sector)).collect();
-    let framing = Framing { end: None, reserved, extended: container.map(|&(number, _)| number) };
+    let framing = Framing { reserved, extended: container.map(|&(number, _)| number), ..Framing::default() };
     Ok((!partitions.is_empty()).then_some(Table { kind: TableKind::Mbr, partitions, framing }))
 }
 

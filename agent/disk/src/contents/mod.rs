@@ -46,6 +46,8 @@ struct Framing {
     reserved: Vec<Range<Offset>>,
     /// The number of the partition that holds the logical ones.
     extended: Option<u32>,
+    /// An MBR also fits the disk, and leads to a file system, if its sectors are larger than was assumed.
+    has_two_readings: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -121,12 +123,17 @@ fn partitioning(disk: &(impl ReadAt + ?Sized)) -> Result<(Option<Table>, Vec<Fil
         return within(&table).map(|found| (Some(table), found));
     }
     // An MBR does not say how large its sectors are. Only what its partitions hold can tell.
+    let mut readings = Vec::new();
     for sector in SECTOR_SIZES {
         let Some(table) = mbr::read(disk, sector)? else { break };
         let found = within(&table)?;
-        if !found.is_empty() {
-            return Ok((Some(table), found));
-        }
+        readings.extend((!found.is_empty()).then_some((table, found)));
+    }
+    let fits = |partition: &Partition| partition.offset.after(partition.length).0 <= disk.size().0;
+    let has_two_readings = readings.get(1).is_some_and(|(table, _)| table.partitions.iter().all(fits));
+    if let Some((mut table, found)) = readings.into_iter().next() {
+        table.framing.has_two_readings = has_two_readings;
+        return Ok((Some(table), found));
     }
     Ok((mbr::read(disk, SECTOR_SIZES[0])?, Vec::new()))
 }

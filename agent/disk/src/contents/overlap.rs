@@ -2,7 +2,11 @@
 
 use std::ops::Range;
 
-use super::{Contents, FileSystem, Offset, Partition, TableKind};
+use blockferry_model::failure::Result;
+
+use super::{Contents, FileSystem, Offset, Partition, ReadAt, TableKind};
+
+const RAID_MAGIC: u32 = 0xa92b_4efc;
 
 impl Contents {
     /// Whether it ends within its partition and the disk.
@@ -25,6 +29,23 @@ impl Contents {
         let own = self.bytes_of(found);
         (partitions.chain(others).chain(self.framing.reserved.iter().cloned()))
             .all(|other| other.end <= own.start || own.end <= other.start)
+    }
+
+    /// Whether its room ends with the superblock of Linux's RAID, in version 0.90 or 1.0.
+    pub(crate) fn ends_as_raid(&self, disk: &dyn ReadAt, found: &FileSystem) -> Result<bool> {
+        let room = self.room_of(found).end.0.min(self.size.0).saturating_sub(found.offset.0);
+        for at in [(room & !0xffff).saturating_sub(0x10000), room.saturating_sub(8192) & !4095] {
+            let magic = disk.padded(Offset(found.offset.0 + at), 4)?;
+            if magic == RAID_MAGIC.to_le_bytes() || magic == RAID_MAGIC.to_be_bytes() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Whether the partitions may as well lie elsewhere.
+    pub(crate) fn has_two_readings(&self) -> bool {
+        self.framing.has_two_readings
     }
 
     /// One that does not say how long it is may fill its room.

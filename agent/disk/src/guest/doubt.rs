@@ -16,6 +16,8 @@ pub(super) enum Doubt {
     /// Something else may own its bytes.
     Contested(&'static str),
     Hibernated,
+    /// It is swap, and something else on the disk shows that the guest was not shut down.
+    MayResume,
     /// It would take more time or memory than is allowed.
     TooLarge,
 }
@@ -57,6 +59,9 @@ impl fmt::Display for Doubt {
             Self::Contested(why) => write!(formatter, "{why}; check the disk with fdisk and wipefs"),
             Self::Hibernated => {
                 write!(formatter, "it holds a hibernated system; resume that and shut it down")
+            }
+            Self::MayResume => {
+                write!(formatter, "the guest was not shut down, and may resume; shut it down properly")
             }
             Self::TooLarge => write!(formatter, "its maps are too large to check; {IN_THE_GUEST}"),
         }

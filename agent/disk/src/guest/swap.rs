@@ -1,5 +1,7 @@
 //! Linux's swap areas, of which only the first page outlasts a boot.
 
+use blockferry_model::block::is_zero;
+
 use super::{
     doubt::{Believed, Doubt, alone, understood},
     free::Free,
@@ -25,7 +27,8 @@ pub(super) fn free(volume: Volume, start: &[u8]) -> Believed<Free> {
     let header = swap_header(start).filter(|header| header.ends_with(SWAP_MAGIC)).ok_or(Doubt::Hibernated)?;
     understood(little(header, 1024, 4) == 1, "its header has an unknown version")?;
     let is_succeeded = SUCCESSORS.iter().any(|&(at, magic)| start[at..].starts_with(magic));
-    alone(!is_succeeded, "it also has the signature of something else")?;
+    // mkswap clears the room that it leaves for a partition table.
+    alone(!is_succeeded && is_zero(&header[..1024]), "it also has the signature of something else")?;
     let mut free = Free::default();
     free.push(header.len() as u64..volume.length()).map(|()| free)
 }

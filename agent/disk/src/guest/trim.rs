@@ -31,11 +31,23 @@ pub struct Trim {
 impl Trim {
     /// Reads a `dyn Disk`, or a `[u8]`. It fails only if that cannot be read.
     pub fn of(disk: &(impl ReadAt + ?Sized)) -> Result<Self> {
-        let (contents, mut trim) = (Contents::of(disk)?, Self::default());
-        let mut in_order = contents.file_systems.clone();
+        let contents = Contents::of(disk)?;
+        let trim = Self::with(&disk, &contents, true)?;
+        // Only one swap area has the mark of hibernation, and none has if the guest's memory went to a file.
+        let may_resume = |(_, doubt): &(_, Doubt)| matches!(doubt, Doubt::Hibernated | Doubt::Unclean(_));
+        let has_swap = contents.file_systems.iter().any(|found| found.kind == FileSystemKind::Swap);
+        if has_swap && trim.left_whole.iter().any(may_resume) {
+            Self::with(&disk, &contents, false)
+        } else {
+            Ok(trim)
+        }
+    }
+
+    fn with(disk: &dyn ReadAt, contents: &Contents, is_shut_down: bool) -> Result<Self> {
+        let (mut trim, mut in_order) = (Self::default(), contents.file_systems.clone());
         in_order.sort_by_key(|found| found.offset);
         for found in in_order {
-            match trim.add(&disk, &contents, &found) {
+            match trim.add(disk, contents, &found, is_shut_down) {
                 Ok(()) => {}
                 Err(Doubt::Unread(failure)) => return Err(failure),
                 Err(doubt) => trim.left_whole.push((found, doubt)),
@@ -44,13 +56,20 @@ impl Trim {
         Ok(trim)
     }
 
-    fn add(&mut self, disk: &dyn ReadAt, contents: &Contents, found: &FileSystem) -> Believed<()> {
+    fn add(
+        &mut self,
+        disk: &dyn ReadAt,
+        contents: &Contents,
+        found: &FileSystem,
+        is_shut_down: bool,
+    ) -> Believed<()> {
         use FileSystemKind as Kind;
         let read: fn(Volume, &[u8]) -> Believed<Free> = match found.kind {
             Kind::Ext2 | Kind::Ext3 | Kind::Ext4 => |volume, _| Ext::open(volume)?.free(),
             Kind::Xfs => |volume, _| Xfs::open(volume)?.free(),
             Kind::Fat => |volume, start| Fat::open(volume, start)?.free(),
-            Kind::Swap => swap::free,
+            Kind::Swap if is_shut_down => swap::free,
+            Kind::Swap => |volume, start| swap::free(volume, start).and(Err(Doubt::MayResume)),
             // These are written once, and free nothing.
             Kind::Iso9660 | Kind::Squashfs | Kind::Erofs => return Ok(()),
             _ => return Err(Doubt::Unknown("only ext2 to ext4, XFS, FAT and swap are read".into())),
@@ -59,6 +78,8 @@ impl Trim {
         alone(contents.has_room_for(found), "it runs past the end of its partition or of the disk")?;
         alone(contents.is_alone(found), "it overlaps another file system, another partition or their table")?;
         alone(signatures(&start) == 1, "it also has the signature of something else")?;
+        alone(!contents.ends_as_raid(disk, found).map_err(Doubt::Unread)?, "it is part of a RAID")?;
+        alone(!contents.has_two_readings(), "its table makes sense with sectors of 512 and of 4096 bytes")?;
         // A sound one has nothing read more than a few times, though the smallest read counts as a block.
         let length = found.length.map_or(0, |length| length.0);
         let allowance = Allowance::new(Length(length.saturating_mul(16).min(MAX_READ)));

@@ -70,11 +70,53 @@ fn a_file_system_with_anything_else_in_it_is_left_whole() {
 
 #[test]
 fn a_file_system_in_doubt_does_not_keep_its_neighbour_whole() {
-    let (mut dirty, swap) = (Made::fat(MIB, "").bytes(), Made::swap(4 * KIB).bytes());
+    let fat = Made::fat(MIB, "").bytes();
+    let mut dirty = fat.clone();
     dirty[0x25] = 1;
-    let trim = trim(&partitioned("2048,2048\n4096,2048", &[(2048, &dirty), (4096, &swap)]));
-    assert!(matches!(trim.ranges(), [only] if *only == ((2 << 20) + 4096..3 << 20)));
+    let moved = trim(&fat)
+        .ranges()
+        .iter()
+        .map(|range| range.start + (2 << 20)..range.end + (2 << 20))
+        .collect::<Vec<_>>();
+    let trim = trim(&partitioned("2048,2048\n4096,2048", &[(2048, &dirty), (4096, &fat)]));
+    assert!(!moved.is_empty() && trim.ranges() == moved);
     assert!(
         matches!(&trim.warnings("web.img")[..], [only] if only.contains("the fat in partition 1 of web.img"))
     );
+}
+
+#[test]
+fn all_swap_is_left_whole_if_the_guest_may_resume() {
+    let (mut dirty, swap) = (Made::fat(MIB, "").bytes(), Made::swap(4 * KIB).bytes());
+    let mut hibernated = swap.clone();
+    hibernated[4076..4096].copy_from_slice(b"SWAPSPACE2S1SUSPEND\0");
+    dirty[0x25] = 1;
+    for other in [&dirty, &hibernated] {
+        assert_left_whole(
+            &partitioned("2048,2048\n4096,2048", &[(2048, &swap), (4096, other)]),
+            "may resume",
+        );
+    }
+}
+
+#[test]
+fn a_header_that_is_left_from_before_a_table_or_a_raid_frees_nothing() {
+    let swap = Made::swap(4 * KIB).bytes();
+    for (at, signature, why) in [
+        (510, &[0x55, 0xaa][..], "signature of something else"),
+        (MIB - 64 * KIB, b"\xfc\x4e\x2b\xa9", "RAID"),
+        (MIB - 8 * KIB, b"\xfc\x4e\x2b\xa9", "RAID"),
+    ] {
+        let mut volume = swap.clone();
+        volume[at..][..signature.len()].copy_from_slice(signature);
+        assert_left_whole(&partitioned("2048,2048", &[(2048, &volume)]), why);
+    }
+}
+
+#[test]
+fn a_table_that_fits_with_either_size_of_sector_frees_nothing() {
+    let swap = Made::swap(4 * KIB).bytes();
+    let disk = partitioned("2048,2048", &[(2048, &swap), (8 * 2048, &swap), (15 * 2048, &[0; MIB])]);
+    assert_left_whole(&disk, "sectors of 512 and of 4096");
+    assert!(!trim(&disk[..15 * MIB]).ranges().is_empty());
 }
