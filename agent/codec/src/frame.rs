@@ -6,7 +6,7 @@ use blockferry_model::{
 };
 use zstd::zstd_safe::DCtx;
 
-use super::{Offer, Sequence};
+use super::{MAX_PARCEL_BYTES, Offer, Sequence};
 
 /// The most blocks in a frame, and so what a damaged one costs.
 pub const FRAME_BLOCKS: u64 = 2048;
@@ -45,6 +45,17 @@ pub struct Context {
     pub offer: Offer,
     /// For parcels: whole images, by their indexes.
     pub images: Vec<Sequence>,
+}
+
+impl Context {
+    pub fn is_of_parcels(&self) -> bool {
+        !self.images.is_empty()
+    }
+
+    /// The most bytes that one of its frames or parcels may have.
+    pub fn longest_load(&self) -> usize {
+        if self.is_of_parcels() { MAX_PARCEL_BYTES } else { MAX_FRAME_BYTES }
+    }
 }
 
 pub(super) fn digest(blocks: &[u8]) -> Vec<u8> {

@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use blockferry_model::{
-    block::{BLOCK, Buffer, Extent, bytes_in},
+    block::{BLOCK, Blocks, Buffer, Extent, bytes_in},
     failure::{Malformed, Result, ensure},
 };
 use fastcdc::v2020::FastCDC;
@@ -25,6 +25,8 @@ const REGION_BLOCKS: u64 = 128;
 const BLOCKS_PER_SAMPLE: u64 = 8;
 const MAX_SAMPLES: u64 = 500_000;
 const SAMPLE_HASH_BYTES: usize = 6;
+/// A hash of so few bytes tells a piece only together with its neighbour's, so no match is of one piece.
+const PAIRED_HASH_BYTES: usize = 3;
 const HASHES_PER_MESSAGE: usize = 100_000;
 
 fn cut(bytes: &[u8], piece_bytes: u32) -> impl Iterator<Item = Range<usize>> {
@@ -50,7 +52,7 @@ pub fn sample(wanted: &Sequence) -> Result<Vec<u8>> {
     let stride = whole.blocks.div_ceil(MAX_SAMPLES).max(BLOCKS_PER_SAMPLE.min(whole.blocks / 64)).max(1);
     let blocks: Vec<_> = whole.split(stride).map(|part| part.start.extent(1)).collect();
     let hashes = blocks.into_par_iter().map(|block| {
-        let bytes = wanted.read(block)?;
+        let bytes = wanted.read_new(block)?;
         // The first cuts depend on where the block starts, and the last on where it ends.
         let inner = cut(&bytes, PIECE_BYTES).skip(1).filter(|piece| piece.end < BLOCK).last();
         Ok(inner.map(|piece| short_hash(&bytes[piece], SAMPLE_HASH_BYTES)))
@@ -80,24 +82,35 @@ pub struct Offer {
 }
 
 impl Offer {
-    /// Answers a sample of `wanted` blocks. A region that cannot be read is left out.
-    pub fn answer(dropped: Sequence, sample: &[u8], wanted: u64) -> (Self, Vec<OfferPart>) {
+    /// Answers a sample of `wanted` blocks. A region that cannot be read is left out. A source that makes parcels
+    /// `takes_pairs`.
+    pub fn answer(
+        dropped: Sequence,
+        sample: &[u8],
+        wanted: u64,
+        takes_pairs: bool,
+    ) -> (Self, Vec<OfferPart>) {
         let sampled: FxHashSet<u64> = unpack(sample, SAMPLE_HASH_BYTES).collect();
         let (regions, hit_rate) = promising(&dropped, &sampled);
         let offered_bytes = bytes_in(regions.iter().map(|region| region.blocks).sum());
-        // Where nearly all matches, what is left to send is the hashes, and fewer of them do as well.
-        let aim = if hit_rate > 0.9 { 4 * PIECE_BYTES } else { PIECE_BYTES };
+        // Where nearly all matches, what is left to send is the hashes, and fewer and shorter ones do as well.
+        let nearly_all_match = hit_rate > 0.9;
+        let aim = if nearly_all_match { 4 * PIECE_BYTES } else { PIECE_BYTES };
         let piece_bytes = offered_bytes
             .div_ceil(MAX_PIECES as u64)
             .next_power_of_two()
             .clamp(aim.into(), MAX_PIECE_BYTES.into()) as u32;
         // A false match costs a frame again. Another byte on every hash is worth it from here.
-        let hash_bytes = if bytes_in(wanted) / u64::from(piece_bytes) < 1 << 20 { 5 } else { 6 };
+        let hash_bytes = match bytes_in(wanted) / u64::from(piece_bytes) {
+            1_048_576.. => 6,
+            _ if nearly_all_match && takes_pairs => PAIRED_HASH_BYTES,
+            _ => 5,
+        };
 
         let (mut offer, mut hashes) = (Self { dropped, ..Self::default() }, Vec::new());
         for batch in regions.chunks(256) {
             let pieces = batch.par_iter().flat_map_iter(|&region| {
-                let bytes = offer.dropped.read(region).unwrap_or_default();
+                let bytes = offer.dropped.read_new(region).unwrap_or_default();
                 let describe = |piece: Range<usize>| {
                     (
                         region.start.offset() + piece.start as u64,
@@ -167,7 +180,7 @@ fn promising(dropped: &Sequence, sampled: &FxHashSet<u64>) -> (Vec<Extent>, f64)
     let hits: Vec<Vec<u64>> = regions
         .par_iter()
         .map(|&region| {
-            let bytes = dropped.read(region).unwrap_or_default();
+            let bytes = dropped.read_new(region).unwrap_or_default();
             let hashes = cut(&bytes, PIECE_BYTES).map(|piece| short_hash(&bytes[piece], SAMPLE_HASH_BYTES));
             hashes.filter(|hash| sampled.contains(hash)).collect()
         })
@@ -195,6 +208,7 @@ pub struct Offered {
     piece_bytes: u32,
     hash_bytes: usize,
     hashes: Vec<u64>,
+    /// For each key, the first piece that has it.
     indexes: FxHashMap<u64, u32>,
 }
 
@@ -208,14 +222,34 @@ impl Offered {
     pub fn extend_from(&mut self, message: &OfferPart) -> Result<(), Malformed> {
         let (piece_bytes, hash_bytes) = (message.piece_bytes, message.hash_bytes as usize);
         let known_size = piece_bytes.is_power_of_two() && (256..=MAX_PIECE_BYTES).contains(&piece_bytes);
-        ensure(known_size && (4..=8).contains(&hash_bytes), "an offer's sizes are out of range")?;
+        ensure(
+            known_size && (PAIRED_HASH_BYTES..=8).contains(&hash_bytes),
+            "an offer's sizes are out of range",
+        )?;
         ensure(self.hashes.len() + message.hashes.len() / hash_bytes <= MAX_PIECES, "an offer is too large")?;
         (self.piece_bytes, self.hash_bytes) = (piece_bytes, hash_bytes);
         for hash in unpack(&message.hashes, hash_bytes) {
-            self.indexes.entry(hash).or_insert(self.hashes.len() as u32);
             self.hashes.push(hash);
+            let first = self.hashes.len().saturating_sub(self.pieces_in_key());
+            if let Some(key) = self.key(&self.hashes[first..]) {
+                self.indexes.entry(key).or_insert(first as u32);
+            }
         }
         Ok(())
+    }
+
+    fn pieces_in_key(&self) -> usize {
+        if self.hash_bytes == PAIRED_HASH_BYTES { 2 } else { 1 }
+    }
+
+    /// What the first of some consecutive pieces is found by.
+    fn key(&self, hashes: &[u64]) -> Option<u64> {
+        Some(
+            hashes
+                .get(..self.pieces_in_key())?
+                .iter()
+                .fold(0, |key, hash| key << (8 * PAIRED_HASH_BYTES) | hash),
+        )
     }
 
     pub fn is_empty(&self) -> bool {
@@ -234,9 +268,12 @@ impl Offered {
         if self.hashes.is_empty() {
             return matches;
         }
-        for piece in cut(bytes, self.piece_bytes) {
-            let hash = short_hash(&bytes[piece.clone()], self.hash_bytes);
-            match (matches.last_mut(), self.indexes.get(&hash)) {
+        let pieces = Vec::from_iter(cut(bytes, self.piece_bytes));
+        let hashes =
+            Vec::from_iter(pieces.iter().map(|piece| short_hash(&bytes[piece.clone()], self.hash_bytes)));
+        for (number, piece) in pieces.into_iter().enumerate() {
+            let hash = hashes[number];
+            match (matches.last_mut(), self.key(&hashes[number..]).and_then(|key| self.indexes.get(&key))) {
                 (Some(last), _)
                     if last.bytes.end == piece.start && self.hashes.get(last.pieces.end) == Some(&hash) =>
                 {
@@ -249,5 +286,33 @@ impl Offered {
             }
         }
         matches
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::tests::noise;
+
+    #[test]
+    fn data_that_has_only_moved_is_found_by_shorter_hashes_if_the_source_takes_pairs() {
+        let old = noise(1, 1000);
+        let new = [&[7; 512], &old[..old.len() - 512]].concat();
+        let sample = sample(&new.clone().into()).unwrap();
+        let [single, paired] = [false, true].map(|takes_pairs| {
+            let ((offer, parts), mut offered) =
+                (Offer::answer(old.clone().into(), &sample, 1000, takes_pairs), Offered::default());
+            parts.iter().for_each(|part| offered.extend_from(part).unwrap());
+            let mut found = 0;
+            for Match { bytes, pieces } in offered.matches(&new) {
+                let mut filled = vec![0; bytes.len()];
+                offer.fill(pieces.start, &mut filled).unwrap();
+                assert!(filled == new[bytes]);
+                found += filled.len();
+            }
+            assert!(found * 100 > new.len() * 99);
+            parts.iter().map(|part| part.hashes.len()).sum::<usize>()
+        });
+        assert_eq!(5 * paired, 3 * single);
     }
 }

@@ -30,18 +30,6 @@ impl Sequence {
         Position(0).extent(self.length)
     }
 
-    pub(crate) fn read(&self, extent: Extent) -> Result<Buffer> {
-        self.blocks.read_new(extent)
-    }
-
-    pub(crate) fn fill(&self, extent: Extent, buffer: &mut [u8]) -> Result<()> {
-        self.blocks.read(extent, buffer)
-    }
-
-    pub(crate) fn prefetch(&self, extent: Extent) {
-        self.blocks.prefetch(extent);
-    }
-
     /// Appends an extent's blocks to `buffer`.
     pub(crate) fn append(&self, extent: Extent, buffer: &mut Buffer) -> Result<()> {
         self.blocks.read(extent, buffer.grow(extent.buffer_len()))
@@ -51,14 +39,18 @@ impl Sequence {
     pub(crate) fn append_bytes(&self, bytes: Range<u64>, buffer: &mut Buffer) -> Result<()> {
         let extent = Extent::touching(bytes.clone());
         let skipped = (bytes.start - extent.start.offset()) as usize;
-        buffer.extend_from_slice(&self.read(extent)?[skipped..][..(bytes.end - bytes.start) as usize]);
+        buffer.extend_from_slice(&self.read_new(extent)?[skipped..][..(bytes.end - bytes.start) as usize]);
         Ok(())
     }
 }
 
 impl Blocks for Sequence {
     fn read(&self, extent: Extent, buffer: &mut [u8]) -> Result<()> {
-        self.fill(extent, buffer)
+        self.blocks.read(extent, buffer)
+    }
+
+    fn prefetch(&self, extent: Extent) {
+        self.blocks.prefetch(extent);
     }
 }
 
@@ -73,7 +65,7 @@ impl Blocks for Gathered {
             let (part, from) =
                 (&self.parts[run.from.file as usize], run.from.position.extent(run.distinct()));
             let mut buffers = buffer[run.extent().in_buffer(extent.start)].chunks_mut(from.buffer_len());
-            buffers.try_for_each(|buffer| part.fill(from, buffer))
+            buffers.try_for_each(|buffer| part.read(from, buffer))
         })
     }
 

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use blockferry_model::block::{BLOCK, Extent, Position};
+use blockferry_model::block::{BLOCK, Blocks, Extent, Position};
 use fearless_simd::{Level, dispatch, prelude::*, u8x32, u32x8};
 use rangemap::RangeSet;
 use rayon::prelude::*;
@@ -133,7 +133,7 @@ impl Sketches {
         for reads in reads.chunks(READS_AT_ONCE) {
             reads.par_iter().for_each(|&read| references.prefetch(read));
             let sketched = reads.par_iter().map(|&read| {
-                let bytes = references.read(read).unwrap_or_default();
+                let bytes = references.read_new(read).unwrap_or_default();
                 (read.start.0 as u32..).zip(bytes.chunks(BLOCK).map(sketch)).collect::<Vec<_>>()
             });
             for (block, samples) in sketched.collect::<Vec<_>>().into_iter().flatten() {

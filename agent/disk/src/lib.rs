@@ -30,6 +30,6 @@ pub use open::{admit, all_parts, open, open_as, parts};
 pub use probe::{Content, HEAD, Packing, Recognition, by_head, by_magic, identify, is_tar_header, recognise};
 pub use qemu::Tool;
 pub use raw::{RawDisk, next_data, read_padded};
-pub use sparse::{write_fresh, write_over};
+pub use sparse::{punch_hole, write_fresh, write_over};
 pub use stamp::{Stamp, packed_stamp};
 pub use vhd_footer::fixed_vhd_size;

@@ -8,7 +8,11 @@ use rustix::fs::{FallocateFlags, fallocate};
 
 use crate::next_data;
 
-const PUNCH: FallocateFlags = FallocateFlags::PUNCH_HOLE.union(FallocateFlags::KEEP_SIZE);
+/// Frees these bytes' storage, so that they read as zeros. Not every file system can.
+pub fn punch_hole(file: &File, bytes: Range<u64>) -> io::Result<()> {
+    let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+    Ok(fallocate(file, flags, bytes.start, bytes.end - bytes.start)?)
+}
 
 /// Writes where the file has nothing yet. Its length is left for the caller to set.
 pub fn write_fresh(file: &File, offset: u64, bytes: &[u8]) -> io::Result<()> {
@@ -18,7 +22,7 @@ pub fn write_fresh(file: &File, offset: u64, bytes: &[u8]) -> io::Result<()> {
 /// Writes over whatever the file has. Its length is left for the caller to set.
 pub fn write_over(file: &File, offset: u64, bytes: &[u8]) -> io::Result<()> {
     runs(offset, bytes).try_for_each(|(offset, bytes, zeros)| {
-        if zeros && fallocate(file, PUNCH, offset, bytes.len() as u64).is_ok() {
+        if zeros && punch_hole(file, offset..offset + bytes.len() as u64).is_ok() {
             return Ok(());
         }
         write(file, offset, bytes)
@@ -27,10 +31,7 @@ pub fn write_over(file: &File, offset: u64, bytes: &[u8]) -> io::Result<()> {
 
 /// Makes bytes that the file has read as zeros.
 pub(crate) fn erase(file: &File, bytes: &Range<u64>) -> io::Result<()> {
-    match fallocate(file, PUNCH, bytes.start, bytes.end - bytes.start) {
-        Ok(()) => Ok(()),
-        Err(_) => write_zeros(file, bytes),
-    }
+    punch_hole(file, bytes.clone()).or_else(|_| write_zeros(file, bytes))
 }
 
 /// For a file system that cannot make holes. Those that the file has are left alone.

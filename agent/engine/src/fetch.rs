@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use blockferry_codec::{Context, MAX_FRAME_BYTES, MAX_PARCEL_BYTES};
 use blockferry_model::{
-    block::{Extent, Position, bytes_in},
+    block::{Position, bytes_in, count},
     delivery::{Level, Rate},
     failure::{Failure, Kind, Malformed, Result},
     runs::{Run, Runs},
@@ -90,7 +90,7 @@ impl Inflow<'_> {
             patch = supply.fetch(request) => patch?,
             failure = silence.too_long() => return Err(failure.into()),
         };
-        let in_parcels = !patch.context.images.is_empty();
+        let in_parcels = patch.context.is_of_parcels();
         let failed = self.write_all(patch, Reception::new(places, self.assembly.clone()), silence).await?;
         Ok((failed.into_iter().flat_map(|range| runs.within(range.into())).collect(), in_parcels))
     }
@@ -121,7 +121,7 @@ impl Inflow<'_> {
                 arrival = arrivals.next(), if listening => {
                     silence.broken();
                     let load = match arrival {
-                        Some(Ok(Arrival::Part(bytes))) if bytes <= MAX_PARCEL_BYTES => { arriving = bytes; continue }
+                        Some(Ok(Arrival::Part(bytes))) if bytes <= context.longest_load() => { arriving = bytes; continue }
                         Some(Ok(Arrival::Part(_))) => Err(Malformed("a frame is too long").into()),
                         Some(Ok(Arrival::Patched(blocks))) => { self.ledger.patched(blocks.saturating_mul(bytes_in(1))); continue }
                         Some(Ok(Arrival::Frame(frame))) => reception.frame(frame).map(Some).map_err(Failure::from),
@@ -135,7 +135,7 @@ impl Inflow<'_> {
                         Ok(load) => line.add(load),
                         Err(failure) => ending = Some(Err(failure)),
                     }
-                    if context.images.is_empty() && reception.awaited.is_empty() {
+                    if !context.is_of_parcels() && reception.awaited.is_empty() {
                         ending.get_or_insert(Ok(()));
                     }
                 }
@@ -158,7 +158,7 @@ impl Inflow<'_> {
     }
 
     fn arrived(&self, blocks: &RangeSet<Position>) {
-        self.ledger.arrived(bytes_in(blocks.iter().map(|range| Extent::from(range.clone()).blocks).sum()));
+        self.ledger.arrived(bytes_in(count(blocks)));
         self.outstanding
             .send_modify(|outstanding| blocks.iter().for_each(|range| outstanding.remove(range.clone())));
     }

@@ -31,11 +31,11 @@ enum Encoded {
 }
 
 impl Load {
-    /// What it took on the link.
+    /// What it counts as while it waits.
     pub(crate) fn bytes(&self) -> usize {
         match &self.encoded {
             Encoded::Frame(frame) => frame.weight(),
-            Encoded::Parcel(parcel) => parcel.encoded_bytes(),
+            Encoded::Parcel(parcel) => parcel.held_bytes(),
         }
     }
 
@@ -59,9 +59,7 @@ impl Load {
         };
         let mut start = 0;
         for place in self.places {
-            for part in
-                self.brings.overlapping(place.range()).filter_map(|range| place.overlap(range.clone().into()))
-            {
+            for part in place.among(&self.brings) {
                 assembly.write(part.start, &blocks[start..][part.in_buffer(place.start)])?;
             }
             start += place.buffer_len();
@@ -110,13 +108,9 @@ impl Reception {
     }
 
     fn load(&mut self, encoded: Encoded, places: Vec<Extent>, needs: RangeSet<Position>) -> Load {
-        let awaited = |place: &Extent| {
-            let overlaps = self.awaited.overlapping(place.range());
-            Vec::from_iter(
-                overlaps.filter_map(|range| place.overlap(range.clone().into())).map(Extent::range),
-            )
-        };
-        let brings = RangeSet::from_iter(places.iter().flat_map(awaited));
+        let brings = RangeSet::from_iter(
+            places.iter().flat_map(|place| place.among(&self.awaited)).map(Extent::range),
+        );
         brings.iter().for_each(|range| self.awaited.remove(range.clone()));
         Load { encoded, places, brings, needs }
     }

@@ -10,7 +10,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use blockferry_disk::Stamp;
+use blockferry_disk::{Stamp, punch_hole};
 use blockferry_host::durable;
 use blockferry_model::{
     block::{Position, blocks_in},
@@ -25,7 +25,7 @@ use crate::{
     directory::{Directory, Folder, stored},
     locks::{Lock, Locks, Purpose},
     manifest::Manifests,
-    partials::{IMAGE, Partials, SLOTS, Slots, punch_hole, sweep_downloads},
+    partials::{IMAGE, Partials, SLOTS, Slots, sweep_downloads},
     patches::Patches,
     records::{Editor, Files, ImageFile, Inventory, LEAVING, Recipe, Record, Records, Sight, Stored},
 };
@@ -222,7 +222,7 @@ impl Sweeper {
             let file = File::options().write(true).open(&path)?;
             file.set_permissions(metadata.permissions())?;
             used.gaps(&(Position(0)..Position(blocks_in(metadata.len()))))
-                .try_for_each(|gap| punch_hole(&file, gap.into()))
+                .try_for_each(|gap| punch_hole(&file, gap.start.offset()..gap.end.offset()))
         };
         if let Err(error) = trim() {
             tracing::debug!("cannot free the unused part of {}: {error}", path.display());

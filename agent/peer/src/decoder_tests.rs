@@ -36,7 +36,7 @@ impl Exchange {
         blocks.iter_mut().step_by(BLOCK).for_each(|byte| *byte ^= 1);
         let (references, dropped) = (Sequence::from(shared), Sequence::from(dropped));
         let sample = codec::sample(&blocks.clone().into()).unwrap();
-        let (offer, offers) = Offer::answer(dropped.clone(), &sample, 2 * BLOCKS);
+        let (offer, offers) = Offer::answer(dropped.clone(), &sample, 2 * BLOCKS, false);
         let offers = offers.into_iter().map(offer_message).collect();
         let context = Context { references: references.clone(), offer, ..Context::default() };
         Self { blocks, sample, offers, references, dropped, context }
@@ -78,7 +78,7 @@ fn a_damaged_sample_or_offer_costs_only_bytes_or_a_frame() {
         exchange.frame(&[offer]).map(|frame| exchange.accepts(frame));
     }
     for sample in damage::bytes(&exchange.sample, COPIES / 5) {
-        let (_, offers) = Offer::answer(exchange.dropped.clone(), &sample, 2 * BLOCKS);
+        let (_, offers) = Offer::answer(exchange.dropped.clone(), &sample, 2 * BLOCKS, false);
         let mut offered = Offered::default();
         assert!(offers.iter().all(|offer| offered.extend_from(offer).is_ok()));
     }

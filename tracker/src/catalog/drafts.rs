@@ -39,7 +39,7 @@ pub(super) fn set(txn: &mut Transaction, image: ImageId, draft: Option<Draft>) -
     Ok(before)
 }
 
-/// A library never has to rely on another's draft, and cannot change one under a running transfer.
+/// A library is never told to make do with another's draft, and cannot change one under a running transfer.
 pub(super) fn room(txn: &mut Transaction, image: ImageId, library: LibraryId) -> Result<Room> {
     let drafts = all(txn)?;
     Ok(match drafts.get(&image) {

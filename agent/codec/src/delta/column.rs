@@ -24,7 +24,9 @@ impl Column {
 
     /// `context` is what the bytes may resemble. The reader must have it too.
     pub(crate) fn write(bytes: Vec<u8>, context: &[u8], level: Level) -> Result<Self> {
-        let compressed = if bytes.is_empty() { None } else { compress(&bytes, context, level)? };
+        // A fuzzer gets further with bytes that it can see.
+        let compressed =
+            if bytes.is_empty() || cfg!(fuzzing) { None } else { compress(&bytes, context, level)? };
         Ok(Self {
             expanded: compressed.as_ref().map(|_| bytes.len() as u32),
             bytes: compressed.unwrap_or(bytes),

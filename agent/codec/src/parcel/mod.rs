@@ -10,13 +10,13 @@ mod sources;
 use std::ops::Range;
 
 use blockferry_model::{
-    block::{Extent, MAX_SIZE, Position, bytes_in},
+    block::{BLOCK, Extent, MAX_SIZE, Position, bytes_in},
     delivery::Level,
     failure::{Kind, Malformed, Result, ensure},
 };
 pub(crate) use layout::Layout;
 use rangemap::RangeSet;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 pub(crate) use sources::MAX_BASES_BYTES;
 
 use crate::{
@@ -31,8 +31,10 @@ pub(crate) const SECTION_BYTES: usize = 8 << 20;
 pub(crate) const MAX_BLOCKS_BYTES: usize = MAX_PACKED + SECTION_BYTES;
 const MAX_HEAD_BYTES: usize = 16 << 20;
 const MAX_SECTIONS: usize = (MAX_UNPACKED + MAX_BLOCKS_BYTES) / SECTION_BYTES + 1;
-/// It bounds the memory that reading a parcel takes.
+/// These bound the memory that reading a parcel takes, and the time that opening it does.
 const MAX_EXCERPTS: usize = 2 << 20;
+const MAX_BASES: usize = 1 << 16;
+const MAX_PACKINGS: usize = 1 << 12;
 /// Comes first, and changes with the meaning of any byte that follows.
 const VERSION: u8 = 1;
 
@@ -57,7 +59,7 @@ pub(crate) struct Packing {
     pub(crate) recipe: Recipe,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize)]
 pub(crate) struct Head {
     /// Pairs of gap and length, in blocks.
     places: Vec<(u64, u64)>,
@@ -70,6 +72,21 @@ impl Head {
     pub(crate) fn of(layout: &Layout, blocks: &[u8]) -> Self {
         Self { places: layout.gaps_and_lengths(), digest: layout.digest(blocks), ..Self::default() }
     }
+
+    fn parse(mut bytes: &[u8]) -> Option<Self> {
+        let places = take_list(&mut bytes, MAX_BLOCKS_BYTES / BLOCK)?;
+        let digest = bytes.split_off(..16)?.try_into().ok()?;
+        let (bases, packings) = (take_list(&mut bytes, MAX_BASES)?, take_list(&mut bytes, MAX_PACKINGS)?);
+        Some(Self { places, digest, bases, packings })
+    }
+}
+
+/// Takes a list of at `most` so many items off the front. A list begins with its length.
+fn take_list<T: DeserializeOwned>(bytes: &mut &[u8], most: usize) -> Option<Vec<T>> {
+    postcard::from_bytes(bytes).ok().filter(|&length: &usize| length <= most)?;
+    let list;
+    (list, *bytes) = postcard::take_from_bytes(bytes).ok()?;
+    Some(list)
 }
 
 pub(crate) fn encode(head: &Head, sections: &[Delta], level: Level) -> Result<Vec<u8>> {
@@ -84,18 +101,17 @@ pub struct Parcel {
     layout: Layout,
     sections: Vec<(Delta, Vec<Excerpt>)>,
     body_bytes: usize,
-    encoded_bytes: usize,
+    held_bytes: usize,
 }
 
 impl Parcel {
     pub fn parse(bytes: &[u8]) -> Result<Self> {
         const GARBLED: Malformed = Malformed("a parcel is garbled");
         ensure(bytes.len() <= MAX_PARCEL_BYTES && bytes.first() == Some(&VERSION), GARBLED.0)?;
-        let (head, rest): (Column, _) = postcard::take_from_bytes(&bytes[1..]).map_err(|_| GARBLED)?;
-        // A list begins with its length.
-        ensure(postcard::from_bytes(rest).is_ok_and(|sections: usize| sections <= MAX_SECTIONS), GARBLED.0)?;
-        let deltas: Vec<Delta> = postcard::from_bytes(rest).map_err(|_| GARBLED)?;
-        let head: Head = postcard::from_bytes(&head.read(&[], MAX_HEAD_BYTES)?).map_err(|_| GARBLED)?;
+        let (head, mut rest): (Column, _) = postcard::take_from_bytes(&bytes[1..]).map_err(|_| GARBLED)?;
+        let deltas: Vec<Delta> = take_list(&mut rest, MAX_SECTIONS).ok_or(GARBLED)?;
+        let head_bytes = head.read(&[], MAX_HEAD_BYTES)?;
+        let head = Head::parse(&head_bytes).ok_or(GARBLED)?;
 
         let (mut places, mut end) = (Vec::new(), 0_u64);
         for &(gap, blocks) in &head.places {
@@ -128,7 +144,8 @@ impl Parcel {
             )?;
             sections.push((delta, excerpts));
         }
-        Ok(Self { head, layout, sections, body_bytes, encoded_bytes: bytes.len() })
+        let held_bytes = bytes.len().max(head_bytes.len() + count * size_of::<Excerpt>());
+        Ok(Self { head, layout, sections, body_bytes, held_bytes })
     }
 
     /// Where in the image its blocks belong, in order.
@@ -146,8 +163,9 @@ impl Parcel {
         direct.chain(packed).map(|bytes| Extent::touching(bytes).range()).collect()
     }
 
-    pub fn encoded_bytes(&self) -> usize {
-        self.encoded_bytes
+    /// What it took on the link, or about what it takes in memory if that is more.
+    pub fn held_bytes(&self) -> usize {
+        self.held_bytes
     }
 
     /// About the bytes of memory that opening it takes.

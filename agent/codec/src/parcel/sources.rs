@@ -3,7 +3,7 @@
 use std::io::Read;
 
 use blockferry_model::{
-    block::{BLOCK, Buffer, Extent, Position, bytes_in},
+    block::{BLOCK, Blocks, Buffer, Extent, Position, bytes_in},
     failure::{Malformed, Result, ensure},
 };
 use rangemap::RangeSet;
@@ -12,11 +12,11 @@ use super::{Base, ImageIndex};
 use crate::{
     Context, Sequence,
     delta::Excerpt,
-    stream::{Input, MAX_UNPACKED, Stream},
+    stream::{HEADER_COST, Input, MAX_UNPACKED, Stream},
 };
 
 const READ_BLOCKS: u64 = 128;
-/// The most that the streams which one parcel leans on may unpack to. A source unpacks no more than this in all.
+/// The most that the streams which one parcel leans on may have, packed and unpacked. A source unpacks no more than this in all.
 pub(crate) const MAX_BASES_BYTES: u64 = 4 << 30;
 
 pub(super) fn copy(
@@ -58,13 +58,13 @@ impl Sweep<'_> {
             self.waiting.iter().map(|each| Extent::touching(each.origin()).range()).collect();
         for read in touched.into_iter().flat_map(|range| Extent::from(range).split(READ_BLOCKS)) {
             ensure(read.end() <= image.extent().end(), "an excerpt lies past the end of its base")?;
-            image.fill(read, &mut buffer[..read.buffer_len()])?;
+            image.read(read, &mut buffer[..read.buffer_len()])?;
             self.pass(read.start.offset(), &buffer[..read.buffer_len()]);
         }
         Ok(())
     }
 
-    /// Returns how much it has unpacked.
+    /// Returns what that counts as.
     fn stream(&mut self, image: &Sequence, stream: &Stream, buffer: &mut Buffer) -> Result<u64> {
         const DIFFERS: Malformed = Malformed("a base does not unpack as it did at the source");
         let ends = stream.ranges.iter().map(|range| range.end);
@@ -81,7 +81,8 @@ impl Sweep<'_> {
             self.pass(position, bytes);
             position += bytes.len() as u64;
         }
-        Ok(position)
+        drop(plain);
+        Ok(HEADER_COST + input.position() + position)
     }
 
     /// Takes in the base's bytes from `start` on. None that an excerpt has may have been skipped.

@@ -2,7 +2,11 @@
 
 use std::ops::Range;
 
-use blockferry_model::{block::Extent, delivery::Level, failure::Result};
+use blockferry_model::{
+    block::{Blocks, Extent},
+    delivery::Level,
+    failure::Result,
+};
 use parking_lot::Mutex;
 use rangemap::RangeSet;
 use rayon::prelude::*;
@@ -68,7 +72,7 @@ impl Packer<'_> {
             self.pulse.go_on()?;
             let start = body.len();
             body.resize(start + plain.extent().buffer_len(), 0);
-            let is_spooled = plain.fill(plain.extent(), &mut body[start..]).is_ok();
+            let is_spooled = plain.read(plain.extent(), &mut body[start..]).is_ok();
             body.truncate(start + unpacked);
             let packed = stream.read(self.patcher.own())?;
             match is_spooled

@@ -1,11 +1,12 @@
 //! Looks at all the wanted blocks before any is encoded: which streams are worth unpacking, and in what order all go.
 
 use std::{
+    cell::OnceCell,
     ops::Range,
     sync::{Arc, atomic::AtomicI64},
 };
 
-use blockferry_model::block::{Extent, Position, bytes_in};
+use blockferry_model::block::{Blocks, Extent, Position, bytes_in, count};
 use rangemap::{RangeMap, RangeSet};
 use rayon::prelude::*;
 use rustc_hash::FxHashSet;
@@ -67,8 +68,9 @@ impl Patcher {
 
         let unmatched = self.unmatched_bytes(wanted, !new.is_empty());
         let worthy = new.into_par_iter().enumerate().filter(|(index, found)| {
-            let saved = self.saved_by(found, first_new + *index as u32, &unmatched);
-            !known.contains(&found.identity) && saved > aim.bytes_a_second * 2.0 * found.seconds()
+            !known.contains(&found.identity)
+                && self.saved_by(found, first_new + *index as u32, &unmatched)
+                    > aim.bytes_a_second * 2.0 * found.seconds()
         });
         let mut jobs = jobs(wanted, worthy.map(|(_, found)| found).collect(), aim.memory);
 
@@ -96,12 +98,13 @@ impl Patcher {
         let allowed = |bytes: u64| {
             AtomicI64::new((ALLOWED_ANYWAY + ALLOWED_TIMES * bytes).min(MAX_BASES_BYTES / 2) as i64)
         };
+        let scattered = vec![OnceCell::new(); self.references.len()];
         let survey = |index: ImageIndex, blocks: &RangeSet<Position>, allowance: &AtomicI64, taken| {
-            let (image, scattered) = (&self.references[index as usize].blocks, &(around.scattered)(index));
+            let image = &self.references[index as usize].blocks;
+            let scattered = scattered[index as usize].get_or_init(|| (around.scattered)(index));
             Survey { image, scattered, spool, allowance, pulse: around.pulse }.streams(blocks, taken)
         };
-        let wanted_bytes = wanted.iter().map(|range| bytes_in(range.end - range.start)).sum();
-        let mut new = survey(OWN, wanted, &allowed(wanted_bytes), RangeSet::new());
+        let mut new = survey(OWN, wanted, &allowed(bytes_in(count(wanted))), RangeSet::new());
         new.sort_by_key(|found| found.unpacked);
 
         let allowance = allowed(new.iter().map(|found| found.unpacked as u64).sum());
@@ -158,7 +161,7 @@ impl Patcher {
             whole.split(whole.blocks.div_ceil(SAMPLED_BLOCKS)).map(|part| part.start.extent(1)),
         );
         let is_novel = |sample: &&Extent| {
-            let Ok(block) = found.plain.read(**sample) else { return true };
+            let Ok(block) = found.plain.read_new(**sample) else { return true };
             let sketch = Sketch::of(&block);
             // A stream's literals lie in its own packed bytes too.
             let mut like =
@@ -197,9 +200,7 @@ fn jobs(wanted: &RangeSet<Position>, streams: Vec<Found>, memory: usize) -> Vec<
     large.sort_by(|one, other| other.seconds().total_cmp(&one.seconds()));
     let (mut groups, mut filled) = (Vec::<Vec<Found>>::new(), usize::MAX);
     for found in small {
-        let bytes = found
-            .unpacked
-            .max(found.blocks().iter().map(|range| Extent::from(range.clone()).buffer_len()).sum());
+        let bytes = found.unpacked.max(bytes_in(count(&found.blocks())) as usize);
         match groups.last_mut().filter(|_| filled.saturating_add(bytes) <= SECTION_BYTES) {
             Some(group) => (group.push(found), filled += bytes),
             None => (groups.push(vec![found]), filled = bytes),
@@ -208,11 +209,7 @@ fn jobs(wanted: &RangeSet<Position>, streams: Vec<Found>, memory: usize) -> Vec<
     let (mut plain, mut with_streams) = (wanted.clone(), Vec::new());
     for streams in groups.into_iter().chain(large.into_iter().map(|found| vec![found])) {
         let blocks = RangeSet::from_iter(streams.iter().flat_map(Found::blocks));
-        let places = blocks.iter().flat_map(|range| {
-            plain
-                .overlapping(range)
-                .map(|other| Extent::from(range.start.max(other.start)..range.end.min(other.end)))
-        });
+        let places = blocks.into_iter().flat_map(|range| Extent::from(range).among(&plain));
         let job = Job { rank: 0, places: places.collect(), streams };
         let bytes: usize = job.places.iter().map(|place| place.buffer_len()).sum();
         if (1..=MAX_BLOCKS_BYTES).contains(&bytes) && job.weight() <= memory {

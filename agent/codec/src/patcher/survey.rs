@@ -9,7 +9,7 @@ use std::{
     sync::atomic::{AtomicI64, Ordering::Relaxed},
 };
 
-use blockferry_model::block::{Extent, Position, bytes_in};
+use blockferry_model::block::{Blocks, Extent, Position, bytes_in};
 use memchr::memmem;
 use rangemap::{RangeMap, RangeSet};
 use rayon::prelude::*;
@@ -17,7 +17,7 @@ use rayon::prelude::*;
 use super::spool::{Spool, Spooled};
 use crate::{
     Pulse, Sequence,
-    stream::{Container, Format, Input, MAX_PACKED, MAX_UNPACKED, Stream},
+    stream::{Container, Format, HEADER_COST, Input, MAX_PACKED, MAX_UNPACKED, Stream},
 };
 
 /// A smaller one gains less than its description takes.
@@ -25,8 +25,6 @@ const LEAST_PACKED: u64 = 256;
 /// One that unpacks to more than so many times its size, and a little, is slow to patch and cheap to send.
 const MOST_RATIO: u64 = 64;
 const RATIO_COUNTS_FROM: u64 = 4 << 20;
-/// What trying a header counts as, in unpacked bytes.
-const HEADER_COST: i64 = 16 << 10;
 const SCAN_BLOCKS: u64 = 128;
 /// Of one scan's headers, so many are tried: one for each smallest stream.
 const MOST_HEADERS: usize = (bytes_in(SCAN_BLOCKS) / LEAST_PACKED) as usize;
@@ -96,7 +94,7 @@ impl Survey<'_> {
         // A stream has no long run of zeros. What follows a file's end in its block is one.
         let may_be_inside = |block: u64| {
             self.image
-                .read(Position(block).extent(1))
+                .read_new(Position(block).extent(1))
                 .is_ok_and(|bytes| memmem::find(&bytes, &[0; 48]).is_none())
         };
         let ends = [Position(0)].into_iter().chain(blocks.iter().map(|run| run.end));
@@ -115,7 +113,7 @@ impl Survey<'_> {
         // A magic may reach into the next block.
         let read =
             scan.start.extent(scan.blocks + 1).overlap(self.image.extent()).filter(|_| self.may_go_on(0));
-        let bytes = read.and_then(|read| self.image.read(read).ok()).unwrap_or_default();
+        let bytes = read.and_then(|read| self.image.read_new(read).ok()).unwrap_or_default();
         let headers =
             Container::find_all(&bytes).filter(|&(at, _)| at < scan.buffer_len()).take(MOST_HEADERS);
         let mut headers =
@@ -132,16 +130,16 @@ impl Survey<'_> {
         }
         let mut found = Vec::new();
         let _no_more = container.walk(&mut Input::new(self.image, &path), &mut |format, input| {
-            found.extend(self.unpack(format, input)?);
+            if !self.may_go_on(HEADER_COST as i64) {
+                return Err(io::ErrorKind::QuotaExceeded.into());
+            }
+            found.extend(format.map(|format| self.unpack(format, input)).transpose()?.flatten());
             Ok(())
         });
         found
     }
 
     fn unpack(&self, format: Format, input: &mut Input) -> io::Result<Option<Found>> {
-        if !self.may_go_on(HEADER_COST) {
-            return Err(io::ErrorKind::QuotaExceeded.into());
-        }
         let (start, odometer, charged) = (input.position(), input.odometer(), std::cell::Cell::new(0));
         let spooled = format.unpack(input).and_then(|plain| {
             self.spool.keep(plain, |bytes| {

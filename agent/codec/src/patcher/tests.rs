@@ -13,6 +13,8 @@ use rangemap::RangeSet;
 use super::{Aim, InMemory, Patcher, Surroundings};
 use crate::{
     Context, Offered, Parcel, Pulse, Sequence,
+    delta::Delta,
+    parcel::{Base, Head, Layout, encode},
     tests::{noise, program},
 };
 
@@ -228,6 +230,44 @@ fn a_stream_that_is_cut_short_nested_or_vast_goes_as_it_is() {
     }
     let headers = b"\x1f\x8b\x08\0\x28\xb5\x2f\xfd\x02\x21\x4c\x18\0\0\x10\0PK\x03\x04".repeat(20_000);
     assert!(Patch::of(&[], &disk(&[&headers])).checked_bytes() < 1000);
+}
+
+#[test]
+fn a_stream_of_countless_empty_parts_is_given_up() {
+    // Each stored block of this lz4 frame holds the header of another.
+    let chain =
+        (0..=u16::MAX).flat_map(|n| [&b"\x07\0\0\x80\x04\x22\x4d\x18\x60"[..], &n.to_le_bytes()].concat());
+    let (image, pulse) = (disk(&[&Vec::from_iter(chain)]), Pulse::default());
+    let surroundings =
+        Surroundings { scratch: Arc::new(InMemory::default()), scattered: &|_| Vec::new(), pulse: &pulse };
+    let wanted = RangeSet::from_iter([Sequence::from(image.clone()).extent().range()]);
+    let aim = Aim { bytes_a_second: 100.0, memory: 1 << 30, cores: 2 };
+    Patcher::new(vec![image.into()], Runs::default(), Offered::default(), 0).study(
+        &wanted,
+        &RangeSet::new(),
+        aim,
+        &surroundings,
+    );
+    assert!((10_000..50_000).contains(&pulse.beats()), "{}", pulse.beats());
+
+    let content = prose(1, 300_000);
+    let whole = packed("gzip -n", &content);
+    let cost = |empty_blocks: usize| {
+        let file = [&whole[..10], &b"\0\0\0\xff\xff".repeat(empty_blocks), &whole[10..]].concat();
+        Patch::of(&disk(&[&content]), &disk(&[&file])).checked_bytes()
+    };
+    assert!(cost(10) < 8000 && cost(1000) > whole.len() / 2);
+}
+
+#[test]
+fn a_parcel_cannot_name_more_bases_than_it_may_hold() {
+    let (layout, block) = (Layout::new(vec![Position(0).extent(1)]), noise(1, 1));
+    let parses = |bases: usize| {
+        let mut head = Head::of(&layout, &block);
+        head.bases = vec![Base::Offered; bases];
+        Parcel::parse(&encode(&head, &[Delta::verbatim(&block)], Level(1)).unwrap()).is_ok()
+    };
+    assert!(parses(1000) && !parses(1_000_000));
 }
 
 #[test]

@@ -30,8 +30,8 @@ const MAGICS: [(Container, &[u8]); 6] = [
 /// Of a name or a comment in a gzip header.
 const LONGEST_TEXT: u64 = 4096;
 
-/// Reads one stream to its end, or fails.
-pub(crate) type Visit<'a> = dyn FnMut(Format, &mut Input) -> io::Result<()> + 'a;
+/// Reads one stream to its end, or fails. With no format, it is told of a part that is passed over.
+pub(crate) type Visit<'a> = dyn FnMut(Option<Format>, &mut Input) -> io::Result<()> + 'a;
 
 impl Container {
     /// Where in `bytes` one may begin. Any magic also occurs by chance.
@@ -44,12 +44,12 @@ impl Container {
     /// Visits the streams of the file that `input` is at. An error says only that there are no more.
     pub(crate) fn walk(self, input: &mut Input, visit: &mut Visit) -> io::Result<()> {
         match self {
-            Self::Gzip => skip_gzip_header(input).and_then(|()| visit(Format::Deflate, input)),
-            Self::ZipMember => skip_zip_header(input).and_then(|()| visit(Format::Deflate, input)),
+            Self::Gzip => skip_gzip_header(input).and_then(|()| visit(Some(Format::Deflate), input)),
+            Self::ZipMember => skip_zip_header(input).and_then(|()| visit(Some(Format::Deflate), input)),
             Self::Lz4Legacy => walk_legacy_lz4(input, visit),
             Self::Lz4Frame => walk_lz4_frame(input, visit),
             Self::Xz => walk_xz(input, visit),
-            Self::Zstd => visit(Format::Zstd, input),
+            Self::Zstd => visit(Some(Format::Zstd), input),
         }
     }
 }
@@ -89,7 +89,7 @@ fn walk_legacy_lz4(input: &mut Input, visit: &mut Visit) -> io::Result<()> {
     loop {
         let packed = u32::from_le_bytes(input.array()?);
         expect((1..=lz4::MAX_PACKED).contains(&packed))?;
-        visit(Format::Lz4 { packed }, input)?;
+        visit(Some(Format::Lz4 { packed }), input)?;
     }
 }
 
@@ -103,8 +103,8 @@ fn walk_lz4_frame(input: &mut Input, visit: &mut Visit) -> io::Result<()> {
         let length = u32::from_le_bytes(input.array()?);
         expect((1..=lz4::MAX_PACKED).contains(&(length & !STORED)))?;
         match length & STORED {
-            0 => visit(Format::Lz4 { packed: length }, input)?,
-            _ => input.skip((length & !STORED).into()),
+            0 => visit(Some(Format::Lz4 { packed: length }), input)?,
+            _ => visit(None, input).map(|()| input.skip((length & !STORED).into()))?,
         }
         input.skip(if flags & 16 == 0 { 0 } else { 4 });
     }
@@ -118,7 +118,7 @@ fn walk_xz(input: &mut Input, visit: &mut Visit) -> io::Result<()> {
         let [words] = input.array()?;
         let mut header = vec![0; usize::from(words) * 4 + 3];
         expect(words > 0).and_then(|()| input.read_exact(&mut header))?;
-        visit(Format::Xz(xz::Filters::of_block(&header).ok_or(io::ErrorKind::InvalidData)?), input)?;
+        visit(Some(Format::Xz(xz::Filters::of_block(&header).ok_or(io::ErrorKind::InvalidData)?)), input)?;
         let check_bytes = if check == 0 { 0 } else { 4 << ((check - 1) / 3) };
         input.skip(input.position().wrapping_neg() % 4 + check_bytes);
     }

@@ -7,7 +7,7 @@ use std::{
     rc::Rc,
 };
 
-use blockferry_model::block::{BLOCK, Buffer, Extent};
+use blockferry_model::block::{BLOCK, Blocks, Buffer, Extent};
 
 use crate::Sequence;
 
@@ -92,7 +92,7 @@ impl BufRead for Input<'_> {
         {
             let bytes = ahead.start..ahead.end.min(ahead.start + self.next_read);
             let extent = Extent::touching(bytes.clone());
-            self.buffer = self.image.read(extent).map_err(io::Error::other)?;
+            self.buffer = self.image.read_new(extent).map_err(io::Error::other)?;
             self.unread =
                 (bytes.start - extent.start.offset()) as usize..(bytes.end - extent.start.offset()) as usize;
             self.next_read = READS.end.min(2 * self.next_read);

@@ -1,6 +1,6 @@
 //! Where a stream's packer chose otherwise than was foretold, and the stream's skeleton.
 
-use std::ops::Range;
+use std::{cell::Cell, ops::Range};
 
 use blockferry_model::delivery::Level;
 use serde::{Deserialize, Serialize};
@@ -11,6 +11,11 @@ use crate::delta::{Column, put, take};
 const NUMBERS: usize = 3;
 /// A shorter column compresses better along with those of other streams.
 const WORTH_COMPRESSING: usize = 4096;
+
+/// What all the columns of a stream of so many bytes may expand to.
+fn most_bytes(packed: usize) -> usize {
+    2 * packed + (64 << 10)
+}
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Misses {
@@ -40,7 +45,10 @@ impl Tally {
         self.misses += 1;
     }
 
-    pub(super) fn finish(self, skeleton: Vec<u8>) -> Option<Misses> {
+    /// For a stream of so many bytes.
+    pub(super) fn finish(self, skeleton: Vec<u8>, packed: usize) -> Option<Misses> {
+        let bytes: usize = self.numbers.iter().chain([&skeleton, &self.runs]).map(Vec::len).sum();
+        (bytes <= most_bytes(packed)).then_some(())?;
         let column = |bytes: Vec<u8>| match bytes.len() {
             ..WORTH_COMPRESSING => Some(Column::plain(bytes)),
             _ => Column::write(bytes, &[], Level(9)).ok(),
@@ -55,9 +63,12 @@ impl Tally {
 }
 
 impl Misses {
-    /// Gives the skeleton and the misses of a stream that unpacks to so many bytes.
-    pub(super) fn read(&self, unpacked: usize) -> Option<(Vec<u8>, Replay)> {
-        let read = |column: &Column| column.read(&[], 2 * unpacked + (1 << 20)).ok();
+    /// Gives the skeleton and the misses of a stream of so many bytes.
+    pub(super) fn read(&self, packed: usize) -> Option<(Vec<u8>, Replay)> {
+        let left = Cell::new(most_bytes(packed));
+        let read = |column: &Column| {
+            column.read(&[], left.get()).ok().inspect(|bytes| left.set(left.get() - bytes.len()))
+        };
         let cursor = |column: &Column| read(column).map(|bytes| Cursor { unread: 0..bytes.len(), bytes });
         let ([first, second, third], mut runs) = (self.numbers.each_ref().map(cursor), cursor(&self.runs)?);
         Some((read(&self.skeleton)?, Replay { run: runs.next(), runs, numbers: [first?, second?, third?] }))

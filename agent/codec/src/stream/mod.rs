@@ -34,6 +34,8 @@ use crate::{
 /// The most that a stream may have, packed and unpacked.
 pub(crate) const MAX_PACKED: usize = 96 << 20;
 pub(crate) const MAX_UNPACKED: usize = 256 << 20;
+/// What beginning on one counts as, in unpacked bytes.
+pub(crate) const HEADER_COST: u64 = 16 << 10;
 /// A near miss is corrected if that takes less than half of the stream.
 const NEAR_MISS: usize = 2;
 
@@ -147,10 +149,10 @@ impl Recipe {
     /// Gives `length` bytes. They are the stream's if this end's packers do as the other's did.
     pub(crate) fn pack(&self, format: Format, plain: &[u8], length: usize) -> Result<Vec<u8>> {
         let packed = match (&self.method, format) {
-            (Method::Deflate(method), Format::Deflate) => method.pack(plain),
+            (Method::Deflate(method), Format::Deflate) => method.pack(plain, length),
             (Method::Lz4(method), Format::Lz4 { .. }) => method.pack(plain),
             (Method::Xz(method), Format::Xz(filters)) => method.pack(filters, plain),
-            (Method::Zstd(method), Format::Zstd) => method.pack(plain),
+            (Method::Zstd(method), Format::Zstd) => method.pack(plain, length),
             _ => None,
         };
         let packed = packed.ok_or(Malformed("a stream cannot be packed as its recipe says"))?;

@@ -109,6 +109,7 @@ impl Source {
                 dropped,
                 &codec::sample(&self.catalog.read(wanted, whole).into())?,
                 whole.blocks,
+                bases.whole.is_some(),
             );
             parts.iter().try_for_each(|part| offered.extend_from(part))?;
         }

@@ -25,7 +25,6 @@ pub use download::{Edition, PartialDownload};
 use rangemap::RangeSet;
 pub(crate) use slots::Slots;
 pub use target::Target;
-pub(crate) use target::punch_hole;
 
 use crate::{
     directory::{Directory, Folder},

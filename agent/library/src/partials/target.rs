@@ -11,17 +11,17 @@ use std::{
     sync::Arc,
 };
 
-use blockferry_disk::{next_data, read_padded};
+use blockferry_disk::{next_data, punch_hole, read_padded};
 use blockferry_host::{durable, fault};
 use blockferry_model::{
-    block::{BLOCK, Buffer, Extent, Position, bytes_in, is_zero},
+    block::{BLOCK, Buffer, Extent, Position, is_zero},
     failure::{OnFile, Result},
     manifest::Outline,
     runs::{Place, Run},
 };
 use parking_lot::{Mutex, RwLock};
 use rangemap::RangeSet;
-use rustix::fs::{Advice, FallocateFlags, fadvise, fallocate};
+use rustix::fs::{Advice, fadvise};
 
 use crate::{directory::Ownership, holders::fill, locks::Lock, partials::Slots, records::Stored};
 
@@ -77,7 +77,9 @@ impl Target {
 
     pub(crate) fn clear_gaps(&self, outline: &Outline, end: Position) -> io::Result<()> {
         let spans: RangeSet<_> = outline.spans().iter().map(|span| span.extent.range()).collect();
-        spans.gaps(&(Position(0)..end)).try_for_each(|gap| punch_hole(&self.file, gap.into()))
+        spans
+            .gaps(&(Position(0)..end))
+            .try_for_each(|gap| punch_hole(&self.file, gap.start.offset()..gap.end.offset()))
     }
 
     pub fn path(&self) -> &Path {
@@ -172,9 +174,4 @@ impl Target {
         }
         Ok(outstanding)
     }
-}
-
-pub(crate) fn punch_hole(file: &File, extent: Extent) -> io::Result<()> {
-    let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-    Ok(fallocate(file, flags, extent.start.offset(), bytes_in(extent.blocks))?)
 }

@@ -3,7 +3,6 @@
 
 use std::time::{Duration, Instant};
 
-use blockferry_codec::MAX_PARCEL_BYTES;
 use blockferry_model::failure::{Malformed, ensure};
 use blockferry_proto::{self as proto, Ack};
 
@@ -30,9 +29,14 @@ impl Arrivals {
         }
     }
 
-    /// Takes in a chunk, and gives an acknowledgement if one is due.
-    pub(super) fn add(&mut self, chunk: &proto::Chunk, now: Instant) -> Result<Option<Ack>, Malformed> {
-        ensure(self.frame.len() + chunk.data.len() <= MAX_PARCEL_BYTES, "a frame is too long")?;
+    /// Takes in a chunk of a frame of at `most` so many bytes, and gives an acknowledgement if one is due.
+    pub(super) fn add(
+        &mut self,
+        chunk: &proto::Chunk,
+        most: usize,
+        now: Instant,
+    ) -> Result<Option<Ack>, Malformed> {
+        ensure(self.frame.len() + chunk.data.len() <= most, "a frame is too long")?;
         self.frame.extend_from_slice(&chunk.data);
         let bytes = chunk.data.len() as u64;
         self.received += bytes;
@@ -74,7 +78,13 @@ mod tests {
             for index in 0..100 {
                 now += Duration::from_secs_f64(32_000.0 / rate as f64);
                 now += Duration::from_millis(if [2, 10, 34].contains(&index) { 100 } else { 0 });
-                rates.extend(arrivals.add(&chunk, now).unwrap().map(|ack| ack.rate).filter(|&told| told > 0));
+                rates.extend(
+                    arrivals
+                        .add(&chunk, usize::MAX, now)
+                        .unwrap()
+                        .map(|ack| ack.rate)
+                        .filter(|&told| told > 0),
+                );
             }
             assert!(
                 !rates.is_empty() && rates.iter().all(|told| told.abs_diff(rate) < rate / 100),

@@ -6,7 +6,7 @@ use std::{pin::Pin, time::Instant};
 
 use arrivals::Arrivals;
 use async_trait::async_trait;
-use blockferry_codec::{Context, Offer, Parcel, Sequence};
+use blockferry_codec::{Context, MAX_FRAME_BYTES, MAX_PARCEL_BYTES, Offer, Parcel, Sequence};
 use blockferry_common::net::WINDOW;
 use blockferry_engine::{Arrival, Bases, MOST_BUFFERED, Mode, Patch, Request, Silence, Supply};
 use blockferry_host::task::blocking;
@@ -107,7 +107,8 @@ impl Exchange<'_> {
         };
         // The time that this end takes to read is not the source's silence.
         self.silence.must_read(2 * dropped.extent().blocks);
-        let (offer, parts) = blocking(move || Offer::answer(dropped, &sample, wanted)).await;
+        let takes_pairs = self.in_parcels;
+        let (offer, parts) = blocking(move || Offer::answer(dropped, &sample, wanted, takes_pairs)).await;
         for part in parts {
             self.send(Message::Offer(offer_message(part))).await?;
         }
@@ -122,7 +123,8 @@ impl Exchange<'_> {
             from_source::Message::End(_) if self.in_parcels => return Ok(Arrival::End),
             _ => return Err(Malformed("a chunk was due").into()),
         };
-        if let Some(ack) = self.peer.arrivals.add(&chunk, Instant::now())? {
+        let most = if self.in_parcels { MAX_PARCEL_BYTES } else { MAX_FRAME_BYTES };
+        if let Some(ack) = self.peer.arrivals.add(&chunk, most, Instant::now())? {
             self.send(Message::Ack(ack)).await?;
         }
         if !chunk.last {

@@ -7,6 +7,7 @@ mod lanes;
 use std::ops::{Add, BitXorAssign, Range, Sub};
 
 pub use buffer::Buffer;
+use rangemap::RangeSet;
 use serde::{Deserialize, Serialize};
 use sha1::{Digest, Sha1};
 
@@ -27,6 +28,11 @@ pub const fn bytes_in(blocks: u64) -> u64 {
 /// How many blocks so many bytes touch.
 pub const fn blocks_in(bytes: u64) -> u64 {
     bytes.div_ceil(BLOCK as u64)
+}
+
+/// How many blocks a set has.
+pub fn count(blocks: &RangeSet<Position>) -> u64 {
+    blocks.iter().map(|range| range.end - range.start).sum()
 }
 
 pub fn is_zero(bytes: &[u8]) -> bool {
@@ -97,6 +103,11 @@ impl Extent {
     pub fn overlap(self, other: Self) -> Option<Self> {
         let (start, end) = (self.start.max(other.start), self.end().min(other.end()));
         (start < end).then(|| (start..end).into())
+    }
+
+    /// Its parts that are in a set.
+    pub fn among(self, set: &RangeSet<Position>) -> impl Iterator<Item = Self> {
+        set.overlapping(self.range()).filter_map(move |range| self.overlap(range.clone().into()))
     }
 
     /// The length of a buffer for these blocks.

@@ -23,6 +23,11 @@ impl Token {
     }
 }
 
+/// Each block takes time, so a stream may have only so many by a place in its content.
+fn may_begin(block: usize, place: usize) -> Option<()> {
+    (block < 16 + place / 1024).then_some(())
+}
+
 /// A block's codes unless it is stored, and whether it is the last.
 fn read_header(bits: &mut Forwards) -> Option<(Option<Codes>, bool)> {
     let is_last = bits.take(1)? == 1;
@@ -39,7 +44,8 @@ fn read_header(bits: &mut Forwards) -> Option<(Option<Codes>, bool)> {
 /// the stream has bits that [`write`] would not give.
 pub(super) fn read(packed: &[u8], mut visit: impl FnMut(usize, Token) -> Option<()>) -> Option<Vec<u8>> {
     let (mut bits, mut skeleton, mut place) = (Forwards::new(packed), Vec::new(), 0);
-    loop {
+    for block in 0.. {
+        may_begin(block, place)?;
         let start = bits.position();
         let (codes, is_last) = read_header(&mut bits)?;
         let (header, mut count) = (start..bits.position(), 0);
@@ -64,6 +70,7 @@ pub(super) fn read(packed: &[u8], mut visit: impl FnMut(usize, Token) -> Option<
             return (bits.position() == 8 * packed.len()).then_some(skeleton);
         }
     }
+    None
 }
 
 /// Makes the stream of `content`. `token` gives the one that begins at a place.
@@ -74,7 +81,8 @@ pub(super) fn write(
 ) -> Option<Vec<u8>> {
     let (mut packed, mut place) = (Vec::new(), 0);
     let mut bits = Writer::new(&mut packed);
-    loop {
+    for block in 0.. {
+        may_begin(block, place)?;
         let count = take(&mut skeleton).ok()? as usize;
         let mut header = Forwards::new(skeleton);
         let (codes, is_last) = read_header(&mut header)?;
@@ -105,4 +113,5 @@ pub(super) fn write(
             return Some(packed);
         }
     }
+    None
 }

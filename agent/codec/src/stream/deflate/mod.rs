@@ -80,12 +80,12 @@ impl Method {
             };
             (tally, skeleton) = compare(packer, packed, plain, go_on)?;
         }
-        Some(Self { packer, misses: tally.finish(skeleton?)? })
+        Some(Self { packer, misses: tally.finish(skeleton?, packed.len())? })
     }
 
-    pub(super) fn pack(&self, plain: &[u8]) -> Option<Vec<u8>> {
+    pub(super) fn pack(&self, plain: &[u8], length: usize) -> Option<Vec<u8>> {
         let (mut forecast, (skeleton, mut misses)) =
-            (Forecast::new(plain, self.packer)?, self.misses.read(plain.len())?);
+            (Forecast::new(plain, self.packer)?, self.misses.read(length)?);
         blocks::write(&skeleton, plain, |place| {
             let mut token = forecast.expected(place)?;
             if misses.is_next() {

@@ -30,6 +30,8 @@ const MAX_LEVEL: u8 = 19;
 const LEVELS: [u8; 19] = [3, 19, 9, 1, 15, 2, 4, 5, 6, 7, 8, 10, 11, 12, 13, 14, 16, 17, 18];
 const LEVELS_FOR_SMALL: usize = 5;
 const PROBE_BYTES: usize = 512 << 10;
+/// Not knowing the size, a strong level clears tables of up to 80 MB. For less than this, far smaller ones do the same.
+const TINY_BYTES: usize = 256 << 10;
 /// A way of packing that misses less than one sequence in so many ends the search.
 const GOOD_ENOUGH: usize = 25;
 
@@ -39,7 +41,7 @@ pub(super) fn unpack(input: impl BufRead) -> io::Result<impl Read> {
 }
 
 pub(super) fn packing_memory(unpacked: usize) -> usize {
-    (4 * unpacked).min(200 << 20)
+    if unpacked < TINY_BYTES { 8 << 20 } else { (4 * unpacked).clamp(90 << 20, 200 << 20) }
 }
 
 /// How the forecast is made.
@@ -57,6 +59,10 @@ impl Packer {
         encoder.set_parameter(CParameter::NbWorkers(self.in_jobs.into())).ok()?;
         encoder.set_pledged_src_size(header.has_size.then_some(plain.len() as u64)).ok()?;
         encoder.window_log(header.window_log.map_or(0, |log| log.min(MAX_WINDOW_LOG))).ok()?;
+        if plain.len() < TINY_BYTES && self.level > 5 && !header.has_size {
+            encoder.set_parameter(CParameter::HashLog(19)).ok()?;
+            encoder.set_parameter(CParameter::ChainLog(19)).ok()?;
+        }
         for part in plain[..length].chunks(1 << 20) {
             encoder.write_all(part).ok().and(pulse.beat())?;
         }
@@ -130,11 +136,11 @@ impl Method {
             (found.skeleton?, Reader::new(packed)?.filter(|block| !block.sequences.is_empty()));
         let sequences = |_, count| if count == 0 { Some(Vec::new()) } else { Some(blocks.next()?.sequences) };
         frame::write(&skeleton, plain, sequences).filter(|again| again == packed)?;
-        Some(Self { packer: found.packer, misses: found.tally.finish(skeleton)? })
+        Some(Self { packer: found.packer, misses: found.tally.finish(skeleton, packed.len())? })
     }
 
-    pub(super) fn pack(&self, plain: &[u8]) -> Option<Vec<u8>> {
-        let (skeleton, mut misses) = self.misses.read(plain.len())?;
+    pub(super) fn pack(&self, plain: &[u8], length: usize) -> Option<Vec<u8>> {
+        let (skeleton, mut misses) = self.misses.read(length)?;
         let ours =
             self.packer.pack(Header::read(&mut &skeleton[..])?, plain, plain.len(), &Pulse::default())?;
         let mut forecast = Forecast::from(&ours)?;

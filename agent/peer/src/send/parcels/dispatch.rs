@@ -31,10 +31,10 @@ impl Made {
 }
 
 pub(super) struct Dispatch<'a> {
-    /// The wanted blocks that no parcel or job has.
+    wanted: &'a RangeSet<Position>,
+    /// Those that no parcel or job has.
     pub(super) unmade: RangeSet<Position>,
     unsent: RangeSet<Position>,
-    pub(super) sent: RangeSet<Position>,
     /// New parcels that need blocks which have not been sent.
     held: Vec<(Made, Grade)>,
     backlog: Backlog<'a>,
@@ -45,17 +45,17 @@ pub(super) struct Dispatch<'a> {
 
 impl<'a> Dispatch<'a> {
     pub(super) fn new(
-        wanted: &RangeSet<Position>,
+        wanted: &'a RangeSet<Position>,
         backlog: Backlog<'a>,
         kept: Kept,
         patched: &'a watch::Sender<u64>,
     ) -> Self {
         let (unmade, unsent) = (wanted.clone(), wanted.clone());
-        Self { unmade, unsent, sent: RangeSet::new(), held: Vec::new(), backlog, kept, patched }
+        Self { wanted, unmade, unsent, held: Vec::new(), backlog, kept, patched }
     }
 
-    pub(super) fn unmade_blocks(&self) -> u64 {
-        self.unmade.iter().map(|range| range.end - range.start).sum()
+    pub(super) fn sent(&self) -> RangeSet<Position> {
+        self.wanted.iter().flat_map(|range| self.unsent.gaps(range)).collect()
     }
 
     pub(super) fn held_bytes(&self) -> usize {
@@ -69,14 +69,7 @@ impl<'a> Dispatch<'a> {
     }
 
     fn unsent_among(&self, places: &[Extent]) -> u64 {
-        let overlaps = |place: &Extent| {
-            let parts = self
-                .unsent
-                .overlapping(place.range())
-                .filter_map(|range| place.overlap(range.clone().into()));
-            parts.map(|part| part.blocks).sum::<u64>()
-        };
-        places.iter().map(overlaps).sum()
+        places.iter().flat_map(|place| place.among(&self.unsent)).map(|part| part.blocks).sum()
     }
 
     fn is_ready(&self, contents: &Contents) -> bool {
@@ -109,8 +102,7 @@ impl<'a> Dispatch<'a> {
     fn release(&mut self, Made { contents, encoded }: Made) -> Result<()> {
         for range in contents.places.into_iter().map(Extent::range) {
             self.unmade.remove(range.clone());
-            self.unsent.remove(range.clone());
-            self.sent.insert(range);
+            self.unsent.remove(range);
         }
         self.backlog.add(encoded)
     }

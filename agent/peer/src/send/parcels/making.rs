@@ -9,7 +9,7 @@ use blockferry_disk::scattered_files;
 use blockferry_host::task::{blocking, cores};
 use blockferry_library::ScratchFile;
 use blockferry_model::{
-    block::{Blocks, Extent, Position, bytes_in},
+    block::{Blocks, Extent, Position, bytes_in, count},
     delivery::{Effort, Level},
     failure::{Kind, Result},
 };
@@ -45,7 +45,7 @@ impl Default for Memory {
 impl Patching<'_> {
     /// Unless the patch is to be the smallest, it is begun at once, and studied only if the link turns out to be slow.
     pub(super) async fn make(&self, mut dispatch: Dispatch<'_>, offered: Offered) -> Result<()> {
-        let (materials, blocks) = (self.materials.clone(), dispatch.unmade_blocks());
+        let (materials, blocks) = (self.materials.clone(), count(&dispatch.unmade));
         let patcher = blocking(move || {
             Patcher::new(materials.images.clone(), materials.likely.clone(), offered, blocks)
         });
@@ -59,7 +59,7 @@ impl Patching<'_> {
         }
         let (materials, aim, scratch) =
             (self.materials.clone(), self.aim(), Arc::new(Spill(self.patches.scratch())));
-        let (wanted, sent) = (std::mem::take(&mut dispatch.unmade), dispatch.sent.clone());
+        let (wanted, sent) = (std::mem::take(&mut dispatch.unmade), dispatch.sent());
         let study = blocking(move || {
             let scattered = |index: ImageIndex| {
                 let image = &materials.images[index as usize];

@@ -11,7 +11,7 @@ use blockferry_codec::{Offered, Pulse};
 use blockferry_host::task::blocking;
 use blockferry_library::Patches;
 use blockferry_model::{
-    block::bytes_in,
+    block::{bytes_in, count},
     delivery::{Effort, Level},
     failure::Result,
 };
@@ -72,7 +72,7 @@ impl Patching<'_> {
             if dispatch.unmade.is_empty() {
                 return Ok(());
             }
-            if is_ours || idle > self.patience(dispatch.unmade_blocks()) {
+            if is_ours || idle > self.patience(count(&dispatch.unmade)) {
                 return self.make(dispatch, offered).await;
             }
             let since = Instant::now();
