@@ -6,6 +6,8 @@ CORPUS ?= $(TARGET)/corpus
 PAST_RELEASES := $(TARGET)/releases
 SIMULATION_TRANSFERS ?= 100000
 SIMULATION_SEED ?= 1
+FUZZ_SECONDS ?= 600
+FUZZ_TARGETS ?= parcel streams guest
 CHAOS_TRANSFERS ?= 2000
 CHAOS_SEED ?= 1
 CHAOS_LARGE_DISKS ?= 10
@@ -18,7 +20,8 @@ CARGO = $(ROCKSDB) cargo
 SHELL_SCRIPTS = $(shell find $(wildcard .ci deploy integration) -type f \
 	-exec awk '/^.!.*[ \/](ba)?sh$$/ { print FILENAME } { nextfile }' {} +)
 
-.PHONY: build setup test simulate plant-faults compat-test past-releases chaos demo bench dist dist-test compose-test deny
+.PHONY: build setup test simulate plant-faults fuzz compat-test past-releases chaos demo bench bench-quick bench-program \
+	dist dist-test compose-test deny
 # apt and cargo each take a lock.
 .NOTPARALLEL:
 
@@ -51,6 +54,9 @@ simulate: setup-build
 plant-faults: setup-build
 	@$(SCRIPTS)/plant-faults $(TARGET)/planted
 
+fuzz: setup-build setup-test
+	@$(SCRIPTS)/fuzz $(TARGET)/fuzz $(FUZZ_SECONDS) $(FUZZ_TARGETS)
+
 # Runs this tree's programs with those of each earlier release, in every mix.
 compat-test: past-releases
 	COMPAT_RELEASES=$(abspath $(PAST_RELEASES)) $(CARGO) test --locked --workspace --test compat
@@ -68,14 +74,26 @@ chaos: setup-test build
 demo: setup-demo build
 	@$(SCRIPTS)/demo $(TARGET)/release
 
+BENCH = PYTHONPATH=$(abspath $(TARGET)/python) $(TARGET)/release/bench --binaries $(TARGET)/release --corpus $(CORPUS) \
+	--docs docs/performance.md
+
 # BENCH_OPTIONS=--help shows how to run only a part.
-bench: setup-bench build past-releases $(CORPUS)/combo-1.img
+bench: bench-program past-releases $(TARGET)/python/hdiffpatch
+	$(BENCH) --past-releases $(PAST_RELEASES) --chart $(TARGET)/bench.svg $(BENCH_OPTIONS)
+
+# Five minutes, once the programs and the corpus are there.
+bench-quick: bench-program
+	$(BENCH) --sections pushes,patches --rows web-1b,base-2 --tools blockferry,smallest $(BENCH_OPTIONS)
+
+bench-program: setup-bench build $(CORPUS)/generic-2.img
 	$(CARGO) build --release --locked -p blockferry-integration --bin bench
-	$(TARGET)/release/bench --binaries $(TARGET)/release --past-releases $(PAST_RELEASES) --corpus $(CORPUS) \
-		--chart $(TARGET)/bench.svg $(BENCH_OPTIONS)
+
+# Debian has no HDiffPatch. This is its library, with a binding.
+$(TARGET)/python/hdiffpatch:
+	python3 -m pip install --quiet --target $(TARGET)/python hdiffpatch==2.6.0
 
 # The last disk that the script makes. It mounts them, so it needs root.
-$(CORPUS)/combo-1.img:
+$(CORPUS)/generic-2.img:
 	mkdir -p $(CORPUS)
 	$(if $(filter 0,$(shell id -u)),,sudo) $(SCRIPTS)/make-corpus $(CORPUS)
 

@@ -39,8 +39,35 @@ fn the_benchmark_measures_a_push_with_tls_and_its_checks_hold() {
     lab.disk("web-1.img", &old);
     lab.disk("web-1b.img", &[old, disk::noise(2, 100 * BLOCK)].concat());
     let chosen = ["--sections", "pushes", "--rows", "web-1b", "--tools", "blockferry,no-history", "--tls"];
-    let shown = bench(&lab).args(chosen).args(["--delay", "2"]).succeeds().text();
+    let shown = bench(&lab).args(chosen).args(["--delay", "2", "--repeats", "1"]).succeeds().text();
     assert!(shown.contains("| web-1b | web-1 | 409.6 kB |"), "{shown}");
+}
+
+#[test]
+fn the_benchmark_fails_when_a_figure_is_worse_than_the_docs_say_or_is_not_there() {
+    let lab = lab();
+    let old = disk::noise(1, 100 * BLOCK);
+    lab.disk("web-1.img", &old);
+    lab.disk("web-1b.img", &[old, disk::noise(2, 100 * BLOCK)].concat());
+    let chosen = ["--sections", "patches", "--rows", "web-1b", "--tools", "smallest,zstd", "--repeats", "1"];
+    let bench = bench(&lab).args(chosen).args(args!["--docs", lab.path("page.md")]);
+    let run_against = |page: String| {
+        fs::write(lab.path("page.md"), page).unwrap();
+        bench.run()
+    };
+    let page = |section: &str, bytes: &str| {
+        let titles = "| push | site holds | `smallest` | sender's memory | tracker's and site's memory |";
+        let head = format!("{titles}\n| --- | --- | ---: | ---: | ---: |\n| web-1b | web-1 |");
+        format!("### {section}\n\n{head} **{bytes}** | 1.0 TB | 1.0 TB |\n\n{head} 3600 s | - | - |\n")
+    };
+    assert!(run_against(page("The smallest patches", "430 kB")).succeeded().text().contains("| zstd |"));
+    for (page, says) in
+        [(page("The smallest patches", "300 kB"), "300 kB"), (page("Releases", "430 kB"), "nothing")]
+    {
+        let run = run_against(page);
+        let is_named = |line: &str| line.contains("web-1b, web-1; `smallest`: 4") && line.ends_with(says);
+        assert!(run.status.code() == Some(1) && run.stderr.lines().any(is_named), "{run}");
+    }
 }
 
 #[test]

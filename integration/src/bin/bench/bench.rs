@@ -58,6 +58,11 @@ impl Bench {
         })
     }
 
+    /// As many results as a median is to be taken of.
+    pub(crate) fn repeated<T>(&self, run: impl FnMut() -> T) -> Vec<T> {
+        std::iter::repeat_with(run).take(self.options.repeats.into()).collect()
+    }
+
     /// A check that fails does so at the end of the run, so that the other figures are not lost.
     pub(crate) fn check(&self, holds: bool, otherwise: String) {
         if !holds {

@@ -5,14 +5,14 @@
 
 use blockferry_model::units::size;
 
-use crate::{comparison::Row, options::Tool, peers::Cost, report};
+use crate::{comparison::Row, peers::Cost, report, tool::Tool};
 
 const INK: &str = "#7a828c";
 const SERIES: [(&str, &str, &[Tool]); 4] = [
     ("Blockferry", "#1f6feb", &[Tool::Blockferry]),
     ("Blockferry, no history", "#6cb6ff", &[Tool::NoHistory]),
-    ("rsync, at its best", "#d9822b", &[Tool::Rsync, Tool::Rsync4k]),
-    ("casync, at its best", "#9aa2ab", &[Tool::Casync16k, Tool::Casync64k]),
+    ("rsync, at its best", "#d9822b", &Tool::RSYNC),
+    ("casync, at its best", "#9aa2ab", &Tool::CASYNC),
 ];
 
 const WIDTH: usize = 880;

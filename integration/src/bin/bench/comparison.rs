@@ -1,21 +1,23 @@
 //! Delivers the same disks with every tool, over the same link.
 
-use std::{collections::BTreeMap, fs};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fs,
+};
 
 use blockferry_integration::{BLOCK, disk};
 use blockferry_model::units::size;
-use clap::ValueEnum;
 
 use crate::{
     bench::{Bench, refuse},
     chart, corpus,
     corpus::Case,
     deployment::Deployment,
-    options::Tool,
     peers::{Cost, Peers},
     releases::RELEASES,
     report,
-    report::NONE,
+    report::{NONE, median},
+    tool::Tool,
 };
 
 /// Where DOS tools start the first partition: sector 63.
@@ -38,12 +40,12 @@ impl Row {
 }
 
 pub(crate) fn releases(bench: &Bench) {
-    let chosen = RELEASES.iter().filter(|release| bench.options.runs_row(release.name));
-    let cases: Vec<_> = chosen.map(|release| release.case(bench)).collect();
+    let cases = bench.cases(&RELEASES);
     let method = "Each time runs from a file that the sender has never seen to a synced disk. With no history, \
         the sender's library is empty. rsync runs with `-z --zc=zstd --sparse --fsync` against its daemon, and \
         gets the best of the held disks as its basis. casync's bytes are its new chunks and its index.";
-    let rows = compare(bench, "Releases", method, &cases);
+    let rows =
+        compare(bench, "Releases", method, &cases, &[Tool::BY_DEFAULT, Tool::RSYNC, Tool::CASYNC].concat());
     if let Some(path) = &bench.options.chart {
         fs::write(path, chart::draw(&rows, &report::link(bench.options.link())))
             .unwrap_or_else(|error| refuse(format!("cannot write {}: {error}", path.display())));
@@ -58,12 +60,13 @@ pub(crate) fn one_block(bench: &Bench) {
     corpus::copy(&original, &changed);
     disk::patch(&changed, offsets[offsets.len() / 2], &disk::noise(1, BLOCK));
     let method = "The middle one of the disk's non-zero blocks is replaced with noise.";
-    compare(bench, "One changed block", method, &[Case { disk: changed, held: vec![original] }]);
+    let case = Case { disk: changed, held: vec![original] };
+    compare(bench, "One changed block", method, &[case], &[Tool::BY_DEFAULT, Tool::RSYNC].concat());
 }
 
 pub(crate) fn unaligned(bench: &Bench) {
     let lab = bench.lab();
-    let cases = ["web-1", "web-1b"].map(|name| {
+    let cases = ["web-1", "web-1b"].into_iter().filter(|name| bench.options.runs_row(name)).map(|name| {
         let (original, moved) = (bench.disk(name), lab.path(format!("{name}, moved.img")));
         let size = corpus::size_of(&original) + OLD_PARTITION_START;
         corpus::derive(&original, &moved, size, [(OLD_PARTITION_START, 0)]);
@@ -73,13 +76,14 @@ pub(crate) fn unaligned(bench: &Bench) {
         bench,
         "Off alignment",
         "The file system has moved by 63 sectors, so its blocks are all new.",
-        &cases,
+        &Vec::from_iter(cases),
+        &[Tool::BY_DEFAULT, Tool::SMALLEST, Tool::RSYNC].concat(),
     );
 }
 
-fn compare(bench: &Bench, title: &str, method: &str, cases: &[Case]) -> Vec<Row> {
+pub(crate) fn compare(bench: &Bench, title: &str, method: &str, cases: &[Case], tools: &[Tool]) -> Vec<Row> {
     let mut peers = Peers::open(bench);
-    let rows: Vec<_> = cases.iter().map(|case| measure(bench, &mut peers, case)).collect();
+    let rows: Vec<_> = cases.iter().map(|case| measure(bench, &mut peers, case, tools)).collect();
     report::heading(title, method);
     print_figure(&rows, "Bytes on the wire, both ways:", Cost::bytes, |bytes| size(bytes as u64));
     print_figure(&rows, "Time:", Cost::seconds, report::seconds);
@@ -87,7 +91,7 @@ fn compare(bench: &Bench, title: &str, method: &str, cases: &[Case]) -> Vec<Row>
         let (missing, (sender, tracker)) = (row.missing?, row.memory?);
         Some(vec![row.disk.clone(), row.held.clone(), size(missing), size(sender), size(tracker)])
     });
-    let headings = ["push", "site holds", ">missing", ">sender's memory", ">tracker's and site's memory"];
+    let headings = ["push", "site holds", ">missing", ">>sender's memory", ">>tracker's and site's memory"];
     report::captioned_table(
         "The blocks that the site lacked, and Blockferry's peak memory:",
         &headings,
@@ -96,20 +100,35 @@ fn compare(bench: &Bench, title: &str, method: &str, cases: &[Case]) -> Vec<Row>
     rows
 }
 
-fn measure(bench: &Bench, peers: &mut Peers, case: &Case) -> Row {
+fn measure(bench: &Bench, peers: &mut Peers, case: &Case, tools: &[Tool]) -> Row {
     let (disk, held) = (corpus::name(&case.disk), case.held_names());
     let mut row = Row { disk, held, missing: None, costs: BTreeMap::new(), memory: None };
-    for &tool in Tool::value_variants() {
+    for &tool in tools {
         let cost = if tool.is_peer() {
             peers.cost(tool, case)
         } else {
-            bench.options.runs_tool(tool).then(|| {
+            // With nothing held, no sender has a history.
+            let is_repeat = case.held.is_empty() && tool.library() != Tool::Blockferry.library();
+            (bench.options.runs_tool(tool) && !is_repeat).then(|| {
                 let link = Some(bench.options.link());
-                let pushed = Deployment::prepared(bench, case).push(tool.library(), &case.disk, link, &[]);
-                let (sender, tracker) = row.memory.unwrap_or_default();
-                row.memory = Some((sender.max(pushed.sender_memory), tracker.max(pushed.tracker_memory)));
-                row.missing = Some(pushed.missing);
-                Cost { bytes: pushed.wire, seconds: Some(pushed.elapsed.as_secs_f64()) }
+                let runs = bench.repeated(|| {
+                    Deployment::prepared(bench, case).push(
+                        tool.library(),
+                        &case.disk,
+                        link,
+                        tool.push_options(),
+                    )
+                });
+                for pushed in &runs {
+                    let (sender, tracker) = row.memory.unwrap_or_default();
+                    row.memory = Some((sender.max(pushed.sender_memory), tracker.max(pushed.tracker_memory)));
+                    row.missing = Some(pushed.missing);
+                }
+                let seconds = median(runs.iter().map(|pushed| pushed.elapsed.as_secs_f64()));
+                Cost {
+                    bytes: median(runs.iter().map(|pushed| pushed.wire as f64)) as u64,
+                    seconds: Some(seconds),
+                }
             })
         };
         if let Some(cost) = cost {
@@ -121,22 +140,17 @@ fn measure(bench: &Bench, peers: &mut Peers, case: &Case) -> Row {
     row
 }
 
-/// A column for each tool that has this figure, and the ratio of the best peer's to ours.
+/// A column for each tool that has this figure.
 fn print_figure(rows: &[Row], caption: &str, figure: fn(&Cost) -> Option<f64>, show: fn(f64) -> String) {
     let of = |row: &Row, tool: Tool| row.costs.get(&tool).and_then(figure);
-    let mut tools = Tool::value_variants().to_vec();
-    tools.retain(|&tool| rows.iter().any(|row| of(row, tool).is_some()));
-    let mut compared = tools.clone();
-    compared.retain(|tool| !tool.is_peer() && tools.iter().any(|other| other.is_peer()));
-
+    let tools = rows.iter().flat_map(|row| row.costs.keys().copied().filter(|&tool| of(row, tool).is_some()));
+    let tools = BTreeSet::from_iter(tools);
     let mut headings = vec!["push".to_owned(), "site holds".to_owned()];
-    headings.extend(tools.iter().map(|tool| format!(">{}", tool.title())));
-    headings.extend(compared.iter().map(|tool| format!(">best peer / {}", tool.title())));
+    headings.extend(
+        tools.iter().map(|tool| format!("{}{}", if tool.is_peer() { ">" } else { ">>" }, tool.title())),
+    );
     let lines = rows.iter().filter(|_| !tools.is_empty()).map(|row| {
-        let figures = tools.iter().map(|&tool| of(row, tool).map(show));
-        let best = row.best(Tool::is_peer, figure);
-        let ratios = compared.iter().map(|&tool| Some(report::times(best? / of(row, tool)?)));
-        let cells = figures.chain(ratios).map(|cell| cell.unwrap_or(NONE.into()));
+        let cells = tools.iter().map(|&tool| of(row, tool).map_or(NONE.into(), show));
         [row.disk.clone(), row.held.clone()].into_iter().chain(cells).collect()
     });
     report::captioned_table(caption, &headings, lines);

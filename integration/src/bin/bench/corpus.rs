@@ -19,6 +19,14 @@ impl Release {
     }
 }
 
+impl Bench {
+    /// Those of these releases that are to run.
+    pub(crate) fn cases(&self, releases: &[Release]) -> Vec<Case> {
+        let chosen = releases.iter().filter(|release| self.options.runs_row(release.name));
+        chosen.map(|release| release.case(self)).collect()
+    }
+}
+
 /// A disk to deliver, and those that the site holds.
 pub(crate) struct Case {
     pub(crate) disk: PathBuf,

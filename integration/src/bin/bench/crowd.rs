@@ -84,7 +84,7 @@ pub(crate) fn list(bench: &Bench) {
         "The library and the catalog have {images} images of one block. Each time is the median of {RUNS} runs."
     );
     report::heading("A long list", &method);
-    report::table(&["command", ">time"], rows);
+    report::table(&["command", ">>time"], rows);
 }
 
 /// Makes `site` the only holder of so many images. Adds to one library wait for each other, so small libraries add the

@@ -115,7 +115,7 @@ fn inputs(bench: &Bench) {
     let method = "base-1 in each form, added to a new library, beside making a raw file of it with `qemu-img convert` \
         or the packing's own tool, which neither hash nor sync. Each has the raw file's uuid.";
     report::heading("Formats", method);
-    report::table(&["form", ">on disk", ">`agent add`", ">converting", ">ratio"], rows);
+    report::table(&["form", ">on disk", ">>`agent add`", ">converting", ">ratio"], rows);
 }
 
 fn compressed_push(bench: &Bench) {

@@ -38,7 +38,7 @@ pub(crate) fn run(bench: &Bench) {
     let method = "On loopback: web-1 to an empty site, then web-1b. The large disks are copies end to end, each \
         XORed with another byte so that they share no blocks, and may not fit in the page cache.";
     report::heading("Ten times the data", method);
-    report::table(&["push", ">data", ">time", ">sender's memory", ">tracker's and site's memory"], rows);
+    report::table(&["push", ">data", ">time", ">>sender's memory", ">>tracker's and site's memory"], rows);
 }
 
 /// Pushes each disk in turn, and also says how much data it has.

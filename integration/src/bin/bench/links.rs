@@ -21,7 +21,7 @@ pub(crate) fn noise(bench: &Bench) {
         format!("At {}. The share counts the disk's bytes over the whole command.", report::link(link));
     report::heading("Noise", &method);
     let row = vec![size(bytes), size(pushed.wire), report::seconds(seconds), report::percent(share)];
-    report::table(&[">disk", ">wire", ">time", ">share of the link"], [row]);
+    report::table(&[">disk", ">>wire", ">>time", ">share of the link"], [row]);
 }
 
 pub(crate) fn limit(bench: &Bench) {

@@ -36,7 +36,7 @@ pub(crate) fn loopback(bench: &Bench) {
     let (name, ratio) = (corpus::name(&case.disk), report::times(push / copy));
     let row = vec![name, case.held_names(), report::seconds(push), report::seconds(copy), ratio];
     report::table(
-        &["push", "site holds", ">Blockferry", ">`cp --sparse=always` and `sync`", ">ratio"],
+        &["push", "site holds", ">>Blockferry", ">`cp --sparse=always` and `sync`", ">ratio"],
         [row],
     );
 }
@@ -67,7 +67,7 @@ pub(crate) fn scan(bench: &Bench) {
         let rate = format!("{}/s", size((data.len() as f64 / seconds) as u64));
         vec![work.into(), report::seconds(seconds), rate, report::percent(hashes / seconds)]
     });
-    report::table(&["work", ">time", ">rate", ">of the hashes' rate"], rows);
+    report::table(&["work", ">>time", ">rate", ">of the hashes' rate"], rows);
 }
 
 fn hash_on_all_cores(data: &[u8]) -> f64 {
@@ -105,5 +105,5 @@ pub(crate) fn sparse(bench: &Bench) {
         "Large disks with little in them",
         "Pushed to an empty site, through a relay that only counts.",
     );
-    report::table(&["disk", ">size", ">wire", ">time"], rows);
+    report::table(&["disk", ">size", ">>wire", ">>time"], rows);
 }

@@ -8,11 +8,13 @@ mod comparison;
 mod corpus;
 mod crowd;
 mod deployment;
+mod docs;
 mod formats;
 mod growth;
 mod links;
 mod local;
 mod options;
+mod patches;
 mod peers;
 mod processor;
 mod reflink;
@@ -20,6 +22,7 @@ mod related;
 mod releases;
 mod report;
 mod stores;
+mod tool;
 mod tree;
 
 use std::process::ExitCode;
@@ -37,6 +40,7 @@ fn main() -> ExitCode {
     for section in Section::value_variants().iter().filter(|section| bench.options.runs(**section)) {
         match section {
             Section::Pushes => comparison::releases(&bench),
+            Section::Patches => patches::run(&bench),
             Section::Baseline => baseline::run(&bench),
             Section::Related => related::run(&bench),
             Section::OneBlock => comparison::one_block(&bench),
@@ -59,6 +63,7 @@ fn main() -> ExitCode {
             Section::Tree => tree::run(&bench),
         }
     }
+    docs::hold_figures_against(&bench);
     let failed = bench.failed_checks();
     if failed.is_empty() {
         return ExitCode::SUCCESS;

@@ -5,7 +5,10 @@ use std::path::PathBuf;
 use blockferry_integration::Link;
 use clap::{Parser, ValueEnum, builder::PossibleValuesParser, value_parser};
 
-use crate::releases::RELEASES;
+use crate::{releases::RELEASES, tool::Tool};
+
+const RATE: u64 = 100;
+const DELAY: u64 = 100;
 
 const EXAMPLES: &str = "\
 `make bench` builds the programs and the corpus, and runs everything, with any BENCH_OPTIONS. The growth
@@ -17,11 +20,11 @@ Examples:
   Only the peers, for later:
     bench --corpus DIR --sections pushes,unaligned --tools rsync,rsync-4k,casync-16k,casync-64k --peers peers.json
   One push, beside the first release:
-    bench --corpus DIR --sections baseline --rows web-1b --tools blockferry
+    bench --corpus DIR --sections baseline --rows web-1b --tools blockferry --links main
   A quick look at the catalog:
     bench --sections catalog,releases --scale 0.01";
 
-/// Measures Blockferry, rsync and casync, and prints Markdown tables.
+/// Measures Blockferry beside rsync, casync and patches made by hand, and prints Markdown tables.
 ///
 /// Every disk that arrives is compared with its source. For each of Blockferry's pushes, the space that the
 /// disk takes, `missing` and `wire` are also checked against independent counts. If a check fails, so does
@@ -57,16 +60,20 @@ pub(crate) struct Options {
     #[arg(long, value_delimiter = ',')]
     tools: Vec<Tool>,
 
-    /// How often each version makes each push of the baseline
+    /// Of the baseline's links, use only these
+    #[arg(long, value_delimiter = ',')]
+    links: Vec<BaselineLink>,
+
+    /// How often a push is made, for the median of its bytes and of its time
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u8).range(1..))]
     pub(crate) repeats: u8,
 
     /// The link's rate, in Mbit/s each way
-    #[arg(long, value_name = "MBIT", default_value_t = 100, value_parser = value_parser!(u64).range(1..=100_000))]
+    #[arg(long, value_name = "MBIT", default_value_t = RATE, value_parser = value_parser!(u64).range(1..=100_000))]
     pub(crate) rate: u64,
 
     /// The link's round-trip time, in milliseconds
-    #[arg(long, value_name = "MS", default_value_t = 100, value_parser = value_parser!(u64).range(..=10_000))]
+    #[arg(long, value_name = "MS", default_value_t = DELAY, value_parser = value_parser!(u64).range(..=10_000))]
     pub(crate) delay: u64,
 
     /// Push with mutual TLS
@@ -85,6 +92,10 @@ pub(crate) struct Options {
     #[arg(long, value_name = "FILE")]
     pub(crate) peers: Option<PathBuf>,
 
+    /// Fail if a figure is worse than this page says. Its figures are for the default link, store and options
+    #[arg(long, value_name = "FILE")]
+    pub(crate) docs: Option<PathBuf>,
+
     /// Draw the pushes in this SVG file
     #[arg(long, value_name = "FILE")]
     pub(crate) chart: Option<PathBuf>,
@@ -100,9 +111,11 @@ pub(crate) struct Options {
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub(crate) enum Section {
-    /// Six releases of real disks, by every tool
+    /// Seven releases of real disks, beside rsync and casync
     Pushes,
-    /// The same pushes by the first release and by these programs, in turns
+    /// `--effort smallest`, beside xdelta3, zstd and HDiffPatch
+    Patches,
+    /// The releases by the first release and by these programs, in turns
     Baseline,
     /// 20 related disks, pushed at once and in turn
     Related,
@@ -144,41 +157,15 @@ pub(crate) enum Section {
     Tree,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
-pub(crate) enum Tool {
-    /// The sender has what the site holds
-    Blockferry,
-    /// Blockferry, from an empty library
-    NoHistory,
-    Rsync,
-    #[value(name = "rsync-4k")]
-    Rsync4k,
-    #[value(name = "casync-16k")]
-    Casync16k,
-    #[value(name = "casync-64k")]
-    Casync64k,
-}
-
-impl Tool {
-    pub(crate) fn title(self) -> &'static str {
-        match self {
-            Self::Blockferry => "Blockferry",
-            Self::NoHistory => "no history",
-            Self::Rsync => "rsync",
-            Self::Rsync4k => "rsync -B4096",
-            Self::Casync16k => "casync 16 KiB",
-            Self::Casync64k => "casync 64 KiB",
-        }
-    }
-
-    /// The library that Blockferry pushes from.
-    pub(crate) fn library(self) -> &'static str {
-        if self == Self::NoHistory { "runner" } else { "dev" }
-    }
-
-    pub(crate) fn is_peer(self) -> bool {
-        !matches!(self, Self::Blockferry | Self::NoHistory)
-    }
+/// The links on which these programs are held against the first release.
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub(crate) enum BaselineLink {
+    /// That of --rate and --delay
+    Main,
+    /// 10 Mbit/s, with the same delay
+    Slow,
+    /// No relay
+    Loopback,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -207,6 +194,17 @@ impl Options {
 
     pub(crate) fn runs_tool(&self, tool: Tool) -> bool {
         self.tools.is_empty() || self.tools.contains(&tool)
+    }
+
+    pub(crate) fn runs_link(&self, link: BaselineLink) -> bool {
+        self.links.is_empty() || self.links.contains(&link)
+    }
+
+    /// Whether the run is made as the documented figures were.
+    pub(crate) fn are_as_documented(&self) -> bool {
+        (self.rate, self.delay, self.tls, self.scale) == (RATE, DELAY, false, 1.0)
+            && self.store == Store::Rocksdb
+            && self.push_options.is_empty()
     }
 
     pub(crate) fn link(&self) -> Link {

@@ -37,7 +37,10 @@ pub(crate) fn run(bench: &Bench) {
     report::heading("Related disks at once", &method);
     let row = |title: &str, (wire, seconds)| vec![title.into(), size(wire), report::seconds(seconds)];
     let ratios = vec!["at once / in turn".into(), report::times(ratio), report::times(at_once.1 / in_turn.1)];
-    report::table(&["pushed", ">wire", ">time"], [row("in turn", in_turn), row("at once", at_once), ratios]);
+    report::table(
+        &["pushed", ">>wire", ">>time"],
+        [row("in turn", in_turn), row("at once", at_once), ratios],
+    );
 }
 
 /// The bytes and the seconds that all the files take, with so many running together.

@@ -6,7 +6,7 @@ use blockferry_host::task::cores;
 use blockferry_integration::{Link, Program, args};
 use blockferry_model::units::size;
 
-use crate::{bench::Bench, peers};
+use crate::{bench::Bench, docs, peers};
 
 /// Stands for a figure that was not measured.
 pub(crate) const NONE: &str = "-";
@@ -22,8 +22,9 @@ pub(crate) fn conditions(bench: &Bench) {
     let memory = fact("/proc/meminfo", "MemTotal").and_then(|text| text.strip_suffix(" kB")?.parse().ok());
     let memory = memory.map_or(NONE.into(), |kibibytes: u64| size(kibibytes * 1024));
     let mount = Program::new("df").args(args!["--output=fstype", options.scratch]).succeeds().text();
-    let peers: Vec<_> =
-        ["rsync", "casync"].map(|peer| peers::version(peer).unwrap_or(format!("no {peer}"))).into();
+    let peers: Vec<_> = ["rsync", "casync", "xdelta3", "zstd", "hdiffpatch"]
+        .map(|peer| peers::version(peer).unwrap_or(format!("no {peer}")))
+        .into();
 
     println!("# Benchmark\n");
     println!("- Both ends and the relay share {} cores ({processor}) and {memory} of memory.", cores());
@@ -34,6 +35,7 @@ pub(crate) fn conditions(bench: &Bench) {
     println!("- The link: {}, {} TLS.", link(options.link()), if options.tls { "with" } else { "without" });
     println!("- Peers: {}.", peers.join(", "));
     println!("- The catalog is in {}, except where stores are compared.", options.store.title());
+    println!("- A push is made {} times, and its figures are the medians.", options.repeats);
     if options.scale < 1.0 {
         println!("- Made-up workloads are scaled by {}.", options.scale);
     }
@@ -43,13 +45,16 @@ pub(crate) fn conditions(bench: &Bench) {
 }
 
 pub(crate) fn heading(title: &str, method: &str) {
+    docs::begin_section(title);
     println!("\n## {title}\n\n{method}");
 }
 
-/// A heading that begins with `>` has its column set to the right.
+/// A heading that begins with `>` has its column set to the right. With `>>`, its figures are also held against the docs.
 pub(crate) fn table(headings: &[impl AsRef<str>], rows: impl IntoIterator<Item = Vec<String>>) {
     let titles = headings.iter().map(|heading| heading.as_ref().trim_start_matches('>').to_owned()).collect();
     let rules = headings.iter().map(|heading| if heading.as_ref().starts_with('>') { "---:" } else { "---" });
+    let rows = Vec::from_iter(rows);
+    docs::note_table(&Vec::from_iter(headings.iter().map(AsRef::as_ref)), &rows);
     println!();
     for cells in [titles, rules.map(Into::into).collect()].into_iter().chain(rows) {
         println!("| {} |", cells.join(" | "));

@@ -1,5 +1,6 @@
 //! What other tools need for a case. They are slow, and do not change, so their results can be kept.
 
+mod by_hand;
 mod casync;
 mod rsync;
 
@@ -11,8 +12,8 @@ use serde::{Deserialize, Serialize};
 use crate::{
     bench::{Bench, refuse},
     corpus::{self, Case},
-    options::Tool,
     report,
+    tool::Tool,
 };
 
 const VERSION: u32 = 1;
@@ -65,7 +66,11 @@ impl<'a> Peers<'a> {
             Tool::Rsync4k => ("rsync", &|| rsync::measure(bench, case, &["-B4096"])),
             Tool::Casync16k => ("casync", &|| casync::measure(bench, case, 16 << 10)),
             Tool::Casync64k => ("casync", &|| casync::measure(bench, case, 64 << 10)),
-            Tool::Blockferry | Tool::NoHistory => return None,
+            Tool::Xdelta3 | Tool::Zstd | Tool::Hdiffpatch if case.held.is_empty() => return None,
+            Tool::Xdelta3 => ("xdelta3", &|| by_hand::measure(bench, case, &by_hand::XDELTA3)),
+            Tool::Zstd => ("zstd", &|| by_hand::measure(bench, case, &by_hand::ZSTD)),
+            Tool::Hdiffpatch => ("hdiffpatch", &|| by_hand::measure(bench, case, &by_hand::HDIFFPATCH)),
+            Tool::Blockferry | Tool::NoHistory | Tool::Smallest | Tool::SmallestNoHistory => return None,
         };
         let Some(version) = version(program) else {
             return runs
@@ -99,10 +104,16 @@ impl<'a> Peers<'a> {
 
 /// Such as "rsync 3.2.7", if it is installed.
 pub(crate) fn version(program: &str) -> Option<String> {
-    let output = Program::new(program).args(["--version"]).command().output().ok()?;
-    let text = String::from_utf8_lossy(&output.stdout);
-    let number =
-        text.split_whitespace().find(|word| word.starts_with(|first: char| first.is_ascii_digit()))?;
+    let asked = match program {
+        "hdiffpatch" => Program::new("python3")
+            .args(["-c", "from importlib.metadata import version; print(version('hdiffpatch'))"]),
+        "xdelta3" => Program::new(program).args(["-V"]),
+        _ => Program::new(program).args(["--version"]),
+    };
+    let output = asked.command().output().ok().filter(|output| output.status.success())?;
+    let text = String::from_utf8([output.stdout, output.stderr].concat()).ok()?;
+    let mut words = text.split([' ', ',', '\n']).map(|word| word.trim_start_matches('v'));
+    let number = words.find(|word| word.starts_with(|first: char| first.is_ascii_digit()))?;
     Some(format!("{program} {number}"))
 }
 

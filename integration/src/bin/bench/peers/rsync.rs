@@ -9,13 +9,18 @@ use super::Cost;
 use crate::{
     bench::{Bench, PATIENCE},
     corpus::{self, Case},
+    report::median,
 };
 
 /// rsync takes one basis file, so it gets the fewest bytes and the least time of any that the site holds.
 pub(super) fn measure(bench: &Bench, case: &Case, options: &[&str]) -> Cost {
-    let tries = case.held.iter().map(|basis| push(bench, &case.disk, Some(basis), options));
+    let typical = |basis: Option<&Path>| {
+        let runs = bench.repeated(|| push(bench, &case.disk, basis, options));
+        (runs[0].0, median(runs.iter().map(|run| run.1)))
+    };
+    let tries = case.held.iter().map(|basis| typical(Some(basis)));
     let best = tries.reduce(|one, other| (one.0.min(other.0), one.1.min(other.1)));
-    let (bytes, seconds) = best.unwrap_or_else(|| push(bench, &case.disk, None, options));
+    let (bytes, seconds) = best.unwrap_or_else(|| typical(None));
     Cost { bytes, seconds: Some(seconds) }
 }
 
