@@ -27,7 +27,7 @@ pub use encoder::{Encoder, Levels};
 pub use frame::{Context, FRAME_BLOCKS, Frame, MAX_FRAME_BYTES, decode};
 pub use offer::{Offer, OfferPart, Offered, sample};
 pub use parcel::{ImageIndex, MAX_PARCEL_BYTES, Parcel};
-pub use patcher::{Aim, InMemory, Job, Patcher, Scratch, Surroundings, verbatim};
+pub use patcher::{Aim, InMemory, Job, Mix, Patcher, Scratch, Surroundings, verbatim};
 pub use pulse::Pulse;
 pub use sequence::Sequence;
 pub use sketch::Sketches;

@@ -7,6 +7,8 @@ use tokio_util::sync::CancellationToken;
 use crate::{demands::Demands, fetch::Inflow};
 
 const SPANS_PER_BATCH: usize = 256;
+/// Parcels come in no order. So many spans after one that waits may be placed before it.
+const SPANS_THAT_OVERTAKE: usize = 4096;
 const SPANS_PER_EARLY_COPY: usize = 64;
 /// How far reading runs ahead of checking.
 const SPANS_PREFETCHED: usize = 2 * SPANS_PER_BATCH;
@@ -26,16 +28,23 @@ pub(crate) async fn place_all(
     spans.sort_by_cached_key(|&span| !ready(span, &outstanding.borrow()));
     // While it waits, it copies the local parts of the last spans first: work on those would delay the end the most.
     let mut copied_from = if assembly.target.image_file().is_some() { spans.len() } else { 0 };
-    let (mut placed, mut prefetched) = (0, 0);
-    while let Some(&next) = spans.get(placed) {
-        let count = tokio::select! {
-            biased;
-            () = given_up.cancelled() => break,
-            Ok(now) = outstanding.wait_for(|now| ready(next, now)) => {
-                spans[placed..].iter().take(SPANS_PER_BATCH).take_while(|&&span| ready(span, &now)).count()
+    let (mut placed, mut prefetched, mut is_sorted) = (0, 0, true);
+    while let Some(&next) = spans.get(placed).filter(|_| !given_up.is_cancelled()) {
+        let count = {
+            let now = outstanding.borrow_and_update();
+            is_sorted &= !now.has_changed();
+            if !is_sorted && !ready(next, &now) {
+                let end = spans.len().min(placed + SPANS_THAT_OVERTAKE);
+                spans[placed..end].sort_by_cached_key(|&span| !ready(span, &now));
+                is_sorted = true;
             }
-            () = std::future::ready(()), if copied_from > placed => 0,
+            spans[placed..].iter().take(SPANS_PER_BATCH).take_while(|&&span| ready(span, &now)).count()
         };
+        if count == 0 && copied_from <= placed {
+            given_up.run_until_cancelled(outstanding.changed()).await;
+            is_sorted = false;
+            continue;
+        }
         let shared = assembly.clone();
         if count == 0 {
             let first = copied_from.saturating_sub(SPANS_PER_EARLY_COPY).max(placed);

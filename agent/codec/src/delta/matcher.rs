@@ -69,7 +69,7 @@ impl<'a> Matcher<'a> {
                 at += if following.is_some() {
                     1
                 } else {
-                    (1 + (misses >> (5 + 2 * self.search as usize))).min(64)
+                    (1 + (misses >> (7 + self.search as usize))).min(64)
                 };
                 continue;
             };

@@ -7,7 +7,7 @@ const SEED: usize = 8;
 /// Where few seeds make up all of a window, as in a table or a log, only a longer one tells places apart. One position in
 /// so many is indexed by that too.
 const LONG_SEED: usize = 48;
-const LONG_STRIDE: usize = 31;
+const LONG_STRIDE: usize = 61;
 /// A match of this length ends the search.
 const ENOUGH: usize = 512;
 const SCATTER: u64 = 0x9e37_79b1_85eb_ca87;
@@ -25,8 +25,8 @@ impl Search {
     /// that it meets every field of a table.
     fn stride_and_depth(self) -> (usize, usize) {
         match self {
-            Self::Quick => (13, 1),
-            Self::Careful => (5, 3),
+            Self::Quick => (11, 3),
+            Self::Careful => (5, 4),
             Self::Thorough => (3, 16),
         }
     }
@@ -49,7 +49,7 @@ impl<'a> Seeds<'a> {
         let (stride, depth) = search.stride_and_depth();
         let entries = window.len().saturating_sub(SEED - 1).div_ceil(stride);
         let hash_bits = entries.next_power_of_two().ilog2().max(8);
-        let (last, earlier) = (vec![0; 1 << hash_bits], vec![0; if depth > 1 { entries + 1 } else { 0 }]);
+        let (last, earlier) = (vec![0; 1 << hash_bits], vec![0; entries + 1]);
         let long = vec![0; (window.len() / LONG_STRIDE + 1).next_power_of_two()];
         let mut seeds = Self { window, stride, depth, hash_bits, last, earlier, long };
         for from in (0..window.len()).step_by(LONG_STRIDE) {
@@ -57,10 +57,7 @@ impl<'a> Seeds<'a> {
         }
         for entry in 1..=entries {
             let Some(slot) = seeds.slot(&window[(entry - 1) * stride..]) else { continue };
-            let before = std::mem::replace(&mut seeds.last[slot], entry as u32);
-            if let Some(earlier) = seeds.earlier.get_mut(entry) {
-                *earlier = before;
-            }
+            seeds.earlier[entry] = std::mem::replace(&mut seeds.last[slot], entry as u32);
         }
         seeds
     }
@@ -95,7 +92,7 @@ impl<'a> Seeds<'a> {
             if length >= ENOUGH {
                 break;
             }
-            entry = self.earlier.get(entry).map_or(0, |&earlier| earlier as usize);
+            entry = self.earlier[entry] as usize;
         }
         if (SEED..ENOUGH).contains(&best.1)
             && let Some(from) = self.long_slot(bytes).map(|slot| self.long[slot] as usize)

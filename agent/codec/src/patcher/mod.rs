@@ -3,8 +3,10 @@
 //! Jobs have ranks, and one leans only on what lower ranks bring. So they can be done in any order, and some parcel can
 //! always be sent next.
 
+mod mix;
 mod pack;
 mod shelf;
+mod shift;
 mod spool;
 mod study;
 mod survey;
@@ -18,9 +20,12 @@ use blockferry_model::{
     block::{Extent, Position, bytes_in},
     runs::{Place, Runs},
 };
+pub use mix::Mix;
 pub use pack::verbatim;
+use parking_lot::Mutex;
 use rangemap::{RangeMap, RangeSet};
 use shelf::Shelf;
+use shift::Shift;
 pub use spool::{InMemory, Scratch};
 pub use study::{Aim, Surroundings};
 use survey::Found;
@@ -52,6 +57,8 @@ pub struct Patcher {
     /// For each block of the image itself that may be leaned on, the job that brings it.
     ranks: RangeMap<Position, Rank>,
     offered: Arc<Offered>,
+    /// The latest that any job has seen.
+    shift: Arc<Mutex<Option<Shift>>>,
 }
 
 /// Some wanted blocks, to be made into parcels.
@@ -78,7 +85,13 @@ impl Patcher {
         }));
         let shelf = Shelf::of(likely, &references, wanted);
         let ranks = shelf.extents_in(OWN).into_iter().map(|range| (range, 0)).collect();
-        Self { references, shelves: vec![shelf.into()], ranks, offered: offered.into() }
+        Self {
+            references,
+            shelves: vec![shelf.into()],
+            ranks,
+            offered: offered.into(),
+            shift: Arc::default(),
+        }
     }
 
     fn own(&self) -> &Sequence {

@@ -60,7 +60,7 @@ impl Packer<'_> {
     fn without_streams(&self, layout: &Layout) -> Result<Vec<u8>> {
         let blocks = layout.read(self.patcher.own())?;
         let head = Head::of(layout, &blocks);
-        self.encode(head, &blocks)
+        self.encode(head, &blocks, Some(layout))
     }
 
     fn with_streams(&self, layout: &Layout, streams: &[Found]) -> Result<Option<Vec<u8>>> {
@@ -93,14 +93,15 @@ impl Packer<'_> {
         }
         drop(blocks);
         // Reading it shows whether it keeps all the bounds.
-        Ok(Some(self.encode(head, &body)?)
+        Ok(Some(self.encode(head, &body, None)?)
             .filter(|parcel| parcel.len() <= layout.bytes() && Parcel::parse(parcel).is_ok()))
     }
 
-    fn encode(&self, mut head: Head, body: &[u8]) -> Result<Vec<u8>> {
+    /// `layout` is the body's, if that is blocks alone. It then has one section.
+    fn encode(&self, mut head: Head, body: &[u8], layout: Option<&Layout>) -> Result<Vec<u8>> {
         let numbers = Mutex::new(FxHashMap::<u32, u32>::default());
         let section = |new: &[u8]| {
-            let (mut excerpts, copied) = self.excerpts(new)?;
+            let (mut excerpts, copied) = self.excerpts(new, layout)?;
             let mut numbers = numbers.lock();
             for excerpt in &mut excerpts {
                 let next = numbers.len() as u32;
@@ -124,7 +125,7 @@ impl Packer<'_> {
     }
 
     /// The excerpts for one section, and their bytes in their places.
-    fn excerpts(&self, new: &[u8]) -> Result<(Vec<Excerpt>, Vec<u8>)> {
+    fn excerpts(&self, new: &[u8], layout: Option<&Layout>) -> Result<(Vec<Excerpt>, Vec<u8>)> {
         let pieces =
             self.patcher.offered.matches(new).into_iter().filter(|matched| matched.bytes.len() >= SHORTEST);
         let mut excerpts = Vec::from_iter(pieces.map(|matched| Excerpt {
@@ -134,14 +135,22 @@ impl Packer<'_> {
             from: matched.pieces.start as u64,
         }));
         let (mut copied, mut window) = (vec![0; new.len()], Window::new());
+        let mut novel = RangeSet::from_iter(between(excerpts.iter().map(Excerpt::place), 0..new.len()));
         excerpts.iter().for_each(|piece| copied[piece.place()].copy_from_slice(&new[piece.place()]));
-        let novel = RangeSet::from_iter(between(excerpts.iter().map(Excerpt::place), 0..new.len()));
 
         for start in (0..new.len()).step_by(STRETCH_BYTES) {
             self.pulse.go_on()?;
             let stretch = start..new.len().min(start + STRETCH_BYTES);
+            let moved = layout.and_then(|layout| self.patcher.moved(layout, new, stretch.clone()));
+            for block in moved.into_iter().flatten() {
+                if novel.gaps(&block.place()).next().is_none() {
+                    novel.remove(block.place());
+                    copied[block.place()].copy_from_slice(&new[block.place()]);
+                    excerpts.push(block);
+                }
+            }
             let clip = |part: &Range<usize>| part.start.max(stretch.start)..part.end.min(stretch.end);
-            let novel = Vec::from_iter(novel.overlapping(&stretch).map(clip));
+            let (novel, first) = (Vec::from_iter(novel.overlapping(&stretch).map(clip)), excerpts.len());
             window.gather(self.patcher, self.rank, new, &novel, self.strength.search);
             let matcher = Matcher::new(&window.bytes, self.strength.search);
             for found in novel.into_iter().flat_map(|part| matcher.excerpts(new, part)) {
@@ -150,6 +159,10 @@ impl Packer<'_> {
                     copied[excerpt.place()].copy_from_slice(&window.bytes[from..][..excerpt.length]);
                     excerpts.push(excerpt);
                 }
+            }
+            let exact = excerpts[first..].iter().filter(|each| copied[each.place()] == new[each.place()]);
+            if let Some(layout) = layout {
+                self.patcher.note_shift(layout, exact);
             }
         }
         excerpts.sort_by_key(|excerpt| excerpt.at);

@@ -171,6 +171,12 @@ impl Patcher {
             like.all(|spot| spot.file == reference || spot.file == OWN && is_itself(spot.position))
         };
         let novel = samples.iter().filter(is_novel).count() as f64 / samples.len() as f64;
+        // Offered pieces are sure savings, which unpacking would give up for a resemblance.
+        let novel = if self.offered.is_empty() || 2 * as_it_is > found.stream.packed_bytes() {
+            novel
+        } else {
+            novel.max(0.5)
+        };
         as_it_is as f64
             - found.stream.packed_bytes() as f64 * novel * (1.0 - found.stream.format.speed_and_slack().1)
     }

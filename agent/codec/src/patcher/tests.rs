@@ -177,6 +177,19 @@ fn a_stream_is_found_though_its_start_is_unchanged_or_it_lies_off_the_blocks() {
 }
 
 #[test]
+fn a_disk_that_has_moved_costs_next_to_nothing_though_its_files_resemble_each_other() {
+    let text = prose(1, 30_000);
+    let versions = (0..100).map(|version| {
+        let mut file = text.clone();
+        noise(version, 1).chunks(2).take(40).for_each(|pick| file[usize::from(pick[0]) * 110] = pick[1]);
+        file
+    });
+    let old = disk(&[&noise(1, 256), &Vec::from_iter(versions).concat()]);
+    let new = disk(&[&[&[0; 63 * 512], &old[..]].concat()]);
+    assert!(Patch::of(&old, &new).checked_bytes() < 1500);
+}
+
+#[test]
 fn a_stream_in_pieces_is_put_together_by_a_hint_and_a_wrong_hint_costs_only_bytes() {
     let content = prose(1, 900_000);
     let [old, new] = [&content, &with_news(&content, 9)].map(|content| packed("gzip -n", content));

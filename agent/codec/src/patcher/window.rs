@@ -18,7 +18,7 @@ const MOST_BLOCKS: u64 = 2048;
 /// For each kind of search, how many blocks on each side of a match go with it.
 const REACHES: [u64; 3] = [2, 3, 4];
 /// And the longest gap between matches that does. Its samples may have led to some other place that is much alike.
-const BRIDGES: [u64; 3] = [4, 16, 48];
+const BRIDGES: [u64; 3] = [32, 48, 48];
 
 pub(super) struct Window {
     pub(super) bytes: Buffer,

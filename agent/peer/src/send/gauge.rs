@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use blockferry_codec::{Levels, Search, Strength};
+use blockferry_codec::{Levels, Strength};
 use blockferry_common::net::{Pacer, WINDOW};
 use blockferry_model::delivery::{Level, Rate};
 use blockferry_proto::Ack;
@@ -20,15 +20,8 @@ const MAX_BACKLOG: u64 = 2 * WINDOW as u64;
 const LEVELS: [(f64, i32, i32); 6] =
     [(0.0, 3, 3), (0.35, 6, 3), (0.7, 9, 3), (1.3, 12, 9), (2.6, 16, 16), (5.0, 19, 19)];
 
-/// The same for parcels.
-const STRENGTHS: [(f64, Search, i32); 6] = [
-    (0.0, Search::Quick, 3),
-    (0.35, Search::Careful, 6),
-    (0.7, Search::Careful, 9),
-    (1.5, Search::Careful, 12),
-    (4.0, Search::Thorough, 16),
-    (8.0, Search::Thorough, 19),
-];
+/// The same for parcels, whose search follows their level.
+const PARCEL_LEVELS: [(f64, i32); 6] = [(0.0, 3), (0.35, 6), (0.7, 9), (1.5, 12), (4.0, 16), (8.0, 19)];
 /// Below this many bytes a second, a study of the blocks saves more time than it takes.
 const SLOW_RATE: u64 = 4_000_000;
 /// So many bytes may be on their way before the rate is known.
@@ -104,8 +97,7 @@ impl Gauge {
 
     pub(super) fn strength(&self) -> Strength {
         let seconds = self.backlog() as f64 / self.likely_rate() as f64;
-        let (_, search, level) = *STRENGTHS.iter().rfind(|step| step.0 <= seconds).unwrap_or(&STRENGTHS[0]);
-        Strength { search, level: Level(level) }
+        Level(PARCEL_LEVELS.iter().rfind(|step| step.0 <= seconds).unwrap_or(&PARCEL_LEVELS[0]).1).into()
     }
 
     /// Waits until `bytes` more may go. What is unacknowledged is what a cut link makes us send twice.

@@ -3,7 +3,7 @@
 use std::{pin::pin, sync::Arc};
 
 use blockferry_codec::{
-    Aim, FRAME_BLOCKS, ImageIndex, Job, Offered, Patcher, Scratch, Strength, Surroundings,
+    Aim, FRAME_BLOCKS, ImageIndex, Job, Mix, Offered, Patcher, Scratch, Strength, Surroundings,
 };
 use blockferry_disk::scattered_files;
 use blockferry_host::task::{blocking, cores};
@@ -14,6 +14,7 @@ use blockferry_model::{
     failure::{Kind, Result},
 };
 use futures::{StreamExt, stream::FuturesUnordered};
+use rangemap::RangeSet;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::{
@@ -52,7 +53,7 @@ impl Patching<'_> {
         let patcher = Arc::new(patcher.await);
         tracing::debug!("ready to send");
         if self.effort != Effort::Smallest {
-            self.work(&patcher, &mut dispatch, Jobs::InHaste(FIRST_BATCH_BLOCKS)).await?;
+            self.work(&patcher, &mut dispatch, Jobs::InHaste(FIRST_BATCH_BLOCKS, Mix::default())).await?;
         }
         if dispatch.unmade.is_empty() {
             return Ok(());
@@ -88,7 +89,7 @@ impl Patching<'_> {
 
     async fn work(&self, patcher: &Arc<Patcher>, dispatch: &mut Dispatch<'_>, mut jobs: Jobs) -> Result<()> {
         let (gauge, mut running, mut has_more) = (self.outlet.gauge, FuturesUnordered::new(), true);
-        let is_hasty = matches!(jobs, Jobs::InHaste(_));
+        let is_hasty = matches!(jobs, Jobs::InHaste(..));
         while has_more || !running.is_empty() {
             let may_begin =
                 running.is_empty() || running.len() < cores() && dispatch.held_bytes() < MOST_HELD;
@@ -107,13 +108,13 @@ impl Patching<'_> {
                         dispatch.add(made, grade).await?;
                     }
                 }
-                is_to_stop = is_to_stop, if has_more && may_begin => match (!is_to_stop).then(|| jobs.next(dispatch, gauge.knows_rate())).flatten() {
-                    Some(job) => {
-                        let grade = if is_hasty && gauge.knows_rate() { Grade::Hasty } else { Grade::Any };
-                        running.push(self.pack(patcher.clone(), job, grade));
-                    }
-                    None => has_more = false,
-                },
+                is_to_stop = is_to_stop, if has_more && may_begin => {
+                    let knows_rate = gauge.knows_rate();
+                    let job = if is_to_stop { None } else { jobs.next(patcher, &mut dispatch.unmade, knows_rate).await };
+                    let grade = if is_hasty && knows_rate { Grade::Hasty } else { Grade::Any };
+                    has_more = job.is_some();
+                    running.extend(job.map(|job| self.pack(patcher.clone(), job, grade)));
+                }
             }
         }
         Ok(())
@@ -153,18 +154,29 @@ impl Patching<'_> {
 }
 
 enum Jobs {
-    /// The wanted blocks as they come, the next time so many.
-    InHaste(u64),
+    /// The next time so many blocks: as they lie until the link is known to be fast, and then mixed.
+    InHaste(u64, Mix),
     Studied(std::vec::IntoIter<Job>),
 }
 
 impl Jobs {
-    fn next(&mut self, dispatch: &mut Dispatch, knows_rate: bool) -> Option<Job> {
+    async fn next(
+        &mut self,
+        patcher: &Arc<Patcher>,
+        unmade: &mut RangeSet<Position>,
+        knows_rate: bool,
+    ) -> Option<Job> {
         match self {
-            Self::InHaste(blocks) => {
-                let most = if knows_rate { FRAME_BLOCKS } else { PROBING_BLOCKS };
+            Self::InHaste(blocks, mix) => {
                 let blocks = std::mem::replace(blocks, FRAME_BLOCKS.min(2 * *blocks));
-                Job::take_first(&mut dispatch.unmade, blocks.min(most))
+                if !knows_rate {
+                    return Job::take_first(unmade, blocks.min(PROBING_BLOCKS));
+                }
+                if mix.is_empty() {
+                    let (patcher, unmade) = (patcher.clone(), unmade.clone());
+                    *mix = blocking(move || Mix::sort(&patcher, &unmade)).await;
+                }
+                mix.take(unmade, blocks)
             }
             Self::Studied(jobs) => jobs.next(),
         }
