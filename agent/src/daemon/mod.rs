@@ -202,7 +202,7 @@ impl Daemon {
             // The tracker gives a job again after every reconnection.
             Job::Receive(transfer, _) if !receiving.lock().insert(transfer) => {}
             Job::Receive(transfer, order) => drop(tokio::spawn(async move {
-                receiver.receive(transfer, order).await;
+                receiver.receive(transfer, order, true).await;
                 receiving.lock().remove(&transfer);
             })),
             Job::Supply(job) => {

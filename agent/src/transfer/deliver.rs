@@ -82,7 +82,7 @@ impl Delivery<'_> {
                         jobs.push(supply.instrument(span).boxed())
                     }
                     (Job::Receive(transfer, order), (_, receiver, _)) => {
-                        jobs.push(receiver.receive(transfer, order).map(Ok).boxed())
+                        jobs.push(receiver.receive(transfer, order, false).map(Ok).boxed())
                     }
                     (Job::Sync, (.., registrar)) => jobs.push(self.settle(registrar).map(Ok).boxed()),
                 },

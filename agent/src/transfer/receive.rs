@@ -11,10 +11,13 @@ use blockferry_model::{
     failure::{Kind, Result},
     ids::{ImageId, TransferId},
 };
-use blockferry_peer::{Links, Registrar, TrackerPlanner};
+use blockferry_peer::{Links, Postponed, Registrar, TrackerPlanner};
 use tracing::Instrument;
 
 use super::{Hook, report::Reporter};
+
+/// With more missing than this, giving the tracker the fingerprints takes long enough to be felt.
+const SLOW_TO_SETTLE: u64 = 8 << 20;
 
 pub(crate) struct Receiver {
     engine: Arc<Engine>,
@@ -37,14 +40,16 @@ impl Receiver {
         Self { engine, library, registrar, links, hook, transfers: Transfers::default() }
     }
 
-    /// Receives an image. Whoever asked for it learns the outcome from the tracker.
-    pub(crate) async fn receive(&self, id: TransferId, order: Order) {
+    /// Receives an image. Whoever asked for it learns the outcome from the tracker. A process that `stays` after that
+    /// may leave the image's draft to be settled then.
+    pub(crate) async fn receive(&self, id: TransferId, order: Order, stays: bool) {
         let run = async {
             tracing::info!(image = %order.image, "receiving");
             let (transfer, began) = (Transfer::new(order), Instant::now());
             let reporter = Reporter { tracker: self.registrar.tracker(), transfer: id };
+            let mut postponed = None;
             let outcome = tokio::select! {
-                outcome = self.fulfil(id, order, &transfer) => outcome,
+                outcome = self.fulfil(id, order, &transfer, stays.then_some(&mut postponed)) => outcome,
                 failure = reporter.keep_reporting(transfer.progress()) => Err(failure),
             };
             let (site, took) = (&self.library.name().site, began.elapsed());
@@ -64,15 +69,28 @@ impl Receiver {
                 }
             }
             reporter.report_end(outcome, took).await;
+            if let Some(announcement) = postponed {
+                announcement.make().await;
+            }
         };
         run.instrument(id.span()).await;
     }
 
-    async fn fulfil(&self, id: TransferId, order: Order, transfer: &Transfer) -> Result<Receipt> {
+    async fn fulfil(
+        &self,
+        id: TransferId,
+        order: Order,
+        transfer: &Transfer,
+        postponed: Option<&mut Option<Postponed>>,
+    ) -> Result<Receipt> {
         let (image, planner) = (order.image, TrackerPlanner::new(id, &self.registrar, &self.links));
         let announced = async {
             let claim = self.engine.bring(transfer, &planner).await?;
-            self.registrar.announce(image, &Pacer::default()).await.map(|()| claim)
+            match postponed.filter(|_| transfer.receipt().missing > SLOW_TO_SETTLE) {
+                Some(postponed) => *postponed = Some(self.registrar.postpone(image)),
+                None => self.registrar.announce(image, &Pacer::default()).await?,
+            }
+            Result::<_>::Ok(claim)
         };
         // It syncs after a failure too, which may have cost a holder its status.
         let (claim, synced) = (announced.await, self.registrar.sync().await);

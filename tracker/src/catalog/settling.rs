@@ -60,6 +60,18 @@ pub(crate) fn due(
     Ok(drafts.into_keys().collect())
 }
 
+/// Whether a site that runs has received an image, and has yet to settle its draft.
+pub(crate) fn is_under_way(txn: &mut Transaction) -> Result<bool> {
+    for (image, draft) in drafts::all(txn)? {
+        let mut receivers = images::get(txn, image)?.libraries;
+        receivers.remove(&draft.author);
+        if txn.require_many::<LibraryRow>(&receivers)?.iter().any(|library| library.live_daemon().is_some()) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
 pub(crate) fn is_awaited(txn: &mut Transaction, image: ImageId) -> Result<bool> {
     Ok(drafts::all(txn)?.get(&image).is_some_and(|draft| draft.awaited_until.is_some()))
 }

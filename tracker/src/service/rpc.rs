@@ -83,7 +83,7 @@ impl Tracker for TrackerService {
     async fn get_matrix(&self, request: Request<GetMatrixRequest>) -> Reply<Stream<Cluster>> {
         answer(async {
             self.gate.authorize(&request, Role::Reader).await?;
-            queries::matrix(&self.catalog).await
+            queries::matrix(self.catalog.settled().await?).await
         })
         .await
     }
@@ -204,7 +204,8 @@ impl Tracker for TrackerService {
     async fn backup(&self, request: Request<BackupRequest>) -> Reply<Stream<CatalogRows>> {
         answer(async {
             self.gate.authorize(&request, Role::Admin).await?;
-            Ok(streamed(|replies| admin::send_catalog(self.catalog.clone(), replies)))
+            let catalog = self.catalog.settled().await?.clone();
+            Ok(streamed(|replies| admin::send_catalog(catalog, replies)))
         })
         .await
     }
@@ -212,7 +213,7 @@ impl Tracker for TrackerService {
     async fn check(&self, request: Request<CheckRequest>) -> Reply<CheckReply> {
         answer(async {
             self.gate.authorize(&request, Role::Admin).await?;
-            Ok(Response::new(admin::check_catalog(&self.catalog).await?))
+            Ok(Response::new(admin::check_catalog(self.catalog.settled().await?).await?))
         })
         .await
     }

@@ -10,12 +10,14 @@ use blockferry_host::task::blocking;
 use blockferry_model::failure::Result;
 
 use crate::{
-    catalog::{Catalog, Transaction, transfers::LEASE},
+    catalog::{Catalog, Transaction, settling, transfers::LEASE},
     store::News,
 };
 
 /// How often to look for changes whose notices may have been lost.
 pub(super) const LOOK_EVERY: Duration = Duration::from_millis(500);
+/// Enough for several gigabytes of new blocks.
+const SETTLING_TIME: Duration = Duration::from_secs(15);
 /// A step that takes longer may have used much memory.
 const LONG_STEP: Duration = Duration::from_millis(100);
 
@@ -39,6 +41,15 @@ impl SharedCatalog {
     /// Whether the store has been out of reach so lately that daemons and transfers may not have renewed their leases.
     pub(super) fn is_recovering(&self) -> bool {
         self.news().was_lost_within(LEASE)
+    }
+
+    /// Gives a site that has just received an image some time to settle its draft, so that the matrix is exact.
+    pub(super) async fn settled(&self) -> Result<&Self> {
+        let began = Instant::now();
+        while began.elapsed() < SETTLING_TIME && self.read(settling::is_under_way).await? {
+            tokio::time::sleep(Duration::from_millis(10) + began.elapsed() / 10).await;
+        }
+        Ok(self)
     }
 
     /// Works on the catalog, off the runtime's threads.

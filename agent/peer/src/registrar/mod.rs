@@ -1,6 +1,7 @@
 //! Keeps the tracker's view of a library true, whatever either has lost or missed.
 
 mod announce;
+mod postponed;
 
 use std::{
     collections::BTreeMap,
@@ -28,6 +29,7 @@ use blockferry_proto::{
     status::Call,
     sync_request::{self, Inventory},
 };
+pub use postponed::Postponed;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use crate::client::Tracker;
@@ -45,6 +47,7 @@ pub struct Registrar {
     /// waiters would leave none.
     line: Arc<Mutex<()>>,
     spares_drafts: Arc<AtomicBool>,
+    postponed: postponed::Images,
 }
 
 /// What a library holds at one moment.
@@ -77,6 +80,7 @@ impl Registrar {
             tags,
             line: Arc::default(),
             spares_drafts: Arc::default(),
+            postponed: Arc::default(),
         }
     }
 
@@ -131,7 +135,9 @@ impl Registrar {
         let (lock, turn) = survey.lock;
         let followed = self.follow(tags.collect::<Result<_>>()?, lock).await?;
         drop(turn);
-        for image in parse_all::<ImageId, Vec<_>>(&reply.unknown)? {
+        let mut unknown: Vec<ImageId> = parse_all(&reply.unknown)?;
+        unknown.retain(|image| !self.postponed.lock().contains(image));
+        for image in unknown {
             let Err(failure) = self.announce(image, &Pacer::default()).await else { continue };
             // One image that has been removed since, or whose own files are at fault, must not keep the others out.
             let is_whole =

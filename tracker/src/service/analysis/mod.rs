@@ -31,7 +31,13 @@ impl Analysis for AnalysisService {
     async fn survey(&self, request: Request<SurveyRequest>) -> Reply<Stream<SurveyPart>> {
         answer(async {
             self.gate.authorize(&request, Role::Reader).await?;
-            Ok(listed(self.catalog.run(move |catalog| survey::answer(catalog, request.get_ref())).await?))
+            Ok(listed(
+                self.catalog
+                    .settled()
+                    .await?
+                    .run(move |catalog| survey::answer(catalog, request.get_ref()))
+                    .await?,
+            ))
         })
         .await
     }
@@ -39,7 +45,13 @@ impl Analysis for AnalysisService {
     async fn get_evolution(&self, request: Request<GetEvolutionRequest>) -> Reply<Evolution> {
         answer(async {
             self.gate.authorize(&request, Role::Reader).await?;
-            Ok(Response::new(self.catalog.read(move |txn| evolution::answer(txn, request.get_ref())).await?))
+            Ok(Response::new(
+                self.catalog
+                    .settled()
+                    .await?
+                    .read(move |txn| evolution::answer(txn, request.get_ref()))
+                    .await?,
+            ))
         })
         .await
     }
@@ -47,7 +59,9 @@ impl Analysis for AnalysisService {
     async fn get_tree(&self, request: Request<GetTreeRequest>) -> Reply<Tree> {
         answer(async {
             self.gate.authorize(&request, Role::Reader).await?;
-            Ok(Response::new(self.catalog.read(move |txn| tree::joins(txn, request.get_ref())).await?))
+            Ok(Response::new(
+                self.catalog.settled().await?.read(move |txn| tree::joins(txn, request.get_ref())).await?,
+            ))
         })
         .await
     }
@@ -55,7 +69,9 @@ impl Analysis for AnalysisService {
     async fn plan_overlays(&self, request: Request<PlanOverlaysRequest>) -> Reply<OverlayPlan> {
         answer(async {
             self.gate.authorize(&request, Role::Reader).await?;
-            Ok(Response::new(self.catalog.read(move |txn| tree::overlays(txn, request.get_ref())).await?))
+            Ok(Response::new(
+                self.catalog.settled().await?.read(move |txn| tree::overlays(txn, request.get_ref())).await?,
+            ))
         })
         .await
     }
@@ -64,7 +80,11 @@ impl Analysis for AnalysisService {
         answer(async {
             let access = self.gate.authorize(&request, Role::Reader).await?;
             Ok(Response::new(
-                self.catalog.read(move |txn| place::answer(txn, &access, request.into_inner())).await?,
+                self.catalog
+                    .settled()
+                    .await?
+                    .read(move |txn| place::answer(txn, &access, request.into_inner()))
+                    .await?,
             ))
         })
         .await
@@ -73,7 +93,9 @@ impl Analysis for AnalysisService {
     async fn get_forecast(&self, request: Request<GetForecastRequest>) -> Reply<Forecast> {
         answer(async {
             let access = self.gate.authorize(&request, Role::Reader).await?;
-            Ok(Response::new(forecast::in_turn(&self.catalog, &access, request.into_inner()).await?))
+            Ok(Response::new(
+                forecast::in_turn(self.catalog.settled().await?, &access, request.into_inner()).await?,
+            ))
         })
         .await
     }

@@ -49,8 +49,10 @@ impl Drafting {
         route: Route,
     ) -> Result<Option<(Self, Terms)>> {
         let route = route.try_into()?;
-        let offer =
-            catalog.read(move |txn| terms::offer(txn, &access, &route, &sites.default, sites.built_in));
+        let offer = catalog
+            .settled()
+            .await?
+            .read(move |txn| terms::offer(txn, &access, &route, &sites.default, sites.built_in));
         Ok(offer.await?.map(|offer| {
             let (basis, images) = offer.basis.map(|basis| (basis.numbers, basis.images)).unzip();
             let told = images.map(|images| {
