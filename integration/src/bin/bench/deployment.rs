@@ -96,6 +96,8 @@ impl<'a> Deployment<'a> {
             self.site("dev", &self.tracker.url()).agent(args!["push", disk]).patience(PATIENCE).succeeds();
             self.held.push(disk.clone());
         }
+        // This waits for the site to settle its drafts, which is no part of the next push.
+        self.site("dev", &self.tracker.url()).tracker(["matrix"]).patience(PATIENCE).succeeds();
     }
 
     pub(crate) fn site(&self, library: &str, url: &str) -> Site {
