@@ -25,9 +25,9 @@ impl Search {
     /// that it meets every field of a table.
     fn stride_and_depth(self) -> (usize, usize) {
         match self {
-            Self::Quick => (11, 3),
-            Self::Careful => (5, 4),
-            Self::Thorough => (3, 16),
+            Self::Quick => (13, 4),
+            Self::Careful => (5, 6),
+            Self::Thorough => (3, 20),
         }
     }
 }
@@ -37,7 +37,9 @@ pub(super) struct Seeds<'a> {
     stride: usize,
     depth: usize,
     hash_bits: u32,
-    /// For each hash its last entry, and for each entry the one before. Entries count from 1.
+    entry_bits: u32,
+    /// For each hash its last entry, and for each entry the one before. Entries count from 1. Above its entry, a hash has
+    /// a mark for each of its seeds, so that most misses cost one read from memory.
     last: Vec<u32>,
     earlier: Vec<u32>,
     /// For each hash of a long seed, its last position.
@@ -48,25 +50,36 @@ impl<'a> Seeds<'a> {
     pub(super) fn of(window: &'a [u8], search: Search) -> Self {
         let (stride, depth) = search.stride_and_depth();
         let entries = window.len().saturating_sub(SEED - 1).div_ceil(stride);
-        let hash_bits = entries.next_power_of_two().ilog2().max(8);
+        let hash_bits = (entries / 2).next_power_of_two().ilog2().max(8);
         let (last, earlier) = (vec![0; 1 << hash_bits], vec![0; entries + 1]);
         let long = vec![0; (window.len() / LONG_STRIDE + 1).next_power_of_two()];
-        let mut seeds = Self { window, stride, depth, hash_bits, last, earlier, long };
+        let entry_bits = (entries + 1).next_power_of_two().ilog2();
+        let mut seeds = Self { window, stride, depth, hash_bits, entry_bits, last, earlier, long };
         for from in (0..window.len()).step_by(LONG_STRIDE) {
             seeds.long_slot(&window[from..]).into_iter().for_each(|slot| seeds.long[slot] = from as u32);
         }
         for entry in 1..=entries {
-            let Some(slot) = seeds.slot(&window[(entry - 1) * stride..]) else { continue };
-            seeds.earlier[entry] = std::mem::replace(&mut seeds.last[slot], entry as u32);
+            let Some((slot, mark)) = seeds.slot(&window[(entry - 1) * stride..]) else { continue };
+            let before = seeds.entry_in(seeds.last[slot]);
+            seeds.earlier[entry] = before;
+            seeds.last[slot] = (seeds.last[slot] - before + entry as u32) | mark;
         }
         seeds
     }
 
-    /// None for one byte repeated, which is found everywhere and tells nothing.
+    /// A seed's hash and its mark. None for one byte repeated, which is found everywhere and tells nothing.
     #[inline]
-    fn slot(&self, bytes: &[u8]) -> Option<usize> {
+    fn slot(&self, bytes: &[u8]) -> Option<(usize, u32)> {
         let seed = u64::from_le_bytes(*bytes.first_chunk::<SEED>()?);
-        (seed != seed.rotate_left(8)).then(|| (seed.wrapping_mul(SCATTER) >> (64 - self.hash_bits)) as usize)
+        let hash = seed.wrapping_mul(SCATTER);
+        let mark = ((hash << self.hash_bits >> 48) as u32 * (u32::BITS - self.entry_bits)) >> 16;
+        (seed != seed.rotate_left(8))
+            .then(|| ((hash >> (64 - self.hash_bits)) as usize, 1 << (self.entry_bits + mark)))
+    }
+
+    #[inline]
+    fn entry_in(&self, marked: u32) -> u32 {
+        marked & ((1 << self.entry_bits) - 1)
     }
 
     #[inline]
@@ -81,7 +94,11 @@ impl<'a> Seeds<'a> {
     /// long, one that is `near` some place wins, since it is cheaper to name and likelier to go on.
     #[inline]
     pub(super) fn longest(&self, bytes: &[u8], near: usize) -> Option<(usize, usize)> {
-        let (mut entry, mut best) = (self.last[self.slot(bytes)?] as usize, (0, 0, 0));
+        let (slot, mark) = self.slot(bytes)?;
+        if self.last[slot] & mark == 0 {
+            return None;
+        }
+        let (mut entry, mut best) = (self.entry_in(self.last[slot]) as usize, (0, 0, 0));
         for _ in 0..self.depth {
             let Some(from) = entry.checked_sub(1).map(|index| index * self.stride) else { break };
             let length = common_prefix(&self.window[from..], bytes);

@@ -134,7 +134,7 @@ impl Packer<'_> {
             base: OFFERED,
             from: matched.pieces.start as u64,
         }));
-        let (mut copied, mut window) = (vec![0; new.len()], Window::new());
+        let (mut copied, mut window) = (vec![0; new.len()], Window::new(self.strength.search));
         let mut novel = RangeSet::from_iter(between(excerpts.iter().map(Excerpt::place), 0..new.len()));
         excerpts.iter().for_each(|piece| copied[piece.place()].copy_from_slice(&new[piece.place()]));
 
@@ -151,7 +151,7 @@ impl Packer<'_> {
             }
             let clip = |part: &Range<usize>| part.start.max(stretch.start)..part.end.min(stretch.end);
             let (novel, first) = (Vec::from_iter(novel.overlapping(&stretch).map(clip)), excerpts.len());
-            window.gather(self.patcher, self.rank, new, &novel, self.strength.search);
+            window.gather(self.patcher, self.rank, new, &novel);
             let matcher = Matcher::new(&window.bytes, self.strength.search);
             for found in novel.into_iter().flat_map(|part| matcher.excerpts(new, part)) {
                 for excerpt in window.trace(found) {

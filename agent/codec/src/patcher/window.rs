@@ -13,36 +13,34 @@ use crate::{
     sketch::Sketch,
 };
 
-/// It bounds the work where matches lie all over.
-const MOST_BLOCKS: u64 = 2048;
-/// For each kind of search, how many blocks on each side of a match go with it.
+/// For each kind of search, the most blocks in a window. That bounds the work where matches lie all over.
+const MOST_BLOCKS: [u64; 3] = [896, 2048, 2048];
+/// How many blocks on each side of a match go with it.
 const REACHES: [u64; 3] = [2, 3, 4];
 /// And the longest gap between matches that does. Its samples may have led to some other place that is much alike.
 const BRIDGES: [u64; 3] = [32, 48, 48];
 
 pub(super) struct Window {
     pub(super) bytes: Buffer,
+    search: Search,
     /// Each is an excerpt of a reference, and together they fill the window.
     parts: Vec<Excerpt>,
 }
 
 impl Window {
-    pub(super) fn new() -> Self {
-        Self { bytes: Buffer::with_room(MOST_BLOCKS as usize * BLOCK), parts: Vec::new() }
+    pub(super) fn new(search: Search) -> Self {
+        Self {
+            bytes: Buffer::with_room(MOST_BLOCKS[search as usize] as usize * BLOCK),
+            search,
+            parts: Vec::new(),
+        }
     }
 
     /// Fills it for the `novel` stretches of `new`, with what a job of this rank may lean on.
-    pub(super) fn gather(
-        &mut self,
-        patcher: &Patcher,
-        rank: Rank,
-        new: &[u8],
-        novel: &[Range<usize>],
-        search: Search,
-    ) {
+    pub(super) fn gather(&mut self, patcher: &Patcher, rank: Rank, new: &[u8], novel: &[Range<usize>]) {
         self.bytes.clear();
         self.parts.clear();
-        for (number, chosen) in patcher.elect(rank, new, novel, search) {
+        for (number, chosen) in patcher.elect(rank, new, novel, self.search) {
             let reference = &patcher.references[number as usize];
             for extent in chosen.into_iter().flat_map(|range| patcher.usable(rank, number, range.into())) {
                 let (at, from) = (self.bytes.len(), extent.start.offset());
@@ -93,7 +91,8 @@ impl Patcher {
         let mut ranked = Vec::from_iter(votes);
         ranked.retain(|&((number, block, _), _)| !self.usable(rank, number, block.extent(1)).is_empty());
         ranked.sort_unstable_by_key(|&(spot, votes)| (Reverse(votes), spot));
-        let (mut chosen, mut total) = (BTreeMap::<_, RangeSet<_>>::new(), 0);
+        let (mut chosen, mut total, most) =
+            (BTreeMap::<_, RangeSet<_>>::new(), 0, MOST_BLOCKS[search as usize]);
         for ((number, block, reach), _) in ranked {
             let reach = reach.max(REACHES[search as usize]);
             let (chosen, around) = (
@@ -101,7 +100,7 @@ impl Patcher {
                 Position(block.0.saturating_sub(reach))..block + reach + 1,
             );
             total += chosen.gaps(&around).map(|gap| gap.end - gap.start).sum::<u64>();
-            if total > MOST_BLOCKS {
+            if total > most {
                 break;
             }
             chosen.insert(around);
@@ -112,7 +111,7 @@ impl Patcher {
             );
             for gap in gaps.into_iter().filter(|gap| gap.end - gap.start <= BRIDGES[search as usize]) {
                 total += gap.end - gap.start;
-                chosen.extend(Some(gap).filter(|_| total <= MOST_BLOCKS));
+                chosen.extend(Some(gap).filter(|_| total <= most));
             }
         }
         chosen
