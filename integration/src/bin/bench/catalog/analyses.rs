@@ -94,7 +94,7 @@ pub(crate) fn run(bench: &Bench) {
         client.matrix_size().0,
     );
     report::heading("Analyses", &method);
-    report::table(&["command", ">images named", ">output", ">>time"], rows);
+    report::table(&["command", "images named", ">output", ">>time"], rows);
 }
 
 /// How long a page takes, and its length.
