@@ -123,12 +123,18 @@ impl Relay {
         self.wire.schedule(bytes, Mishap::Silence);
     }
 
+    /// Slows to 2 kB/s when this many more bytes have been delivered, until it is restored. That holds a transfer near
+    /// that point for minutes, where silence would end it after seconds.
+    pub fn trickle_after(&self, bytes: u64) {
+        self.wire.schedule(bytes, Mishap::Trickle);
+    }
+
     /// Flips one bit in the byte that follows this many more.
     pub fn flip_bit_after(&self, bytes: u64) {
         self.wire.schedule(bytes, Mishap::FlippedBit);
     }
 
-    /// Whether the last of the three above has yet to happen.
+    /// Whether the last of the four above has yet to happen.
     pub fn is_armed(&self) -> bool {
         self.wire.is_armed()
     }

@@ -13,6 +13,9 @@ use parking_lot::{Condvar, Mutex};
 
 use super::{Link, Traffic};
 
+/// What a trickling link lets through on each connection, and how often.
+const DRIP: (u64, Duration) = (200, Duration::from_millis(100));
+
 #[derive(Clone, Copy)]
 pub(super) enum Direction {
     Up,
@@ -23,6 +26,7 @@ pub(super) enum Direction {
 pub(super) enum Condition {
     Working,
     Silent,
+    Trickling,
     Down,
 }
 
@@ -30,6 +34,7 @@ pub(super) enum Condition {
 pub(super) enum Mishap {
     Cut,
     Silence,
+    Trickle,
     FlippedBit,
 }
 
@@ -124,10 +129,14 @@ impl Wire {
     /// It is `None` once the connection is cut. With no bytes, it only lets a mishap that is due happen.
     pub(super) fn admit(&self, on: &Connection, direction: Direction, bytes: &mut [u8]) -> Option<usize> {
         let mut state = self.state.lock();
+        if state.condition == Condition::Trickling {
+            self.changed.wait_for(&mut state, DRIP.1);
+        }
         loop {
             match state.mishap.filter(|(due, _)| *due == state.total()) {
                 Some((_, Mishap::Cut)) => state.cut(),
                 Some((_, Mishap::Silence)) => state.condition = Condition::Silent,
+                Some((_, Mishap::Trickle)) => state.condition = Condition::Trickling,
                 Some((_, Mishap::FlippedBit)) if !bytes.is_empty() => bytes[0] ^= 1,
                 _ if on.is_cut.load(Relaxed) => return None,
                 _ if state.condition == Condition::Silent => {
@@ -140,6 +149,7 @@ impl Wire {
             self.changed.notify_all();
         }
         let room = state.mishap.map_or(u64::MAX, |(due, _)| due - state.total());
+        let room = if state.condition == Condition::Trickling { room.min(DRIP.0) } else { room };
         let admitted = room.min(bytes.len() as u64);
         state.delivered[direction as usize] += admitted;
         Some(admitted as usize)

@@ -4,7 +4,7 @@
 const shown = new Map();
 
 async function refresh(id) {
-  const reply = await fetch(id + location.search);
+  const reply = await fetch(id + location.search, { signal: AbortSignal.timeout(30_000) });
   if (!reply.ok) throw new Error(reply.statusText);
   const html = await reply.text();
   const part = document.getElementById(id);

@@ -36,12 +36,12 @@ fn the_page_follows_a_real_push_without_being_reloaded() {
         });
     };
     // The link holds the push within its first frame, of 1 MiB, and then within its second. Parcels would come in any order.
-    relay.go_silent_after(MIB as u64 / 2);
+    relay.trickle_after(MIB as u64 / 2);
     let mut push =
         dev.agent(args!["push", new, "--name", MARKUP, "--tag", "web:stable", "--effort", "fast"]).spawn();
     wait_until("the link to hold", || !relay.is_armed());
     wait_for_bar(0.0);
-    relay.go_silent_after(3 * MIB as u64 / 2);
+    relay.trickle_after(3 * MIB as u64 / 2);
     relay.restore();
     wait_until("the link to hold again", || !relay.is_armed());
     wait_for_bar(1.0 / 3.0);
