@@ -9,7 +9,9 @@ mod download;
 mod export;
 mod removal;
 mod retry;
+mod signing;
 mod transfer;
+mod trust;
 
 pub use agent::Agent;
 pub use blockferry_library::Library;

@@ -140,7 +140,9 @@ fn damaged_images_tags_and_holdings() {
         by,
         at: 1,
         rollback: true,
-        behind: Vec::new(),
+        sites: vec!["eu-*".into()],
+        origin: Some(proto::Origin { repository: "acme/web".into(), commit: "abc".into(), run: "1".into() }),
+        ..Default::default()
     };
     holds_for(image, Image::into);
     holds_for(proto::Tag { name: tag, image: ID.into(), rollback: None, history: vec![moved] }, Tag::into);

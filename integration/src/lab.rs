@@ -60,6 +60,16 @@ impl Lab {
         path
     }
 
+    /// Runs a shell line in it, and returns what that printed.
+    #[track_caller]
+    pub fn sh(&self, line: &str) -> String {
+        Program::new("bash")
+            .args(["--norc", "-euo", "pipefail", "-c", line])
+            .in_directory(self.path(""))
+            .succeeds()
+            .text()
+    }
+
     /// `tracker serve`, with its data in the lab's `tracker` directory.
     pub fn tracker(&self) -> DaemonSetup {
         self.tracker_in(self.path("tracker"))

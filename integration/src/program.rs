@@ -5,6 +5,7 @@ use std::{
     env,
     ffi::{OsStr, OsString},
     fmt,
+    net::TcpStream,
     path::PathBuf,
     process::Command,
     time::Duration,
@@ -13,7 +14,7 @@ use std::{
 use blockferry_model::failure::Kind;
 use serde_json::Value;
 
-use crate::{Outcome, PATIENCE, Process};
+use crate::{Outcome, PATIENCE, Port, Process, wait_until};
 
 /// Arguments of mixed types: `args!["add", path, "--name", name]`.
 #[macro_export]
@@ -37,6 +38,11 @@ impl Program {
     pub fn new(path: impl Into<PathBuf>) -> Self {
         let (arguments, environment) = Default::default();
         Self { path: path.into(), arguments, environment, directory: None, patience: PATIENCE }
+    }
+
+    /// One that may be in a directory that only root has on its `PATH`.
+    pub fn server(name: &str) -> Self {
+        Self::new(name).env("PATH", format!("{}:/usr/sbin", env::var("PATH").unwrap_or_default()))
     }
 
     pub fn args(mut self, arguments: impl IntoIterator<Item: AsRef<OsStr>>) -> Self {
@@ -74,14 +80,14 @@ impl Program {
         Self { patience, ..self }
     }
 
-    /// The command itself, for a caller that needs its own pipes. It inherits no Blockferry or PostgreSQL settings.
+    /// The command itself, for a caller that needs its own pipes. It inherits no settings of Blockferry, PostgreSQL,
+    /// proxies, SSH or a CI system.
     pub fn command(&self) -> Command {
         let mut command = Command::new(&self.path);
         for (name, _) in env::vars_os() {
-            if ["FERRY_", "PG", "FAILPOINTS"]
-                .iter()
-                .any(|ours| name.as_encoded_bytes().starts_with(ours.as_bytes()))
-            {
+            let text = name.to_string_lossy().to_uppercase();
+            let prefixes = ["FERRY_", "PG", "FAILPOINTS", "SSH_", "ACTIONS_"];
+            if prefixes.iter().any(|prefix| text.starts_with(prefix)) || text.ends_with("_PROXY") {
                 command.env_remove(name);
             }
         }
@@ -96,6 +102,17 @@ impl Program {
     #[track_caller]
     pub fn spawn(&self) -> Process {
         Process::start(self)
+    }
+
+    /// Starts a server, and returns once it takes connections on that port.
+    #[track_caller]
+    pub fn listening(&self, port: &Port) -> Process {
+        let mut process = self.spawn();
+        wait_until(&format!("`{self}` to listen"), || {
+            assert!(process.is_running(), "{}", process.wait());
+            TcpStream::connect(port.address()).is_ok()
+        });
+        process
     }
 
     /// Runs it to its end, whatever that is.

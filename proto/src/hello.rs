@@ -15,8 +15,16 @@ const METADATA: &str = "ferry-hello";
 static OURS: LazyLock<HeaderValue> =
     LazyLock::new(|| Hello::ours().to_string().parse().expect("a version and features are ASCII"));
 
+/// One that is there already is another's, which a relay passes on.
 pub fn say(headers: &mut HeaderMap) {
-    headers.insert(METADATA, OURS.clone());
+    headers.entry(METADATA).or_insert_with(|| OURS.clone());
+}
+
+/// Has the metadata speak for another end.
+pub fn pass_on(hello: &Hello, metadata: &mut MetadataMap) {
+    if let Ok(text) = hello.to_string().parse() {
+        metadata.insert(METADATA, text);
+    }
 }
 
 pub fn heard(metadata: &MetadataMap) -> Hello {

@@ -6,6 +6,7 @@ mod analysis;
 mod authority;
 mod catalog;
 pub mod cli;
+mod issuers;
 mod service;
 mod store;
 mod web;

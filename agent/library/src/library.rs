@@ -1,5 +1,7 @@
 //! Opens a library, and wires its parts together.
 
+use crate::releases::Releases;
+use std::sync::OnceLock;
 use std::{path::Path, sync::Arc};
 
 use blockferry_host::durable;
@@ -37,6 +39,7 @@ pub struct Library {
     pub publication: Arc<Publication>,
     pub checks: Arc<Checks>,
     pub intake: Arc<Intake>,
+    pub releases: Arc<Releases>,
     pub tags: Arc<Tags>,
     pub patches: Arc<Patches>,
     pub sweeper: Arc<Sweeper>,
@@ -101,7 +104,8 @@ impl Library {
         });
         let added_paths = part!(AddedPaths { directory, locks });
         let intake = part!(Intake { directory, manifests, files, records, publication, checks, added_paths });
-        let tags = part!(Tags { directory, locks, files, records });
+        let releases = part!(Releases { directory, manifests; given: OnceLock::new() });
+        let tags = part!(Tags { directory, locks, files, records, releases });
         let patches = part!(Patches { directory, manifests });
         let sweeper =
             part!(Sweeper { directory, locks, manifests, files, records, partials, added_paths, patches });
@@ -117,6 +121,7 @@ impl Library {
             publication,
             checks,
             intake,
+            releases,
             tags,
             patches,
             sweeper,

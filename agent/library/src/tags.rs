@@ -17,8 +17,14 @@ use blockferry_model::{
     names::TagName,
     time::Timestamp,
 };
+use blockferry_model::{
+    release::{Refusal, Refusals},
+    tag::Pointer,
+};
+use blockferry_release::Shortfall;
 use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, utimensat};
 
+use crate::releases::Releases;
 use crate::{
     directory::{Directory, Folder},
     locks::{Lock, Locks, Purpose},
@@ -38,6 +44,7 @@ pub struct Tags {
     pub(crate) locks: Arc<Locks>,
     pub(crate) files: Arc<Files>,
     pub(crate) records: Arc<Records>,
+    pub(crate) releases: Arc<Releases>,
 }
 
 impl Tags {
@@ -60,7 +67,9 @@ impl Tags {
     /// Points each tag at its image, or removes its path if the image is not available here. A tag that
     /// the tracker does not know, or knows from an older backup, keeps its path: losing the catalog must
     /// neither take a disk from under a host nor roll a release back.
-    pub fn link_all(&self, tags: &BTreeMap<TagName, (ImageId, Timestamp)>, _sync: &Lock) -> Result<()> {
+    ///
+    /// Where releases are checked, a tag that has none to show keeps its path too. Those tags are returned.
+    pub fn link_all(&self, tags: &BTreeMap<TagName, Pointer>, _sync: &Lock) -> Result<Refusals> {
         let _settled = self.locks.shared(Purpose::Records)?;
         durable::remove("tag.unlink", &self.new_link())?;
         for tag in self.list()? {
@@ -70,7 +79,30 @@ impl Tags {
                 durable::remove("tag.unlink", &link.path)?;
             }
         }
-        tags.iter().try_for_each(|(tag, &(image, set_at))| self.follow(tag, image, set_at))
+        let (trust, mut refused) = (self.releases.policy()?.map(|policy| policy.read()), Vec::new());
+        for (tag, pointer) in tags {
+            match self.releases.take(trust.as_ref(), tag, pointer)? {
+                Ok(()) => self.follow(tag, pointer.image, pointer.set_at)?,
+                Err(shortfall) => refused.push((tag, pointer.image, shortfall)),
+            }
+        }
+        self.hold(refused)
+    }
+
+    /// Leaves these tags' paths as they are, unless their files have changed.
+    fn hold(&self, refused: Vec<(&TagName, ImageId, Shortfall)>) -> Result<Refusals> {
+        let (linked, mut refusals) =
+            (if refused.is_empty() { BTreeMap::new() } else { self.images()? }, Refusals::new());
+        for (tag, wanted, Shortfall { reason, awaits_others }) in refused {
+            let standing = linked.get(tag).copied().zip(self.link(tag)?);
+            if let Some((image, link)) = &standing {
+                self.follow(tag, *image, link.date)?;
+            }
+            if standing.as_ref().is_none_or(|(image, _)| *image != wanted) {
+                refusals.insert(tag.clone(), Refusal { reason, firm: standing.is_some() && !awaits_others });
+            }
+        }
+        Ok(refusals)
     }
 
     fn follow(&self, tag: &TagName, image: ImageId, set_at: Timestamp) -> Result<()> {

@@ -18,6 +18,6 @@ mod service;
 pub use backoff::backoff;
 pub use link::Links;
 pub use planner::TrackerPlanner;
-pub use registrar::{Ahead, DraftWish, Postponed, Registrar, Survey};
+pub use registrar::{Ahead, DraftWish, Followed, Postponed, Registrar, Survey};
 pub use send::Sender;
 pub use service::SiteService;

@@ -1,11 +1,11 @@
 //! Accepts links that other agents dial.
 
-use blockferry_common::net::{Caller, MAX_MESSAGE, Pacer, Role};
+use blockferry_common::net::{Caller, MAX_MESSAGE, Pacer, access};
 use blockferry_model::failure::{Kind, Result, required};
 use blockferry_proto::{
     FromDestination, FromSource, hello,
     site_server::{Site, SiteServer},
-    status::status_of,
+    status::answer,
 };
 use futures::{StreamExt, stream::BoxStream};
 use tokio::sync::mpsc;
@@ -14,49 +14,63 @@ use tonic::{Request, Response, Status, Streaming};
 use tracing::Instrument;
 
 use crate::{
-    link::{CALLER_METADATA, Grant, LINK_METADATA, Link, LinkName, Links, QUEUE},
+    link::{CALLER_METADATA, Grant, Junction, LINK_METADATA, Link, LinkName, Links, Messages, QUEUE},
     send::Sender,
 };
-
-type Replies<T> = Response<BoxStream<'static, Result<T, Status>>>;
 
 pub struct SiteService {
     links: Links,
     sender: Sender,
+    junction: Junction,
+}
+
+/// This site's part in a link.
+enum Part {
+    End,
+    Relay,
 }
 
 impl SiteService {
     pub fn server(links: Links, sender: Sender) -> SiteServer<Self> {
-        SiteServer::new(Self { links, sender }).max_decoding_message_size(MAX_MESSAGE)
+        SiteServer::new(Self { links, sender, junction: Junction::default() })
+            .max_decoding_message_size(MAX_MESSAGE)
     }
 
-    async fn accept<Out: Send + 'static, In>(
+    /// Asks the tracker about the link that a call names.
+    fn admit<T>(
         &self,
-        request: Request<Streaming<In>>,
+        call: &Request<T>,
         as_source: bool,
-    ) -> Result<(LinkName, Link<Out, In>, Replies<Out>)> {
-        let caller = Caller::of(&request);
-        let peer = caller.identity()?;
-        let needed = if as_source { Role::Site } else { Role::Publisher };
-        peer.as_ref().map_or(Ok(()), |peer| peer.require(needed))?;
-        let (metadata, _, incoming) = request.into_parts();
-        let name: LinkName =
-            required(metadata.get(LINK_METADATA).and_then(|name| name.to_str().ok()))?.parse()?;
-        let library = &self.links.library;
-        if library.id != if as_source { name.source } else { name.destination } {
-            return Err(
-                Kind::Unreachable.because(format!("that address leads to another site, {}", library.site))
-            );
+    ) -> impl Future<Output = Result<(LinkName, Grant, Part)>> + use<'_, T> {
+        let name = call.metadata().get(LINK_METADATA).and_then(|name| name.to_str().ok());
+        let (name, peer) = (required(name).and_then(str::parse::<LinkName>), access(call));
+        async move {
+            let (name, library) = (name?, &self.links.library);
+            let grant = Grant::ask(&self.links.tracker, name, as_source, peer?).await;
+            match grant {
+                _ if library.id == if as_source { name.source } else { name.destination } => {
+                    Ok((name, grant?, Part::End))
+                }
+                Ok(grant) if grant.relays.contains(&library.id) => Ok((name, grant, Part::Relay)),
+                Err(failure) if failure.kind == Kind::Interrupted => Err(failure),
+                _ => Err(Kind::Unreachable
+                    .because(format!("that address leads to another site, {}", library.site))),
+            }
         }
-        let grant = Grant::ask(&self.links.tracker, name, as_source, peer).await?;
-        let meter = (!metadata.contains_key(CALLER_METADATA)).then_some(caller.meter);
-        let (outgoing, queued) = mpsc::channel(QUEUE);
-        Ok((
-            name,
-            Link { outgoing, incoming, grant, hello: hello::heard(&metadata), meter },
-            Response::new(ReceiverStream::new(queued).map(Ok).boxed()),
-        ))
     }
+}
+
+fn accept<Out: Send + 'static, In>(
+    call: Request<Streaming<In>>,
+    grant: Grant,
+) -> (Link<Out, In>, Messages<Out>) {
+    let (Caller { meter, .. }, (metadata, _, incoming)) = (Caller::of(&call), call.into_parts());
+    let meter = (!metadata.contains_key(CALLER_METADATA)).then_some(meter);
+    let (outgoing, queued) = mpsc::channel(QUEUE);
+    (
+        Link { outgoing, incoming, grant, hello: hello::heard(&metadata), meter },
+        Response::new(ReceiverStream::new(queued).map(Ok).boxed()),
+    )
 }
 
 #[tonic::async_trait]
@@ -66,23 +80,33 @@ impl Site for SiteService {
 
     async fn supply(
         &self,
-        request: Request<Streaming<FromSource>>,
-    ) -> Result<Replies<FromDestination>, Status> {
-        let (name, link, replies) = self.accept(request, false).await.map_err(status_of)?;
-        if let Some(inbox) = self.links.inbox.clone() {
-            inbox.put(name, link);
-        }
-        Ok(replies)
+        call: Request<Streaming<FromSource>>,
+    ) -> Result<Messages<FromDestination>, Status> {
+        answer(async {
+            let (name, grant, part) = self.admit(&call, false).await?;
+            if let Part::Relay = part {
+                return self.junction.seat_source(name, call, grant).await;
+            }
+            let (link, replies) = accept(call, grant);
+            if let Some(inbox) = self.links.inbox.clone() {
+                inbox.put(name, link);
+            }
+            Ok(replies)
+        })
+        .await
     }
 
-    async fn fetch(
-        &self,
-        request: Request<Streaming<FromDestination>>,
-    ) -> Result<Replies<FromSource>, Status> {
-        let (name, link, replies) = self.accept(request, true).await.map_err(status_of)?;
-        let sender = self.sender.clone();
-        let supply = async move { drop(sender.supply(link, &Pacer::default()).await) };
-        tokio::spawn(supply.instrument(name.transfer.span()));
-        Ok(replies)
+    async fn fetch(&self, call: Request<Streaming<FromDestination>>) -> Result<Messages<FromSource>, Status> {
+        answer(async {
+            let (name, grant, part) = self.admit(&call, true).await?;
+            if let Part::Relay = part {
+                return self.junction.seat_destination(name, call, grant).await;
+            }
+            let ((link, replies), sender) = (accept(call, grant), self.sender.clone());
+            let supply = async move { drop(sender.supply(link, &Pacer::default()).await) };
+            tokio::spawn(supply.instrument(name.transfer.span()));
+            Ok(replies)
+        })
+        .await
     }
 }

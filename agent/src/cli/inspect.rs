@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use blockferry_common::cli::table;
+use blockferry_common::cli::{release_json, table};
 use blockferry_model::{
     failure::{Kind, Result},
     ids::{ImageId, texts},
@@ -87,13 +87,21 @@ impl ShowStatus {
         {
             lines.extend((!items.is_empty()).then(|| format!("{heading:8}{}", items.join(", "))));
         }
+        let releases = session.tracker.releases(image.id).await?.unwrap_or_default().current;
+        lines.extend(
+            releases
+                .iter()
+                .map(|release| format!("signed  as {} by {}", release.statement.tag, release.signers())),
+        );
         lines.push(format!("size    {}, of which {} is data\n", size(image.size), size(image.data)));
         let rows = image.sites.iter().map(|(site, presence)| {
             let status = format!("{}{}", presence.status, if presence.staged { " (staged)" } else { "" });
             vec![site.to_string(), status, presence.path.clone().unwrap_or_default()]
         });
         lines.push(table(&["SITE", "STATUS", "PATH"], rows));
-        session.output.print(&image_json(&image), &lines.join("\n"))
+        let mut document = image_json(&image);
+        document["releases"] = releases.iter().map(release_json).collect();
+        session.output.print(&document, &lines.join("\n"))
     }
 
     async fn look(&self, session: &Session, agent: Option<&Agent>) -> Result<Image> {

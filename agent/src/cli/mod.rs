@@ -4,6 +4,7 @@ mod add;
 mod encoding;
 mod input;
 mod inspect;
+mod join;
 mod mistakes;
 mod progress;
 mod push;
@@ -11,6 +12,7 @@ mod reconstitute;
 mod remove;
 mod serve;
 mod session;
+mod sign;
 mod source;
 mod summary;
 mod tag;
@@ -48,6 +50,16 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
+    #[command(flatten)]
+    AtSite(Box<SiteCommand>),
+    Join(join::Join),
+    #[command(flatten)]
+    Reference(Reference),
+}
+
+/// Those that begin by taking up credentials.
+#[derive(Subcommand)]
+enum SiteCommand {
     Add(add::Add),
     Push(push::Push),
     Pull(transfer::Pull),
@@ -66,20 +78,26 @@ enum Command {
     #[command(after_help = "Example:\n  agent unpin 3f2a9c1e")]
     Unpin(remove::Pin),
     Serve(serve::Serve),
-    #[command(flatten)]
-    Reference(Reference),
 }
 
 pub fn main() -> ExitCode {
     let matches = Arguments::command().get_matches();
     let Arguments { command, common, site } =
         Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    let daemon = matches!(command, Command::Serve(_));
+    let daemon = matches!(&command, Command::AtSite(command) if matches!(**command, SiteCommand::Serve(_)));
     cli::run(common.output(), common.log_format, daemon, async {
         let stop = cli::stop_requested()?;
-        let session = Session::new(&common, site, Typed::of(&matches))?;
+        let run = async {
+            match command {
+                Command::AtSite(command) => {
+                    command.run(&Session::new(&common, site, Typed::of(&matches)).await?).await
+                }
+                Command::Join(command) => command.run(&common).await,
+                Command::Reference(command) => command.run(Arguments::command(), common.output()),
+            }
+        };
         tokio::select! {
-            result = command.run(&session) => result,
+            result = run => result,
             () = stop => if daemon {
                 Ok(())
             } else {
@@ -89,7 +107,7 @@ pub fn main() -> ExitCode {
     })
 }
 
-impl Command {
+impl SiteCommand {
     async fn run(self, session: &Session) -> Result<()> {
         match self {
             Self::Add(command) => command.run(session).await,
@@ -106,7 +124,6 @@ impl Command {
             Self::Pin(command) => command.run(session, true).await,
             Self::Unpin(command) => command.run(session, false).await,
             Self::Serve(command) => command.run(session).await,
-            Self::Reference(command) => command.run(Arguments::command(), session.output),
         }
     }
 }

@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, path::Path, time::Instant};
 
 use blockferry_common::{
     cli::{Needs, Notice},
-    net::Pacer,
+    net::{Pacer, Right},
 };
 use blockferry_disk::file;
 use blockferry_host::task::Blocking;
@@ -17,13 +17,17 @@ use blockferry_model::{
     image::Description,
     names::{SiteName, TagName},
 };
-use blockferry_peer::{DraftWish, client::Move};
+use blockferry_peer::{
+    DraftWish,
+    client::{Move, Moved},
+};
 use futures::future::{join_all, try_join_all};
 
 use super::{
     Session,
     add::AddOptions,
     input::Accepted,
+    sign::{Mover, SignOptions},
     source,
     source::is_standard_input,
     summary::{Examined, Summary},
@@ -59,15 +63,19 @@ pub(super) struct Push {
     add: AddOptions,
     #[command(flatten)]
     needs: Needs,
+    #[command(flatten)]
+    signing: SignOptions,
 }
 
 impl Push {
     pub(super) async fn run(mut self, session: &Session) -> Result<()> {
         let needs = self.take_needs()?;
         self.check_site(session).await?;
+        let mover = self.signing.mover(session, !self.tags.is_empty()).await?;
         let (began, pacer) = (Instant::now(), Pacer::new(self.transfer.limit));
         // Credentials that may not move a tag should not find that out after the transfer.
-        for tag in self.tags.iter().filter(|_| session.dialer.credentials().is_some()) {
+        session.dialer.identity().iter().try_for_each(|identity| identity.require(Right::Publish))?;
+        for tag in self.tags.iter().filter(|_| session.dialer.keyring().is_some()) {
             session.tracker.check_may_move(tag).await?;
         }
         let draft_for = self.draft_for().filter(|_| needs.is_none());
@@ -75,6 +83,7 @@ impl Push {
         session.patience.made_contact();
         if !self.tags.is_empty() {
             tag::ensure_meant(agent.as_ref(), image).await?;
+            mover.doubt(agent.as_ref(), &self.image.to_string_lossy(), image).await?;
         }
         let held = match &agent {
             Some(agent) => {
@@ -99,8 +108,7 @@ impl Push {
         if self.transfer.dry_run {
             return preview(session, agent.as_ref(), image, destinations, examined).await;
         }
-        let prepare = |tag| session.tracker.prepare_move(tag, Some(image), None, session.author());
-        let moves: Vec<_> = self.tags.iter().map(prepare).collect();
+        let moves = try_join_all(self.tags.iter().map(|tag| mover.prepare(tag, Some(image), None))).await?;
         session.patience.persist(|| try_join_all(moves.iter().map(Move::announce))).await?;
         let mut summary = tokio::select! {
             summary = self.transfer.deliver(session, agent.as_ref(), image, destinations, &pacer) => summary,
@@ -119,7 +127,7 @@ impl Push {
             }
         }
         let outcome = match summary.outcome() {
-            Ok(()) => move_tags(session, agent.as_ref(), &moves, &mut summary).await,
+            Ok(()) => move_tags(session, agent.as_ref(), &mover, &moves, &mut summary).await,
             failed => failed,
         };
         join_all(moves[summary.tags.len()..].iter().map(Move::abandon)).await;
@@ -241,14 +249,19 @@ impl Push {
 async fn move_tags(
     session: &Session,
     agent: Option<&Agent>,
+    mover: &Mover<'_>,
     moves: &[Move],
     summary: &mut Summary,
 ) -> Result<()> {
     for step in moves {
-        summary.tags.push(session.patience.persist(|| step.make()).await?);
+        summary.tags.push(mover.make(step, true).await?);
     }
-    match agent.filter(|_| !moves.is_empty()) {
-        Some(agent) => session.patience.persist(|| agent.registrar.sync()).await.map(drop),
-        None => Ok(()),
+    if let Some(agent) = agent.filter(|_| !moves.is_empty()) {
+        session.patience.persist(|| agent.registrar.sync()).await?;
     }
+    summary.tags.iter().try_for_each(Moved::outcome)?;
+    // A site that has taken the image for some tag need not follow every other that came with it.
+    let follows_any =
+        |site| summary.tags.iter().map(|moved| moved.taken_at(site)).reduce(Result::or).unwrap_or(Ok(()));
+    summary.receipts.keys().try_for_each(follows_any)
 }

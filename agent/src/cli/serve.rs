@@ -2,7 +2,7 @@
 
 use blockferry_common::{
     net,
-    net::{Identity, Listener, Role, http},
+    net::{Credentials, Identity, Listener, Right, http},
 };
 use blockferry_model::{
     address::Url,
@@ -12,7 +12,7 @@ use futures::future::OptionFuture;
 use tonic_health::pb::health_server::HealthServer;
 
 use super::Session;
-use crate::daemon::{Daemon, DaemonOptions};
+use crate::daemon::{Daemon, DaemonOptions, renewal::Renewal};
 
 /// Run this site's daemon, which sends and receives images when the tracker says so
 ///
@@ -49,15 +49,15 @@ fn parse_advertised(text: &str) -> Result<Advertised> {
 
 impl Serve {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
-        let credentials = session.dialer.credentials().cloned();
+        let (keyring, identity) = (session.dialer.keyring(), session.dialer.identity());
         if session.typed.has("retry_for") {
             session.output.warn("--retry-for has no effect: a daemon never stops trying");
         }
-        if self.options.insecure && credentials.is_some() {
+        if self.options.insecure && keyring.is_some() {
             session.output.warn("--insecure has no effect: credentials turn TLS on");
         }
-        credentials.as_ref().map_or(Ok(()), |credentials| credentials.identity.require(Role::Site))?;
-        let bind = |address| Listener::bind(address, credentials.clone(), self.options.insecure);
+        identity.iter().try_for_each(|identity| identity.require(Right::Receive))?;
+        let bind = |address| Listener::bind(address, keyring.cloned(), self.options.insecure);
         let listener = bind(&self.listen).await?;
         let monitoring = OptionFuture::from(self.http.as_deref().map(bind)).await.transpose();
         let monitoring = monitoring.map_err(|failure| failure.during("--http"))?;
@@ -65,20 +65,24 @@ impl Serve {
             (listener.url(), self.advertise.map_or_else(|| listener.public_url(), |given| given.0));
         let agent = session.agent()?;
         let (site, root) = (&agent.library.name().site, agent.library.root().display());
-        let certified = credentials.as_ref().map(|credentials| &credentials.identity);
         if let Some(Identity { name, .. }) =
-            certified.filter(|identity| identity.role == Role::Site && identity.name != *site)
+            identity.filter(|identity| identity.role.is_of_a_site() && identity.name != *site)
         {
             return Err(Kind::Denied.because(format!(
                 "{name} may not speak for {site}, the site that the library {root} was made for; \
                  give another --library, or delete that one if it holds nothing"
             )));
         }
+        let renewal = keyring.zip(session.credentials.clone()).map(|(keyring, given)| Renewal {
+            dialer: session.dialer.clone(),
+            keyring: keyring.clone(),
+            file: Credentials::file(&given).map(Into::into),
+            library: agent.library.root().into(),
+        });
         let daemon = Daemon::reachable(agent, url.clone(), url.is_some(), &self.options)?;
-        let server = net::server()
+        let server = net::server(daemon.monitor().guard())
             .add_service(daemon.service())
-            // A request is read before its caller is checked, and a true one is a few bytes.
-            .add_service(HealthServer::new(daemon.monitor()).max_decoding_message_size(1024))
+            .add_service(HealthServer::new(daemon.monitor()))
             .serve_with_incoming(listener.incoming());
         let router = daemon.monitor().router(self.options.insecure);
         let monitoring = OptionFuture::from(monitoring.map(|listener| http::serve(listener, router)));
@@ -86,6 +90,7 @@ impl Serve {
         tokio::select! {
             stopped = server => stopped.map_err(failed),
             Some(stopped) = monitoring => stopped.map_err(failed),
+            Some(never) = OptionFuture::from(renewal.as_ref().map(Renewal::run)) => match never {},
             failure = daemon.run(|| session.output.listening(&listening)) => Err(failure),
         }
     }

@@ -15,7 +15,7 @@ use blockferry_model::{
 };
 use blockferry_peer::client::Tracker;
 
-use crate::{agent::Agent, retry::Patience};
+use crate::{agent::Agent, daemon::renewal, retry::Patience};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Common options")]
@@ -38,6 +38,8 @@ pub(super) struct Session {
     pub(super) tracker: Tracker,
     pub(super) meter: Meter,
     pub(super) dialer: Dialer,
+    /// As they were given: a path, or the text.
+    pub(super) credentials: Option<String>,
     pub(super) retry_for: Duration,
     pub(super) patience: Patience,
     pub(super) site: Option<SiteName>,
@@ -48,17 +50,23 @@ pub(super) struct Session {
 }
 
 impl Session {
-    pub(super) fn new(common: &CommonOptions, options: SiteOptions, typed: Typed) -> Result<Self> {
+    pub(super) async fn new(common: &CommonOptions, options: SiteOptions, typed: Typed) -> Result<Self> {
         let (SiteOptions { site, library, retry_for }, dialer, meter) =
-            (options, common.dialer()?, Meter::default());
+            (options, common.dialer().await?, Meter::default());
         let library_is_named = library.is_some();
         let library = library.or_else(|| dirs::data_dir().map(|data| data.join("blockferry")));
+        dialer
+            .keyring()
+            .iter()
+            .zip(&library)
+            .for_each(|(keyring, library)| renewal::resume(keyring, library));
         let (tracker, patience) = (Tracker::connect(&dialer, &meter), Patience::new(retry_for));
         Ok(Self {
             output: common.output(),
             tracker,
             meter,
             dialer,
+            credentials: common.given_credentials().map(Into::into),
             retry_for,
             patience,
             site,
@@ -96,6 +104,9 @@ impl Session {
 
     /// Who is asking, for a tag's history.
     pub(super) fn author(&self) -> String {
+        if let Some(identity) = self.dialer.identity() {
+            return identity.name.to_string();
+        }
         let user = std::env::var("USER").map_or(String::new(), |user| format!("{user}@"));
         user + &self.site.as_ref().map_or_else(host_name, ToString::to_string)
     }
@@ -130,7 +141,7 @@ impl Session {
     }
 
     fn default_site(&self) -> Result<SiteName> {
-        let certified = self.dialer.credentials().map(|credentials| credentials.identity.name.clone());
+        let certified = self.dialer.identity().map(|identity| identity.name);
         certified.map_or_else(|| host_name().parse().or_else(|_| "localhost".parse()), Ok)
     }
 

@@ -5,7 +5,7 @@ use std::{
     time::Instant,
 };
 
-use blockferry_common::cli::{failure_json, table};
+use blockferry_common::cli::{failure_json, release_json, table};
 use blockferry_disk::Contents;
 use blockferry_model::{
     delivery::{Destination, Receipt},
@@ -15,6 +15,7 @@ use blockferry_model::{
     names::{SiteName, printable},
     plan::Plan,
     runs::Runs,
+    tag::TagMove,
     units::size,
 };
 use blockferry_peer::client::Moved;
@@ -98,7 +99,15 @@ impl Summary {
         lines.drain(..if self.receipts.is_empty() { lines.len() } else { 0 });
         lines
             .extend(failed.clone().map(|(site, failure)| printable(&format!("failed at {site}: {failure}"))));
-        lines.extend(self.tags.iter().map(|moved| format!("{} now names it", moved.change.tag)));
+        for TagMove { tag, release, .. } in self.tags.iter().map(|moved| &moved.change) {
+            let signed = release
+                .as_ref()
+                .map_or(String::new(), |release| format!(", signed by {}", release.signers()));
+            lines.push(format!("{tag} now names it{signed}"));
+        }
+        let releases = Vec::from_iter(
+            self.tags.iter().filter_map(|moved| moved.change.release.as_ref()).map(release_json),
+        );
         let sites: BTreeMap<_, _> =
             self.receipts.iter().map(|(site, receipt)| (site, presence_json(&receipt.presence))).collect();
         let bytes = json!({
@@ -110,7 +119,7 @@ impl Summary {
         let failed: BTreeMap<_, _> = failed.map(|(site, failure)| (site, failure_json(failure))).collect();
         let mut document = json!({
             "image": self.image, "sites": sites, "failed": failed, "bytes": bytes, "seconds": seconds, "tags": tags,
-            "behind": behind, "found": self.examined.found, "warnings": self.examined.warnings,
+            "releases": releases, "behind": behind, "found": self.examined.found, "warnings": self.examined.warnings,
         });
         if let Err(failure) = &outcome {
             document["error"] = failure_json(failure);

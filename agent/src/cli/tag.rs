@@ -1,5 +1,6 @@
 //! `agent tag`.
 
+use blockferry_common::cli::release_json;
 use blockferry_host::task::Blocking;
 use blockferry_model::{
     failure::{Kind, Result},
@@ -9,7 +10,7 @@ use blockferry_model::{
 };
 use serde_json::json;
 
-use super::Session;
+use super::{Session, sign::SignOptions};
 use crate::agent::Agent;
 
 /// Point a tag at an image, or back at the one before
@@ -32,17 +33,21 @@ pub(super) struct MoveTag {
     /// Return to the image that it named before
     #[arg(long)]
     rollback: bool,
+
+    #[command(flatten)]
+    signing: SignOptions,
 }
 
 impl MoveTag {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
         self.check_site(session).await?;
-        let agent = session.synced_agent().await?;
+        let (mover, agent) = (self.signing.mover(session, true).await?, session.synced_agent().await?);
         let image = match &self.image {
             Some(reference) => Some(session.resolve(agent.as_ref(), reference).await?),
             None => None,
         };
-        if let Some(image) = image {
+        if let Some((reference, image)) = self.image.as_ref().zip(image) {
+            mover.doubt(agent.as_ref(), reference, image).await?;
             ensure_meant(agent.as_ref(), image).await?;
         }
         let expect = match self.expect.as_deref() {
@@ -50,17 +55,22 @@ impl MoveTag {
             Some("none") => Some(String::new()),
             Some(reference) => Some(session.resolve(agent.as_ref(), reference).await?.to_string()),
         };
-        let step = session.tracker.prepare_move(&self.tag, image, expect, session.author());
-        let moved = session.patience.persist(|| step.make()).await?;
+        let may_overtake = image.is_some() && expect.is_none();
+        let moved = mover.make(&mover.prepare(&self.tag, image, expect).await?, may_overtake).await?;
         if let Some(agent) = agent {
             session.patience.persist(|| agent.registrar.sync()).await?;
         }
         moved.warnings().for_each(|warning| session.output.warn(warning));
-        let TagMove { tag, from, to, .. } = &moved.change;
+        moved.outcome()?;
+        let TagMove { tag, from, to, release, .. } = &moved.change;
         let before = from.map_or(String::new(), |from| format!(" (it named {})", from.short()));
-        let document =
-            json!({"tag": tag, "image": to, "previous": from, "behind": moved.behind, "warnings": []});
-        session.output.print(&document, &format!("{tag} names {to}{before}"))
+        let signed =
+            release.as_ref().map_or(String::new(), |release| format!("\nsigned by {}", release.signers()));
+        let document = json!({
+            "tag": tag, "image": to, "previous": from, "behind": moved.behind,
+            "release": release.as_ref().map(release_json), "warnings": [],
+        });
+        session.output.print(&document, &format!("{tag} names {to}{before}{signed}"))
     }
 
     /// `--site canary` reads as if it moved the tag at one site.

@@ -9,9 +9,10 @@ use std::{
 use blockferry_common::net::Pacer;
 use blockferry_model::{
     delivery::{Destination, Effort, Level, Order, Rate, Route},
-    failure::Result,
+    failure::{Kind, Result},
     hello::Features,
     ids::ImageId,
+    names::printable,
     plan::Exclusions,
 };
 use futures::future::{join_all, try_join_all};
@@ -21,7 +22,7 @@ use super::{
     progress::Display,
     summary::{self, Examined, Summary},
 };
-use crate::{agent::Agent, transfer::Delivery};
+use crate::{agent::Agent, transfer::Delivery, trust::TrustOptions};
 
 /// Make an image available at this site, from every live site that holds its blocks
 #[derive(clap::Args)]
@@ -31,6 +32,8 @@ pub(super) struct Pull {
     image: String,
     #[command(flatten)]
     transfer: TransferOptions,
+    #[command(flatten)]
+    trust: TrustOptions,
 }
 
 #[derive(clap::Args, Default)]
@@ -61,13 +64,33 @@ impl Pull {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
         session.warn_of_mistaken_site("to bring an image there, use `agent push --to`").await?;
         let (began, agent, here) = (Instant::now(), session.agent()?, vec![Destination::Caller]);
+        self.trust.policy()?.into_iter().for_each(|policy| agent.library.releases.insist_on(policy));
         session.patience.persist(|| agent.registrar.sync()).await?;
         let image = session.patience.persist(|| session.resolve(Some(&agent), &self.image)).await?;
+        session.patience.persist(|| self.check_release(&agent, image)).await?;
         if self.transfer.dry_run {
             return preview(session, Some(&agent), image, here, Examined::default()).await;
         }
         let summary = self.transfer.deliver(session, Some(&agent), image, here, &Pacer::default()).await;
         summary.print(session, began, summary.outcome())
+    }
+
+    /// Where releases are checked, the tracker is not believed about what a reference means either. So what is not
+    /// a uuid must be the tag of a release.
+    async fn check_release(&self, agent: &Agent, image: ImageId) -> Result<()> {
+        let Some(mut offered) = agent.registrar.offered(image).await? else { return Ok(()) };
+        if !image.to_string().starts_with(&self.image.to_lowercase())
+            && self.image.parse::<ImageId>().is_err()
+        {
+            offered.retain(|release| release.statement.tag.as_str() == self.image);
+            if offered.is_empty() {
+                let (site, reference) = (&agent.library.name().site, printable(&self.image));
+                return Err(Kind::Denied.because(format!(
+                    "{site} takes only signed releases, and {reference} is no tag that has one for {image}; pull a signed tag, or a uuid"
+                )));
+            }
+        }
+        agent.registrar.admit(image, Some(offered)).await
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod capacity;
 mod monitor;
+pub(crate) mod renewal;
 mod upkeep;
 
 use std::{collections::HashSet, convert::Infallible, num::NonZero, sync::Arc, time::Duration};
@@ -15,8 +16,9 @@ use blockferry_model::{
     delivery::Job,
     failure::{Failure, Kind, Result},
     ids::TransferId,
+    release::MOST_REFUSALS,
 };
-use blockferry_peer::{SiteService, backoff};
+use blockferry_peer::{Followed, SiteService, backoff};
 use blockferry_proto::{Heartbeat, job, site_server::SiteServer, status, status::Call};
 use capacity::CapacityOptions;
 use futures::{StreamExt, stream};
@@ -29,6 +31,7 @@ use upkeep::Upkeep;
 use crate::{
     agent::{Agent, Duties},
     transfer::{Hook, Reporter},
+    trust::TrustOptions,
 };
 
 const HEARTBEAT_EVERY: Duration = Duration::from_secs(5);
@@ -53,6 +56,8 @@ pub struct DaemonOptions {
     #[arg(long)]
     pub insecure: bool,
 
+    #[command(flatten)]
+    trust: TrustOptions,
     #[command(flatten)]
     capacity: CapacityOptions,
 }
@@ -87,6 +92,12 @@ impl Daemon {
                 "the library {root} is in use by another daemon; stop that one, or give another library"
             ))
         })?;
+        if let Some(ended) = agent.library.releases.adopt(options.trust.policy()?)? {
+            tracing::warn!(
+                "this site no longer checks releases; it was last started with --trust {}",
+                ended.file.display()
+            );
+        }
         let at_once = options.max_transfers.unwrap_or(DEFAULT_AT_ONCE);
         Ok(Self {
             agent: agent.with_duties(Duties {
@@ -110,7 +121,7 @@ impl Daemon {
             records: library.records.clone(),
             tracker: registrar.tracker().clone(),
             transfers: receiver.transfers.clone(),
-            expires: dialer.credentials().map(|credentials| credentials.identity.expires),
+            keyring: dialer.keyring().cloned(),
             attended: self.attended.subscribe(),
         }
     }
@@ -152,18 +163,25 @@ impl Daemon {
     }
 
     async fn attend(&self, registered: impl FnOnce()) -> Result<Infallible> {
-        self.upkeep.tags_revision.send_replace(self.agent.registrar.sync().await?);
+        self.upkeep.note(self.agent.registrar.sync().await?);
         let heartbeat = Heartbeat {
             library: Some(self.agent.library.name().into()),
             url: self.url.as_ref().map(Url::to_string),
             ..Heartbeat::default()
         };
-        let mut revision = self.upkeep.tags_revision.subscribe();
-        revision.mark_changed();
-        let heartbeats = stream::unfold((revision, heartbeat), |(mut revision, heartbeat)| async move {
-            tokio::time::timeout(HEARTBEAT_EVERY, revision.changed()).await.unwrap_or(Ok(())).ok()?;
-            let tags_revision = *revision.borrow_and_update();
-            Some((Heartbeat { tags_revision, ..heartbeat.clone() }, (revision, heartbeat)))
+        let mut followed = self.upkeep.followed.subscribe();
+        followed.mark_changed();
+        let heartbeats = stream::unfold((followed, heartbeat), |(mut followed, heartbeat)| async move {
+            tokio::time::timeout(HEARTBEAT_EVERY, followed.changed()).await.unwrap_or(Ok(())).ok()?;
+            let Followed { revision: tags_revision, refusals } = followed.borrow_and_update().clone();
+            let mut refusals = Vec::from_iter(refusals);
+            refusals.sort_by_key(|(_, refusal)| !refusal.firm);
+            let refusals = refusals
+                .into_iter()
+                .take(MOST_REFUSALS)
+                .map(|(tag, refusal)| (tag.to_string(), refusal.into()))
+                .collect();
+            Some((Heartbeat { tags_revision, refusals, ..heartbeat.clone() }, (followed, heartbeat)))
         });
         let (directory, capacity) = (self.agent.library.directory.clone(), self.capacity.clone());
         let heartbeats = heartbeats.then(move |heartbeat| {

@@ -9,7 +9,7 @@ use axum::{
 };
 use blockferry_common::{
     metrics::{Scrape, Transfers},
-    net::{Caller, http, http::Refusal},
+    net::{Guard, Identity, Keyring, Right, http, http::Refusal},
 };
 use blockferry_host::task::Blocking;
 use blockferry_library::Records;
@@ -17,13 +17,9 @@ use blockferry_model::{
     failure::{Kind, Result},
     holding::Holding,
     names::SiteName,
-    time::Timestamp,
 };
 use blockferry_peer::client::Tracker;
-use blockferry_proto::{
-    CheckPeerRequest,
-    status::{failure_of, status_of},
-};
+use blockferry_proto::{CheckPeerRequest, status::failure_of};
 use futures::{StreamExt, stream::BoxStream};
 use tokio::sync::watch;
 use tonic::{Response, Status};
@@ -40,8 +36,7 @@ pub(crate) struct Monitor {
     pub(super) records: Arc<Records>,
     pub(super) tracker: Tracker,
     pub(super) transfers: Transfers,
-    /// When the site's credentials end, if it has any.
-    pub(super) expires: Option<Timestamp>,
+    pub(super) keyring: Option<Keyring>,
     /// Whether the daemon's line to the tracker is up.
     pub(super) attended: watch::Receiver<bool>,
 }
@@ -49,7 +44,7 @@ pub(crate) struct Monitor {
 impl Monitor {
     pub(crate) fn router(self, insecure: bool) -> Router {
         let metrics = async move |State(monitor): State<Self>, request: Request| -> Result<_, Refusal> {
-            monitor.admit(Caller::of(&http::as_call(&request, insecure)?)).await?;
+            http::admit(&monitor.guard(), &request, insecure).await?;
             Ok(monitor.scrape().await?)
         };
         let health = async |State(monitor): State<Self>| match *monitor.attended.borrow() {
@@ -63,9 +58,17 @@ impl Monitor {
             .with_state(self)
     }
 
-    /// Lets in any role. Only the tracker knows of revocations, and one that cannot be reached revokes nothing.
-    async fn admit(&self, caller: Caller) -> Result<()> {
-        let Some(identity) = caller.identity()? else { return Ok(()) };
+    /// A link's grant is asked for anyway, and says whether its caller has been revoked.
+    pub(crate) fn guard(&self) -> Guard {
+        let monitor = self.clone();
+        Guard::new(move |identity, right| {
+            let monitor = monitor.clone();
+            async move { if right == Right::Read { monitor.check_standing(identity).await } else { Ok(()) } }
+        })
+    }
+
+    /// Only the tracker knows of revocations, and one that cannot be reached revokes nothing.
+    async fn check_standing(&self, identity: Identity) -> Result<()> {
         identity.check_expiry()?;
         let (mut calls, peer) = (self.tracker.calls(), identity.to_string());
         match tokio::time::timeout(ASK_FOR, calls.check_peer(CheckPeerRequest { peer })).await {
@@ -82,11 +85,11 @@ impl Monitor {
         scrape.gauge("connected", "Whether the line to the tracker is up", (*self.attended.borrow()).into());
         scrape.gauge("images", "Images that are available or staged", holdings.len() as u64 - suspect);
         scrape.gauge("suspect_images", "Images whose files have changed or vanished", suspect);
-        if let Some(Timestamp(millis)) = self.expires {
+        if let Some(keyring) = &self.keyring {
             scrape.gauge(
                 "credentials_expiry_timestamp_seconds",
                 "When the site's credentials end",
-                millis / 1000,
+                keyring.current().identity.expires.0 / 1000,
             );
         }
         Ok(scrape)
@@ -104,17 +107,15 @@ impl Health for Monitor {
 
     async fn check(
         &self,
-        request: tonic::Request<HealthCheckRequest>,
+        _: tonic::Request<HealthCheckRequest>,
     ) -> Result<Response<HealthCheckResponse>, Status> {
-        self.admit(Caller::of(&request)).await.map_err(status_of)?;
         Ok(Response::new(serving(*self.attended.borrow())))
     }
 
     async fn watch(
         &self,
-        request: tonic::Request<HealthCheckRequest>,
+        _: tonic::Request<HealthCheckRequest>,
     ) -> Result<Response<Self::WatchStream>, Status> {
-        self.admit(Caller::of(&request)).await.map_err(status_of)?;
         let changes =
             futures::stream::unfold((self.attended.clone(), true), async |(mut attended, first)| {
                 if !first {

@@ -7,7 +7,7 @@ use std::{collections::HashSet, convert::Infallible, sync::Arc, time::Duration};
 use blockferry_host::task::Blocking;
 use blockferry_library::{Inventory, Library, Swept};
 use blockferry_model::{failure::Result, holding::Holding, ids::ImageId};
-use blockferry_peer::Registrar;
+use blockferry_peer::{Followed, Registrar};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
@@ -18,8 +18,7 @@ const PAUSE_PER_IMAGE: Duration = Duration::from_millis(6);
 
 pub(super) struct Upkeep {
     pub(super) tags_moved: Notify,
-    /// The tracker's count of tag moves, as far as the library's tag paths have followed them.
-    pub(super) tags_revision: watch::Sender<u64>,
+    pub(super) followed: watch::Sender<Followed>,
     keep_partial: Duration,
     surveyed: watch::Sender<Surveyed>,
 }
@@ -49,7 +48,18 @@ struct Memory {
 impl Upkeep {
     pub(super) fn new(keep_partial: Duration) -> Self {
         let surveyed = watch::Sender::new(Surveyed { images: 0, has_suspects: true });
-        Self { tags_moved: Notify::new(), tags_revision: watch::Sender::new(0), keep_partial, surveyed }
+        Self { tags_moved: Notify::new(), followed: watch::Sender::default(), keep_partial, surveyed }
+    }
+
+    pub(super) fn note(&self, followed: Followed) {
+        self.followed.send_if_modified(|known| {
+            for (tag, refusal) in
+                followed.refusals.iter().filter(|(tag, refusal)| known.refusals.get(tag) != Some(refusal))
+            {
+                tracing::warn!("not following {tag}: {}", refusal.reason);
+            }
+            std::mem::replace(known, followed) != *known
+        });
     }
 
     pub(super) async fn keep_in_step(&self, registrar: &Registrar) -> Infallible {
@@ -63,10 +73,7 @@ impl Upkeep {
             let pause = self.surveyed.borrow().pause();
             let _ = tokio::time::timeout(pause, self.tags_moved.notified()).await;
             match sync().await {
-                Ok(revision) => drop(
-                    self.tags_revision
-                        .send_if_modified(|known| std::mem::replace(known, revision) != revision),
-                ),
+                Ok(followed) => self.note(followed),
                 Err(failure) => tracing::debug!("cannot sync: {failure}"),
             }
         }

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use blockferry_common::net::public::cause;
 use blockferry_library::{Edition, PartialDownload};
 use blockferry_model::{failure::Kind, units::size};
 use reqwest::{
@@ -11,7 +12,7 @@ use reqwest::{
 
 use super::{
     Patience, Setback, WebAddress,
-    request::{Client, cause, header},
+    request::{get, header},
 };
 
 /// As long as a link between sites may be silent.
@@ -20,13 +21,12 @@ const SAVE_EVERY: Duration = Duration::from_secs(1);
 
 /// Says whether the server marked where the file ends.
 pub(super) async fn run(
-    client: &Client,
     address: &WebAddress,
     partial: &mut PartialDownload,
     patience: &mut Patience,
     progress: &dyn Fn(u64, Option<u64>),
 ) -> Result<bool, Setback> {
-    let (mut response, total) = begin(client, address, partial, patience).await?;
+    let (mut response, total) = begin(address, partial, patience).await?;
     let is_chunked = header(&response, TRANSFER_ENCODING).is_some_and(|coding| coding.contains("chunked"));
     let (mut heard, mut saved) = (Instant::now(), Instant::now());
     let why = loop {
@@ -64,7 +64,6 @@ pub(super) async fn run(
 
 /// An answer whose body goes on where `partial` then ends, and the length of the whole file.
 async fn begin(
-    client: &Client,
     address: &WebAddress,
     partial: &mut PartialDownload,
     patience: &mut Patience,
@@ -74,7 +73,7 @@ async fn begin(
         let asked = [(RANGE, format!("bytes={from}-")), (IF_RANGE, known.validator.clone())];
         let headers =
             asked.into_iter().filter_map(|(name, value)| Some((name, value.parse().ok()?))).collect();
-        let response = client.get(address, &headers).await?;
+        let response = get(address, &headers).await?;
         // Some servers heed the range, and not its condition.
         if extent(&response) == Some((from, Some(known.length)))
             && edition(&response, known.length) == Some(known.clone())
@@ -86,7 +85,7 @@ async fn begin(
     }
     let response = match whole {
         Some(response) => response,
-        None => client.get(address, &HeaderMap::new()).await?,
+        None => get(address, &HeaderMap::new()).await?,
     };
     let Some((0, total)) = extent(&response) else {
         return Err(Kind::Other

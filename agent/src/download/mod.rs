@@ -4,9 +4,7 @@ mod address;
 mod attempt;
 mod checksum;
 mod patience;
-mod proxy;
 mod request;
-mod tls;
 
 use std::{io::Read, path::Path, time::Duration};
 
@@ -119,9 +117,9 @@ impl Download<'_> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         let runtime = runtime.map_err(|error| Kind::Other.because(error))?;
         let persist = async {
-            let (client, mut patience) = (request::Client::new()?, Patience::new(self.retry_for));
+            let mut patience = Patience::new(self.retry_for);
             loop {
-                match attempt::run(&client, address, partial, &mut patience, self.progress).await {
+                match attempt::run(address, partial, &mut patience, self.progress).await {
                     Ok(is_delimited) => return partial.save().map(|()| is_delimited),
                     Err(setback) => {
                         let pause = patience.pause_after(setback)?;

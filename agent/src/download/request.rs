@@ -1,78 +1,57 @@
 //! Asks for a URL, follows its redirects, and turns whatever is not success into a setback.
 
-use std::{error::Error, io, time::Duration};
+use std::time::Duration;
 
+use blockferry_common::net::{
+    Proxy,
+    public::{self, cause, causes},
+};
 use blockferry_model::{
     failure::{Kind, Result},
     names::printable,
 };
 use reqwest::{
-    Proxy, Response, StatusCode, Url,
+    Response, StatusCode, Url,
     header::{ACCEPT_ENCODING, HeaderMap, HeaderName, LOCATION, RETRY_AFTER},
-    redirect::Policy,
 };
 
-use super::{Setback, WebAddress, proxy, tls};
+use super::{Setback, WebAddress};
 
 const MOST_REDIRECTS: usize = 20;
-const CONNECT_WITHIN: Duration = Duration::from_secs(20);
 /// A cache may fetch the file for itself before it answers.
 const ANSWER_WITHIN: Duration = Duration::from_secs(60);
 
-pub(super) struct Client(rustls::ClientConfig);
-
-impl Client {
-    pub(super) fn new() -> Result<Self> {
-        tls::configuration().map(Self)
-    }
-
-    /// An answer with a file or a part of one, or the refusal of a range.
-    pub(super) async fn get(&self, address: &WebAddress, headers: &HeaderMap) -> Result<Response, Setback> {
-        let (first, mut url) = (&address.0, address.0.clone());
-        for _ in 0..=MOST_REDIRECTS {
-            let proxy = proxy::choose(&url, |name| std::env::var(name).ok())?;
-            // Of another's URL only the host is shown, since its path may be signed too.
-            let who = if url.origin() == first.origin() {
-                "the server".into()
-            } else {
-                url.origin().ascii_serialization()
-            };
-            let who = proxy.as_ref().map_or(who.clone(), |(_, name)| format!("{who} or the proxy in {name}"));
-            let response = self.ask(&url, proxy.map(|(proxy, _)| proxy), headers, &who).await?;
-            let location =
-                response.headers().get(LOCATION).map(|value| String::from_utf8_lossy(value.as_bytes()));
-            match (response.status().as_u16(), location) {
-                (301..=303 | 307 | 308, Some(location)) => url = follow(first, &url, &location)?,
-                (200 | 203 | 206 | 416, _) => return Ok(response),
-                _ => return Err(refusal(&response, &who)),
-            }
+/// An answer with a file or a part of one, or the refusal of a range.
+pub(super) async fn get(address: &WebAddress, headers: &HeaderMap) -> Result<Response, Setback> {
+    let (first, mut url) = (&address.0, address.0.clone());
+    for _ in 0..=MOST_REDIRECTS {
+        let proxy = Proxy::for_url(&url)?;
+        // Of another's URL only the host is shown, since its path may be signed too.
+        let who = if url.origin() == first.origin() {
+            "the server".into()
+        } else {
+            url.origin().ascii_serialization()
+        };
+        let who = proxy.as_ref().map_or(who.clone(), |proxy| format!("{who} or {proxy}"));
+        let response = ask(&url, proxy.as_ref(), headers, &who).await?;
+        let location =
+            response.headers().get(LOCATION).map(|value| String::from_utf8_lossy(value.as_bytes()));
+        match (response.status().as_u16(), location) {
+            (301..=303 | 307 | 308, Some(location)) => url = follow(first, &url, &location)?,
+            (200 | 203 | 206 | 416, _) => return Ok(response),
+            _ => return Err(refusal(&response, &who)),
         }
-        Err(Kind::Other.because(format!("it redirects more than {MOST_REDIRECTS} times")).into())
     }
+    Err(Kind::Other.because(format!("it redirects more than {MOST_REDIRECTS} times")).into())
+}
 
-    async fn ask(
-        &self,
-        url: &Url,
-        proxy: Option<Url>,
-        headers: &HeaderMap,
-        who: &str,
-    ) -> Result<Response, Setback> {
-        let unfit = |error: reqwest::Error| Kind::Usage.because(cause(error));
-        let mut builder = reqwest::Client::builder()
-            .tls_backend_preconfigured(self.0.clone())
-            .user_agent(concat!("blockferry/", env!("CARGO_PKG_VERSION")))
-            .redirect(Policy::none())
-            .connect_timeout(CONNECT_WITHIN)
-            .no_proxy();
-        if let Some(proxy) = proxy {
-            builder = builder.proxy(Proxy::all(proxy).map_err(unfit)?);
-        }
-        // A checksum and a range are of the file's own bytes.
-        let request = builder.build().map_err(unfit)?.get(url.clone()).header(ACCEPT_ENCODING, "identity");
-        let unanswered =
-            |why| Setback::Unanswered(Kind::Interrupted.because(format!("no answer from {who}: {why}")));
-        let answer = tokio::time::timeout(ANSWER_WITHIN, request.headers(headers.clone()).send()).await;
-        answer.map_err(|_| unanswered("it is silent".into()))?.map_err(|error| {
+async fn ask(url: &Url, proxy: Option<&Proxy>, headers: &HeaderMap, who: &str) -> Result<Response, Setback> {
+    // A checksum and a range are of the file's own bytes.
+    let request = public::client(proxy)?.get(url.clone()).header(ACCEPT_ENCODING, "identity");
+    let unanswered =
+        |why| Setback::Unanswered(Kind::Interrupted.because(format!("no answer from {who}: {why}")));
+    let answer = tokio::time::timeout(ANSWER_WITHIN, request.headers(headers.clone()).send()).await;
+    answer.map_err(|_| unanswered("it is silent".into()))?.map_err(|error| {
             let tls = causes(&error).find_map(|cause| cause.downcast_ref::<rustls::Error>()).cloned();
             match tls {
                 Some(rustls::Error::InvalidCertificate(why)) => Setback::Final(Kind::Denied.because(format!(
@@ -82,7 +61,6 @@ impl Client {
                 _ => unanswered(cause(error)),
             }
         })
-    }
 }
 
 /// The user's password goes to the scheme, host and port that they gave it for, and to no other.
@@ -128,17 +106,4 @@ fn refusal(response: &Response, who: &str) -> Setback {
 
 pub(super) fn header(response: &Response, name: HeaderName) -> Option<&str> {
     response.headers().get(name)?.to_str().ok()
-}
-
-/// What lies at the bottom of an error. The top would quote the URL.
-pub(super) fn cause(error: reqwest::Error) -> String {
-    printable(&causes(&error.without_url()).last().map(ToString::to_string).unwrap_or_default())
-}
-
-fn causes<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
-    // The source of an I/O error is that of the error inside it, which would be passed over.
-    std::iter::successors(Some(error), |&error| match error.downcast_ref::<io::Error>() {
-        Some(error) => error.get_ref().map(|inner| inner as _),
-        None => error.source(),
-    })
 }

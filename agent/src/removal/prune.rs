@@ -59,6 +59,9 @@ mod tests {
         let moved = |to| TagMove {
             tag: name.clone(),
             from: None,
+            release: None,
+            sites: Default::default(),
+            origin: None,
             to: image(to),
             by: String::new(),
             at: Timestamp(0),

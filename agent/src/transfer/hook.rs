@@ -32,6 +32,8 @@ impl Hook {
             .env("FERRY_IMAGE_UUID", image.to_string())
             .env("FERRY_IMAGE_NAME", name.map_or("", ImageName::as_str))
             .env_remove("FERRY_CREDENTIALS")
+            .env_remove("FERRY_SIGN")
+            .env_remove("FERRY_ID_TOKEN")
             .stdin(Stdio::null())
             .stdout(output.try_clone().map_err(cannot)?)
             .stderr(output.try_clone().map_err(cannot)?)

@@ -48,8 +48,9 @@ impl Receiver {
             let (transfer, began) = (Transfer::new(order), Instant::now());
             let reporter = Reporter { tracker: self.registrar.tracker(), transfer: id };
             let mut postponed = None;
+            let postpone = stays.then_some(|announcement| postponed = Some(announcement));
             let outcome = tokio::select! {
-                outcome = self.fulfil(id, order, &transfer, stays.then_some(&mut postponed)) => outcome,
+                outcome = self.fulfil(id, order, &transfer, postpone) => outcome,
                 failure = reporter.keep_reporting(transfer.progress()) => Err(failure),
             };
             let (site, took) = (&self.library.name().site, began.elapsed());
@@ -81,13 +82,15 @@ impl Receiver {
         id: TransferId,
         order: Order,
         transfer: &Transfer,
-        postponed: Option<&mut Option<Postponed>>,
+        postpone: Option<impl FnOnce(Postponed)>,
     ) -> Result<Receipt> {
         let (image, planner) = (order.image, TrackerPlanner::new(id, &self.registrar, &self.links));
+        let releases = self.registrar.offered(image).await?;
+        self.registrar.admit(image, releases.clone()).await?;
         let announced = async {
             let claim = self.engine.bring(transfer, &planner).await?;
-            match postponed.filter(|_| transfer.receipt().missing > SLOW_TO_SETTLE) {
-                Some(postponed) => *postponed = Some(self.registrar.postpone(image)),
+            match postpone.filter(|_| transfer.receipt().missing > SLOW_TO_SETTLE) {
+                Some(postpone) => postpone(self.registrar.postpone(image)),
                 None => self.registrar.announce(image, &Pacer::default()).await?,
             }
             Result::<_>::Ok(claim)
@@ -96,6 +99,8 @@ impl Receiver {
         let (claim, synced) = (announced.await, self.registrar.sync().await);
         // While the image is claimed, no other transfer of it runs the hook as well.
         let claim = claim?;
+        // A key may have been withdrawn meanwhile, and only now can the whole seal be compared.
+        self.registrar.admit(image, releases).await?;
         if !order.stage {
             self.hand_over(image).await?;
         }

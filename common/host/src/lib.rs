@@ -6,3 +6,4 @@ pub mod fault;
 pub mod queue;
 pub mod space;
 pub mod task;
+pub mod text;

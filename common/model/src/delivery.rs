@@ -159,6 +159,8 @@ pub struct Dial {
     pub library: LibraryId,
     pub site: SiteName,
     pub address: Address,
+    /// The library that is at that address, if not the destination. Only the tracker knows.
+    pub relay: Option<LibraryId>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -13,14 +13,20 @@ use crate::{
 /// Every feature that this release has. A name that has been released never changes its meaning.
 ///
 /// The catalog stores what an order requires, so a feature that an order can require comes with a new format of it.
-const FEATURES: [&str; 3] = [
+const FEATURES: [&str; 5] = [
     // A plan can give its spans' names in place of their seals.
     "span-names",
     // Transfers to one site can ask the tracker what they have in common.
     "overlap",
     // A source can answer with parcels, which match approximately and unpack streams.
     "parcels",
+    // A tracker keeps signed releases, and a site can check them.
+    RELEASES,
+    // A site can join the two ends of a link, and a destination can ask for that.
+    RELAY,
 ];
+pub const RELEASES: &str = "releases";
+pub const RELAY: &str = "relay";
 const FIRST_RELEASE: &str = "0.1.0";
 const LONGEST_WORD: usize = 64;
 

@@ -15,6 +15,7 @@ pub mod image;
 pub mod manifest;
 pub mod names;
 pub mod plan;
+pub mod release;
 pub mod runs;
 pub mod tag;
 pub mod time;

@@ -3,6 +3,7 @@
 use std::{fmt, str::FromStr};
 
 use serde::{Deserialize, Serialize};
+use wildmatch::WildMatch;
 
 use crate::failure::{Failure, Kind};
 
@@ -68,6 +69,45 @@ name_type! {
 name_type! {
     LabelValue, "a label's value", |text| is_line(text, 1024),
     "up to 1024 bytes of text without control characters"
+}
+
+/// Names of tags or of sites, in which `*` stands for any characters. With none, every name fits.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "Vec<String>")]
+pub struct Patterns(Vec<String>);
+
+impl Patterns {
+    /// Checks one of them.
+    pub fn one(text: &str) -> Result<String, Failure> {
+        text.replace('*', "x").parse::<TagName>().map(|_| text.into()).map_err(|_| {
+            Kind::Usage.because(format!("{text:?} is not a pattern: write a name, with * for any characters"))
+        })
+    }
+
+    pub fn allow(&self, name: &str) -> bool {
+        self.0.is_empty() || self.0.iter().any(|pattern| WildMatch::new(pattern).matches(name))
+    }
+
+    pub fn is_limit(&self) -> bool {
+        !self.0.is_empty()
+    }
+
+    pub fn texts(&self) -> &[String] {
+        &self.0
+    }
+}
+
+impl TryFrom<Vec<String>> for Patterns {
+    type Error = Failure;
+    fn try_from(texts: Vec<String>) -> Result<Self, Failure> {
+        texts.iter().map(|text| Self::one(text)).collect::<Result<_, _>>().map(Self)
+    }
+}
+
+impl fmt::Display for Patterns {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.join(", ").fmt(formatter)
+    }
 }
 
 fn is_word(text: &str, longest: usize, punctuation: &str) -> bool {

@@ -1,6 +1,13 @@
 //! Tags and their history.
 
-use crate::{ids::ImageId, names::TagName, time::Timestamp};
+use std::fmt;
+
+use crate::{
+    ids::ImageId,
+    names::{Patterns, TagName},
+    release::Release,
+    time::Timestamp,
+};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TagMove {
@@ -10,6 +17,29 @@ pub struct TagMove {
     pub by: String,
     pub at: Timestamp,
     pub rollback: bool,
+    pub release: Option<Release>,
+    /// The sites that it reached: those that its credentials may push to.
+    pub sites: Patterns,
+    pub origin: Option<Origin>,
+}
+
+/// The job of a pipeline, as its ID token describes it.
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize)]
+pub struct Origin {
+    pub repository: String,
+    pub commit: String,
+    pub run: String,
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.repository)?;
+        let parts = [(" at ", self.commit.get(..12).unwrap_or(&self.commit)), (", run ", &self.run)];
+        parts
+            .iter()
+            .filter(|(_, part)| !part.is_empty())
+            .try_for_each(|(word, part)| write!(formatter, "{word}{part}"))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -20,4 +50,12 @@ pub struct Tag {
     pub rollback: Option<ImageId>,
     /// Oldest first.
     pub history: Vec<TagMove>,
+}
+
+/// What a tag names for one library.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Pointer {
+    pub image: ImageId,
+    pub set_at: Timestamp,
+    pub release: Option<Release>,
 }

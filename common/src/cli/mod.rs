@@ -1,24 +1,28 @@
 //! What the two command lines share: how they start, reach the tracker, print and end.
 
+mod credentials_file;
 mod log;
 mod needs;
 mod output;
 mod process;
 mod reference;
+mod release;
 mod typed;
 
 use blockferry_model::{
     address::Url,
     failure::{Kind, Result},
 };
+pub use credentials_file::CredentialsFile;
 pub use log::{LogFormat, Notice};
 pub use needs::Needs;
 pub use output::{Output, failure_json, table};
 pub use process::{run, stop_requested};
 pub use reference::Reference;
+pub use release::release_json;
 pub use typed::Typed;
 
-use crate::net::{Credentials, Dialer};
+use crate::net::{AuthorityId, Credentials, Dialer, enrollment::Pipeline};
 
 pub const DEFAULT_TRACKER: &str = "http://127.0.0.1:7420";
 
@@ -41,6 +45,16 @@ pub struct CommonOptions {
     )]
     pub credentials: Option<String>,
 
+    /// In a pipeline, in place of credentials: the fingerprint that `tracker credentials` shows. The job's ID token
+    /// is then traded for a certificate
+    #[arg(long, global = true, env = "FERRY_AUTHORITY", value_name = "FINGERPRINT")]
+    pub authority: Option<String>,
+
+    /// A proxy in front of the tracker ends TLS, so callers show tokens, which their credentials sign. Give it to
+    /// `tracker serve` too
+    #[arg(long, global = true, env = "FERRY_TOKENS", value_parser = clap::builder::FalseyValueParser::new())]
+    pub tokens: bool,
+
     /// Print the result as one JSON document
     #[arg(long, global = true)]
     pub json: bool,
@@ -51,13 +65,33 @@ pub struct CommonOptions {
 }
 
 impl CommonOptions {
-    pub fn dialer(&self) -> Result<Dialer> {
-        // CI systems set a secret that is not defined to the empty string.
-        let credentials = self.credentials.as_deref().filter(|given| !given.is_empty());
+    /// CI systems set a secret that is not defined to the empty string.
+    pub fn given_credentials(&self) -> Option<&str> {
+        self.credentials.as_deref().filter(|given| !given.is_empty())
+    }
+
+    /// One that has no credentials.
+    pub fn bare_dialer(&self) -> Result<Dialer> {
         let mut trackers = self.tracker.iter().cloned();
         let first = trackers.next().map_or_else(|| DEFAULT_TRACKER.parse(), Ok)?;
-        Ok(Dialer::new(first, credentials.map(Credentials::load).transpose()?)
-            .with_spares(trackers.collect()))
+        Ok(Dialer::new(first, None)
+            .with_spares(trackers.collect())
+            .using_tokens(self.tokens)
+            .heeding_proxies())
+    }
+
+    pub async fn dialer(&self) -> Result<Dialer> {
+        let authority =
+            self.authority.as_deref().filter(|given| !given.is_empty()).map(str::parse::<AuthorityId>);
+        let dialer = self.bare_dialer()?;
+        match (self.given_credentials().map(Credentials::load).transpose()?, authority.transpose()?) {
+            (None, Some(authority)) => Pipeline::from_environment(authority)?.sign_in(dialer).await,
+            (Some(credentials), Some(authority)) if credentials.authority != authority => {
+                Err(Kind::Usage
+                    .because("the credentials are not of the --authority; give only one of the two"))
+            }
+            (credentials, _) => Ok(dialer.showing(credentials.map(Into::into))),
+        }
     }
 
     pub fn output(&self) -> Output {

@@ -3,6 +3,10 @@
 use std::{
     io,
     pin::Pin,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     task::{Context, Poll},
 };
 
@@ -14,10 +18,10 @@ use futures::{
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tonic::transport::server::Connected;
 
-use super::{CONNECT_TIMEOUT, Identity, Meter, Stream};
+use super::{Access, CONNECT_TIMEOUT, Identity, Meter, Stream};
 
 /// What a connection proves about its other end.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub enum Peer {
     /// The listener uses no TLS, so whoever reaches it may do anything.
     Trusted,
@@ -25,26 +29,31 @@ pub enum Peer {
     Itself(Option<Identity>),
     Certified(Identity),
     /// It showed no certificate where one is needed.
+    #[default]
     Stranger,
     /// Its certificate is not valid at this time, by this machine's clock.
     Untimely(Failure),
 }
 
 /// What a handler can learn about the connection that a call came on.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Caller {
     pub peer: Peer,
     pub meter: Meter,
+    /// Some call on it has been let in.
+    is_welcome: Arc<AtomicBool>,
 }
 
 impl Caller {
     pub fn of<T>(request: &tonic::Request<T>) -> Self {
-        let unknown = || Self { peer: Peer::Stranger, meter: Meter::default() };
-        request.extensions().get::<Self>().cloned().unwrap_or_else(unknown)
+        request.extensions().get::<Self>().cloned().unwrap_or_default()
     }
 
-    /// The caller's identity, or none if the listener asks for none.
-    pub fn identity(&self) -> Result<Option<Identity>> {
+    pub(super) fn welcome(&self) {
+        self.is_welcome.store(true, Relaxed);
+    }
+
+    pub(super) fn identity(&self) -> Result<Access> {
         match &self.peer {
             Peer::Trusted => Ok(None),
             Peer::Itself(identity) => Ok(identity.clone()),
@@ -68,9 +77,17 @@ pub struct Accepted {
 impl Accepted {
     pub(super) fn new(stream: Box<dyn Stream>, peer: Peer, meter: Meter) -> Self {
         let stranger = matches!(peer, Peer::Stranger | Peer::Untimely(_));
-        let accepted = Self { stream, caller: Caller { peer, meter }, ends: Vec::new() };
-        // A stranger may stay only long enough to be told why its calls fail.
-        if stranger { accepted.until(tokio::time::sleep(CONNECT_TIMEOUT)) } else { accepted }
+        let caller = Caller { peer, meter, is_welcome: Arc::default() };
+        let is_welcome = caller.is_welcome.clone();
+        // A stranger may stay only long enough to show a token, or to be told why its calls fail.
+        let outstayed = async move {
+            tokio::time::sleep(CONNECT_TIMEOUT).await;
+            if is_welcome.load(Relaxed) {
+                std::future::pending().await
+            }
+        };
+        let accepted = Self { stream, caller, ends: Vec::new() };
+        if stranger { accepted.until(outstayed) } else { accepted }
     }
 
     /// Has the connection end when `end` does.

@@ -16,7 +16,7 @@ use rustls::{
 use x509_parser::{parse_x509_certificate, time::ASN1Time};
 
 /// It names the machine, since the message may be read on another.
-fn reading(now: Timestamp) -> String {
+pub(super) fn reading(now: Timestamp) -> String {
     format!("the clock on {} says {now}", rustix::system::uname().nodename().to_string_lossy())
 }
 

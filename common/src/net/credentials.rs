@@ -7,10 +7,12 @@ use rustls::{
     ClientConfig, RootCertStore, ServerConfig,
     pki_types::{CertificateDer, PrivateKeyDer, UnixTime, pem::PemObject},
     server::{WebPkiClientVerifier, danger::ClientCertVerifier},
+    sign::{CertifiedKey, SingleCertAndKey},
     version::TLS13,
 };
+use tokio::sync::watch;
 
-use super::{Identity, clock::AtAnyTime, pem};
+use super::{AuthorityId, Identity, clock::AtAnyTime, party, party::Anchor, pem};
 
 /// The host name in the tracker's certificate. Certificates name parties, not machines, so any address,
 /// port forward or proxy that reaches a party will do.
@@ -24,10 +26,39 @@ pub(super) const HTTP_2: &[u8] = b"h2";
 #[derive(Clone)]
 pub struct Credentials {
     pub identity: Identity,
-    pub(super) client: Arc<ClientConfig>,
+    pub authority: AuthorityId,
+    pub(super) key: Arc<CertifiedKey>,
+    /// It leaves the dates of a caller's certificate to be checked apart.
+    pub(super) callers: Arc<AtAnyTime>,
+    pub(super) to_tracker: Arc<ClientConfig>,
+    pub(super) to_site: Arc<ClientConfig>,
     pub(super) server: Arc<ServerConfig>,
-    /// The same, but it leaves the dates of a caller's certificate to be checked after the handshake.
+    /// The same, with `callers`.
     pub(super) server_at_any_time: Arc<ServerConfig>,
+}
+
+/// The credentials that a process shows. Every new connection and call uses the latest.
+#[derive(Clone)]
+pub struct Keyring(watch::Sender<Credentials>);
+
+impl Keyring {
+    pub fn current(&self) -> Credentials {
+        self.0.borrow().clone()
+    }
+
+    pub fn changes(&self) -> watch::Receiver<Credentials> {
+        self.0.subscribe()
+    }
+
+    pub fn replace(&self, credentials: Credentials) {
+        self.0.send_replace(credentials);
+    }
+}
+
+impl From<Credentials> for Keyring {
+    fn from(credentials: Credentials) -> Self {
+        Self(watch::Sender::new(credentials))
+    }
 }
 
 impl Credentials {
@@ -42,9 +73,18 @@ impl Credentials {
                 "the credentials are neither a file's path nor PEM text; give all that `tracker enroll` wrote, as it is or in base64",
             ));
         }
+        Self::read(path)
+    }
+
+    pub fn read(path: &Path) -> Result<Self> {
         let text = pem::read(path).map_err(|failure| failure.during("no credentials"))?;
         Self::from_pem(&pem::unwrapped(&text).unwrap_or(text))
             .map_err(|failure| failure.during(path.display()))
+    }
+
+    /// The file that [`Self::load`] would read.
+    pub fn file(path_or_text: &str) -> Option<&Path> {
+        pem::unwrapped(path_or_text).is_none().then(|| Path::new(path_or_text))
     }
 
     pub fn from_pem(text: &str) -> Result<Self> {
@@ -62,24 +102,21 @@ impl Credentials {
         let mut chain = certificates.map_err(|_| damaged())?;
         let key = PrivateKeyDer::from_pem_slice(pem.as_bytes()).map_err(|_| damaged())?;
         let mut roots = RootCertStore::empty();
-        roots.add(chain.pop().ok_or_else(damaged)?).map_err(|_| damaged())?;
+        let authority = chain.pop().ok_or_else(damaged)?;
+        roots.add(authority.clone()).map_err(|_| damaged())?;
         let (own, between) = chain.split_first().ok_or_else(damaged)?;
         let identity = Identity::in_certificate(own)?;
 
-        let roots = Arc::new(roots);
-        #[allow(
-            deprecated,
-            reason = "ring has no post-quantum key exchange, but builds with a C compiler alone"
-        )]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let mut client = ClientConfig::builder_with_provider(provider.clone())
-            .with_protocol_versions(&[&TLS13])
-            .expect("ring has TLS 1.3")
-            .with_root_certificates(roots.clone())
-            .with_client_auth_cert(chain.clone(), key.clone_key())
-            .map_err(|_| damaged())?;
+        let (roots, provider) = (Arc::new(roots), party::provider());
+        let key = Arc::new(CertifiedKey::from_der(chain.clone(), key, &provider).map_err(|_| damaged())?);
+        let shown = Arc::new(SingleCertAndKey::from(key.clone()));
+        let client = |host| {
+            party::ready(
+                party::client(host, Anchor::Known(roots.clone())).with_client_cert_resolver(shown.clone()),
+            )
+        };
         // A caller with no certificate gets through the handshake, to be told in words why every call fails.
-        let verifier = WebPkiClientVerifier::builder_with_provider(roots, provider.clone())
+        let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone())
             .allow_unauthenticated()
             .build()
             .map_err(|_| damaged())?;
@@ -91,18 +128,21 @@ impl Credentials {
                 .with_protocol_versions(&[&TLS13])
                 .expect("ring has TLS 1.3")
                 .with_client_cert_verifier(verifier)
-                .with_single_cert(chain.clone(), key.clone_key())
-                .map_err(|_| damaged())?;
+                .with_cert_resolver(shown.clone());
             // The HTTP port has the same configuration, and not every scraper speaks HTTP/2.
             server.alpn_protocols = vec![HTTP_2.into(), b"http/1.1".into()];
-            Result::<_>::Ok(Arc::new(server))
+            Arc::new(server)
         };
-        client.alpn_protocols = vec![HTTP_2.into()];
+        let callers = Arc::new(AtAnyTime(verifier.clone()));
         Ok(Self {
             identity,
-            client: client.into(),
-            server: server(verifier.clone())?,
-            server_at_any_time: server(Arc::new(AtAnyTime(verifier)))?,
+            authority: AuthorityId::of(&authority),
+            to_tracker: client(TRACKER_HOST),
+            to_site: client(SITE_HOST),
+            server: server(verifier),
+            server_at_any_time: server(callers.clone()),
+            key,
+            callers,
         })
     }
 }

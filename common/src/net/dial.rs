@@ -1,12 +1,8 @@
 //! Opens connections.
 
-use std::{
-    io,
-    net::SocketAddr,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering::Relaxed},
 };
 
 use blockferry_model::{
@@ -14,28 +10,15 @@ use blockferry_model::{
     failure::{Failure, Kind, Result},
 };
 use hyper_util::rt::TokioIo;
-use rustls::pki_types::ServerName;
-use tokio::{
-    net::TcpStream,
-    sync::{mpsc, watch},
-    time::Instant,
-};
-use tokio_rustls::TlsConnector;
+use tokio::sync::mpsc;
 use tonic::transport::Endpoint;
 
 use super::{
-    Accepted, CONNECT_TIMEOUT, Channel, Credentials, Identity, Meter, Peer, SITE_HOST, Stream, TRACKER_HOST,
-    WINDOW, clock, pulse::Pulse, race, trackers::Trackers,
+    Accepted, Access, AuthorityId, Channel, Credentials, Keyring, Meter, Peer, Stream, WINDOW,
+    approach::{Approach, Expect, Security},
+    channel::PeerSlot,
+    trackers::Trackers,
 };
-
-/// Whom a connection must reach.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Expect {
-    Tracker,
-    /// One of several trackers, which is asked whether it serves.
-    Candidate,
-    Site,
-}
 
 /// Knows how to reach the tracker, and what to show whoever it dials.
 #[derive(Clone)]
@@ -43,27 +26,18 @@ pub struct Dialer {
     trackers: Trackers,
     /// Set within the tracker's own process, whose site calls it without a socket.
     shortcut: Option<mpsc::Sender<Accepted>>,
-    credentials: Option<Credentials>,
-}
-
-/// A channel with a socket of its own, which connects on first use and again after a failure.
-#[derive(Clone)]
-pub struct Connection {
-    pub channel: Channel,
-    /// Empty until it has connected.
-    peer: watch::Sender<Option<Option<Identity>>>,
-}
-
-impl Connection {
-    /// Waits until a call has made the connection, and returns the identity in the other end's certificate.
-    pub async fn peer(&self) -> Option<Identity> {
-        self.peer.subscribe().wait_for(Option::is_some).await.ok()?.clone().flatten()
-    }
+    keyring: Option<Keyring>,
+    /// For one that has no credentials yet: whose tracker it must be.
+    pinned: Option<AuthorityId>,
+    /// A proxy in front of the tracker ends TLS.
+    uses_tokens: bool,
+    heeds_proxies: bool,
 }
 
 impl Dialer {
     pub fn new(tracker: Url, credentials: Option<Credentials>) -> Self {
-        Self { trackers: Trackers::new(tracker, Vec::new()), shortcut: None, credentials }
+        let (trackers, keyring) = (Trackers::new(tracker, Vec::new()), credentials.map(Into::into));
+        Self { trackers, shortcut: None, keyring, pinned: None, uses_tokens: false, heeds_proxies: false }
     }
 
     /// Adds trackers of the same catalog to turn to, in this order, when the one in use fails.
@@ -71,43 +45,81 @@ impl Dialer {
         Self { trackers: Trackers::new(self.trackers.current().clone(), spares), ..self }
     }
 
+    /// Has it go through the proxies that the environment names.
+    pub fn heeding_proxies(self) -> Self {
+        Self { heeds_proxies: true, ..self }
+    }
+
+    pub fn using_tokens(self, uses_tokens: bool) -> Self {
+        Self { uses_tokens, ..self }
+    }
+
+    pub fn showing(self, keyring: Option<Keyring>) -> Self {
+        Self { keyring, ..self }
+    }
+
+    /// One that shows nothing, and takes only a tracker of this authority.
+    pub(super) fn as_stranger(&self, authority: AuthorityId) -> Self {
+        Self { keyring: None, pinned: Some(authority), ..self.clone() }
+    }
+
     pub(super) fn with_shortcut(self, shortcut: mpsc::Sender<Accepted>) -> Self {
         Self { shortcut: Some(shortcut), ..self }
     }
 
-    pub fn credentials(&self) -> Option<&Credentials> {
-        self.credentials.as_ref()
+    pub fn keyring(&self) -> Option<&Keyring> {
+        self.keyring.as_ref()
     }
 
-    pub fn connect(&self, address: &Address, expect: Expect, meter: &Meter) -> Connection {
-        let peer = watch::Sender::new(None);
+    pub fn identity(&self) -> Access {
+        self.keyring.as_ref().map(|keyring| keyring.current().identity)
+    }
+
+    pub fn connect(&self, address: &Address, expect: Expect, meter: &Meter) -> Channel {
+        let (slot, uses_tokens) = (PeerSlot::new(None), self.uses_tokens && *address == Address::Tracker);
         let state =
-            (self.clone(), address.clone(), meter.clone(), peer.clone(), Arc::new(AtomicBool::new(false)));
+            (self.clone(), address.clone(), meter.clone(), slot.clone(), Arc::new(AtomicBool::new(false)));
         let connector = tower::service_fn(move |_| {
             let (dialer, address, meter, peer, tried) = state.clone();
             async move {
                 if expect == Expect::Tracker {
                     let again = tried.swap(true, Relaxed);
-                    dialer.trackers.choose(again, |url| dialer.candidate(url, &meter)).await?;
+                    dialer
+                        .trackers
+                        .choose(again, dialer.keyring.is_some() || dialer.pinned.is_none(), |url| {
+                            dialer.candidate(url, &meter)
+                        })
+                        .await?;
                 }
                 let (stream, identity) = dialer.open(&address, expect, &meter).await?;
-                peer.send_replace(Some(identity));
+                if !uses_tokens {
+                    peer.send_replace(Some(identity));
+                }
                 Ok::<_, Failure>(TokioIo::new(stream))
             }
         });
-        let url = self.url(address);
-        let channel = Endpoint::from_shared(format!("http://{}", url.authority()))
-            .expect("a Url holds a parsed authority")
+        let at = |scheme| {
+            Endpoint::from_shared(format!("{scheme}://{}", self.url(address).authority()))
+                .expect("a Url holds a parsed authority")
+        };
+        let endpoint = at("http")
+            .origin(at(if uses_tokens { "https" } else { "http" }).uri().clone())
             .initial_stream_window_size(WINDOW)
-            .initial_connection_window_size(2 * WINDOW)
-            .connect_with_connector_lazy(connector);
-        Connection { channel: Channel(channel), peer }
+            .initial_connection_window_size(2 * WINDOW);
+        Channel::new(
+            move || endpoint.connect_with_connector_lazy(connector.clone()),
+            self.keyring(),
+            uses_tokens,
+            slot,
+        )
     }
 
     fn candidate(&self, url: &Url, meter: &Meter) -> Channel {
-        Self::new(url.clone(), self.credentials.clone())
-            .connect(&Address::Tracker, Expect::Candidate, meter)
-            .channel
+        Self { trackers: Trackers::new(url.clone(), Vec::new()), ..self.clone() }.connect(
+            &Address::Tracker,
+            Expect::Candidate,
+            meter,
+        )
     }
 
     fn url<'a>(&'a self, address: &'a Address) -> &'a Url {
@@ -122,8 +134,8 @@ impl Dialer {
         address: &Address,
         expect: Expect,
         meter: &Meter,
-    ) -> Result<(Box<dyn Stream>, Option<Identity>)> {
-        let own = self.credentials.as_ref().map(|credentials| credentials.identity.clone());
+    ) -> Result<(Box<dyn Stream>, Access)> {
+        let own = self.identity();
         if let (Address::Tracker, Some(shortcut)) = (address, &self.shortcut) {
             let (near, far) = tokio::io::duplex(1 << 20);
             let accepted = Accepted::new(Box::new(far), Peer::Itself(own.clone()), Meter::default());
@@ -133,54 +145,18 @@ impl Dialer {
                 .map_err(|_| Kind::Interrupted.because("the tracker is stopping"))?;
             return Ok((Box::new(near), own));
         }
+        own.map_or(Ok(()), |own| own.check_expiry())?;
         let url = self.url(address);
-        if url.insists_on_tls() && own.is_none() {
-            return Err(Kind::Denied
-                .because(format!("{url} needs credentials: give --credentials or FERRY_CREDENTIALS")));
-        }
-        own.as_ref().map_or(Ok(()), Identity::check_expiry)?;
-        let deadline = Instant::now() + CONNECT_TIMEOUT;
-        let open = |address| self.open_socket(address, expect, meter);
-        race::first_to_open(url.authority(), deadline, open)
-            .await
-            .map_err(|error| explain(&error, url, expect))
-    }
-
-    async fn open_socket(
-        &self,
-        address: SocketAddr,
-        expect: Expect,
-        meter: &Meter,
-    ) -> io::Result<(Box<dyn Stream>, Option<Identity>)> {
-        let socket = meter.attach(TcpStream::connect(address).await?)?;
-        let Some(credentials) = &self.credentials else {
-            return Ok((Box::new(Pulse::dialled(socket)), None));
+        let security = match (self.keyring.as_ref().map(Keyring::current), self.pinned) {
+            (None, None) if url.insists_on_tls() || self.uses_tokens => {
+                return Err(Kind::Denied
+                    .because(format!("{url} needs credentials: give --credentials or FERRY_CREDENTIALS")));
+            }
+            (None, None) => Security::None,
+            _ if self.uses_tokens && *address == Address::Tracker => Security::Public,
+            (Some(credentials), _) => Security::Mutual(credentials.into()),
+            (None, Some(authority)) => Security::Pinned(authority),
         };
-        let host = if expect == Expect::Site { SITE_HOST } else { TRACKER_HOST };
-        let host = ServerName::try_from(host).map_err(io::Error::other)?;
-        let stream = TlsConnector::from(credentials.client.clone()).connect(host, socket).await?;
-        let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
-        let identity =
-            certificate.map(|der| Identity::in_certificate(der)).transpose().map_err(io::Error::other)?;
-        Ok((Box::new(Pulse::dialled(stream)), identity))
-    }
-}
-
-fn explain(error: &io::Error, url: &Url, expect: Expect) -> Failure {
-    match (error.get_ref().and_then(|inner| inner.downcast_ref::<rustls::Error>()), expect) {
-        (Some(rustls::Error::InvalidMessage(_)), _) => {
-            Kind::Denied.because(format!("{url} does not speak TLS: start it with TLS, or leave out the credentials"))
-        }
-        (Some(rustls::Error::InvalidCertificate(error)), _) if let Some(dates) = clock::dispute(error) => {
-            Kind::Denied.because(format!("the certificate of {url} {dates}"))
-        }
-        (Some(error), _) => {
-            Kind::Denied.because(format!("{url} is not known to the authority in these credentials ({error}); check the address, or enroll again with that tracker's --data"))
-        }
-        (None, Expect::Tracker) => Kind::Interrupted.because(format!(
-            "no tracker at {url} ({error}); start one with `tracker serve`, or give its address with --tracker or FERRY_TRACKER"
-        )),
-        (None, Expect::Candidate) => Kind::Interrupted.because(format!("no tracker at {url} ({error})")),
-        (None, Expect::Site) => Kind::Interrupted.because(format!("no agent at {url} ({error})")),
+        Approach { url, expect, security, meter }.open(self.heeds_proxies).await
     }
 }

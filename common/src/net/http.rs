@@ -10,7 +10,7 @@ use axum::{
 };
 use blockferry_model::failure::{Failure, Kind, Result};
 
-use super::{Caller, Listener, Peer, server::bare};
+use super::{Caller, Guard, Listener, Peer, Right, server::bare};
 
 pub struct Refusal(pub Failure);
 
@@ -32,13 +32,18 @@ impl IntoResponse for Refusal {
     }
 }
 
-/// The request as a call, which tells who made it. `insecure` says that the listener was declared open to all.
-pub fn as_call(request: &Request, insecure: bool) -> Result<tonic::Request<()>> {
-    let call = tonic::Request::from_parts(Default::default(), request.extensions().clone(), ());
-    if matches!(Caller::of(&call).peer, Peer::Trusted) && !insecure && !names_loopback(request) {
-        return Err(Kind::Denied.because("open this page as localhost, or serve it with TLS or --insecure"));
+/// Lets in whoever may read. `insecure` says that the listener was declared open to all.
+pub fn admit(guard: &Guard, request: &Request, insecure: bool) -> impl Future<Output = Result<()>> + use<> {
+    let (guard, caller) = (guard.clone(), request.extensions().get::<Caller>().cloned().unwrap_or_default());
+    let is_misled = matches!(caller.peer, Peer::Trusted) && !insecure && !names_loopback(request);
+    async move {
+        if is_misled {
+            return Err(
+                Kind::Denied.because("open this page as localhost, or serve it with TLS or --insecure")
+            );
+        }
+        guard.admit(&caller, None, Right::Read).await.map(drop)
     }
-    Ok(call)
 }
 
 /// Any web site can point a name of its own at 127.0.0.1, and so read a page through a visitor's browser.

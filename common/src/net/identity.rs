@@ -7,56 +7,64 @@ use std::{fmt, str::FromStr};
 
 use blockferry_model::{
     failure::{Failure, Kind, Result},
-    names::{SiteName, TagName},
+    names::{Patterns, SiteName, TagName},
     time::Timestamp,
 };
 use clap::ValueEnum;
-use wildmatch::WildMatch;
 use x509_parser::{extensions::GeneralName, prelude::*};
 
-use super::clock;
+use super::{Right, Role, clock};
 
 const SCHEME: &str = "blockferry:";
 
-/// Each role may do all that those before it may.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum, serde::Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Role {
-    /// Sees statuses, tags and the matrix
-    Reader,
-    /// Also adds, pushes and tags, and can fetch no blocks
-    Publisher,
-    /// Also receives, and speaks only for the site of its name
-    Site,
-    /// May do everything
-    Admin,
-}
-
-impl fmt::Display for Role {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        serde::Serialize::serialize(self, formatter)
-    }
-}
+/// The caller's identity, or none where a listener asks for none.
+pub type Access = Option<Identity>;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Identity {
     pub name: SiteName,
     pub role: Role,
+    /// When it was enrolled. A renewal changes only `expires`.
     pub issued: Timestamp,
     pub expires: Timestamp,
-    /// Patterns for the tags that it may move. With none, any.
-    pub tags: Vec<String>,
-    /// Patterns for the sites that it may push to. With none, any.
-    pub sites: Vec<String>,
+    /// The tags that it may move.
+    pub tags: Patterns,
+    /// The sites that it may push to, and that its moves of tags reach.
+    pub sites: Patterns,
+}
+
+/// Names a certificate together with its renewals.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Serial(pub [u8; 6]);
+
+impl fmt::Display for Serial {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        hex::encode(self.0).fmt(formatter)
+    }
+}
+
+impl FromStr for Serial {
+    type Err = Failure;
+    fn from_str(text: &str) -> Result<Self> {
+        let unfit =
+            |_| Kind::Usage.because("a serial is 12 hexadecimal digits; `tracker credentials` lists them");
+        hex::FromHex::from_hex(text).map(Self).map_err(unfit)
+    }
 }
 
 impl Identity {
-    pub fn require(&self, needed: Role) -> Result<()> {
-        if self.role >= needed {
+    pub fn require(&self, right: Right) -> Result<()> {
+        if self.role.has(right) {
             return Ok(());
         }
-        let Self { name, role, .. } = self;
+        let (Self { name, role, .. }, needed) = (self, right.holders());
         Err(Kind::Denied.because(format!("{name} is enrolled as {role}, and this needs the role {needed}")))
+    }
+
+    pub fn serial(&self) -> Serial {
+        let hash =
+            blake3::hash(Self { expires: Timestamp::default(), ..self.clone() }.to_string().as_bytes());
+        Serial(std::array::from_fn(|index| hash.as_bytes()[index]))
     }
 
     /// A connection outlasts the handshake that last checked this.
@@ -68,19 +76,21 @@ impl Identity {
         Ok(())
     }
 
-    pub fn may_move(&self, tag: &TagName) -> bool {
-        allows(&self.tags, tag.as_str())
+    pub fn check_move(&self, tag: &TagName) -> Result<()> {
+        let Self { name, tags, .. } = self;
+        if tags.allow(tag.as_str()) {
+            return Ok(());
+        }
+        Err(Kind::Denied.because(format!("{name} may move only the tags {tags}, not {tag}")))
     }
 
-    pub fn may_push_to(&self, site: &SiteName) -> bool {
-        allows(&self.sites, site.as_str())
-    }
-
-    /// Checks a pattern for tags or sites: a name in which `*` stands for anything.
-    pub fn pattern(text: &str) -> Result<String> {
-        text.replace('*', "x").parse::<TagName>().map(|_| text.into()).map_err(|_| {
-            Kind::Usage.because(format!("{text:?} is not a pattern: write a name, with * for any characters"))
-        })
+    pub fn check_push(&self, site: &SiteName) -> Result<()> {
+        self.require(Right::Publish)?;
+        let Self { name, sites, .. } = self;
+        if sites.allow(site.as_str()) {
+            return Ok(());
+        }
+        Err(Kind::Denied.because(format!("{name} may push only to {sites}, not to {site}")))
     }
 
     pub(super) fn in_certificate(der: &[u8]) -> Result<Self> {
@@ -95,15 +105,11 @@ impl Identity {
     }
 }
 
-fn allows(patterns: &[String], name: &str) -> bool {
-    patterns.is_empty() || patterns.iter().any(|pattern| WildMatch::new(pattern).matches(name))
-}
-
 impl fmt::Display for Identity {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { name, role, issued, expires, .. } = self;
         write!(formatter, "{SCHEME}{name}?v=1&role={role}&issued={}&expires={}", issued.0, expires.0)?;
-        write!(formatter, "&tags={}&sites={}", self.tags.join(","), self.sites.join(","))
+        write!(formatter, "&tags={}&sites={}", self.tags.texts().join(","), self.sites.texts().join(","))
     }
 }
 
@@ -115,7 +121,7 @@ impl FromStr for Identity {
             let mut fields = query.split('&');
             let mut field = |key: &str| fields.next()?.strip_prefix(key)?.strip_prefix('=');
             let patterns =
-                |list: &str| list.split_terminator(',').map(|text| Self::pattern(text).ok()).collect();
+                |list: &str| Vec::from_iter(list.split_terminator(',').map(String::from)).try_into().ok();
             let identity = Self {
                 name: name.parse().ok()?,
                 role: Role::from_str(field("role")?, false).ok()?,

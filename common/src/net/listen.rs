@@ -10,23 +10,23 @@ use futures::StreamExt;
 use tokio::{net::TcpListener, sync::mpsc};
 use tokio_stream::wrappers::ReceiverStream;
 
-use super::{Accepted, CONNECT_TIMEOUT, Credentials, Dialer, greet::greet};
+use super::{Accepted, CONNECT_TIMEOUT, Dialer, Keyring, greet::greet};
 
 pub struct Listener {
     socket: TcpListener,
     address: SocketAddr,
-    credentials: Option<Credentials>,
+    keyring: Option<Keyring>,
     accepted: (mpsc::Sender<Accepted>, mpsc::Receiver<Accepted>),
 }
 
 impl Listener {
     /// Listens with TLS if there are credentials. Without, only on loopback unless `insecure`.
-    pub async fn bind(address: &str, credentials: Option<Credentials>, insecure: bool) -> Result<Self> {
+    pub async fn bind(address: &str, keyring: Option<Keyring>, insecure: bool) -> Result<Self> {
         let resolved = tokio::net::lookup_host(address).await.ok().and_then(|mut found| found.next());
         let address = resolved.ok_or_else(|| {
             Kind::Usage.because(format!("cannot listen on {address:?}: write it like 127.0.0.1:7420"))
         })?;
-        if credentials.is_none() && !insecure && !address.ip().is_loopback() {
+        if keyring.is_none() && !insecure && !address.ip().is_loopback() {
             return Err(Kind::Usage.because(format!(
                 "refusing to listen on {address} without TLS, since anyone who reaches it could read and replace disks; \
                  use TLS (`tracker serve --tls`, `agent serve --credentials FILE`), or accept that with --insecure"
@@ -40,7 +40,7 @@ impl Listener {
         Ok(Self {
             address: socket.local_addr().map_err(failed)?,
             socket,
-            credentials,
+            keyring,
             accepted: mpsc::channel(16),
         })
     }
@@ -50,7 +50,7 @@ impl Listener {
     }
 
     pub fn url(&self) -> Url {
-        Url::of(self.address, self.credentials.is_some())
+        Url::of(self.address, self.keyring.is_some())
     }
 
     /// Where other machines are likely to reach it: for a wildcard, by the host's name.
@@ -65,12 +65,15 @@ impl Listener {
 
     /// A dialer whose tracker is this listener, reached without a socket.
     pub fn dialer(&self) -> Dialer {
-        Dialer::new(self.url(), self.credentials.clone()).with_shortcut(self.accepted.0.clone())
+        Dialer::new(self.url(), None)
+            .showing(self.keyring.clone())
+            .heeding_proxies()
+            .with_shortcut(self.accepted.0.clone())
     }
 
     /// The connections, as each finishes its handshake. A slow one holds up no other.
     pub fn incoming(self) -> impl futures::Stream<Item = io::Result<Accepted>> {
-        let Self { socket, credentials, accepted: (sender, receiver), .. } = self;
+        let Self { socket, keyring, accepted: (sender, receiver), .. } = self;
         tokio::spawn(async move {
             loop {
                 let accepted = tokio::select! {
@@ -82,7 +85,7 @@ impl Listener {
                     tokio::time::sleep(Duration::from_millis(100)).await;
                     continue;
                 };
-                let (credentials, sender) = (credentials.clone(), sender.clone());
+                let (credentials, sender) = (keyring.as_ref().map(Keyring::current), sender.clone());
                 tokio::spawn(async move {
                     match tokio::time::timeout(CONNECT_TIMEOUT, greet(socket, credentials)).await {
                         Ok(Ok(accepted)) => drop(sender.send(accepted).await),

@@ -1,34 +1,47 @@
 //! Connections: who is at each end, how they are made, and what they carry.
 
 mod accepted;
+mod approach;
 mod channel;
 mod clock;
 mod credentials;
 mod dial;
+pub mod enrollment;
 mod greet;
+mod guard;
 pub mod http;
 mod identity;
 mod listen;
 mod meter;
 mod pacer;
+mod party;
 pub mod pem;
+mod proxy;
+pub mod public;
 mod pulse;
 mod race;
+mod rights;
 mod server;
 mod tls_error;
+mod token;
 mod trackers;
 
 use std::time::Duration;
 
 pub use accepted::{Accepted, Caller, Peer};
+pub use approach::Expect;
 pub use channel::Channel;
-pub use credentials::{Credentials, SITE_HOST, TRACKER_HOST};
-pub use dial::{Connection, Dialer, Expect};
-pub use identity::{Identity, Role};
+pub use credentials::{Credentials, Keyring, SITE_HOST, TRACKER_HOST};
+pub use dial::Dialer;
+pub use guard::{Guard, access};
+pub use identity::{Access, Identity, Serial};
 pub use listen::{Listener, in_process};
 pub use meter::Meter;
 pub(crate) use meter::traffic;
 pub use pacer::Pacer;
+pub use party::AuthorityId;
+pub use proxy::{Proxy, is_loopback};
+pub use rights::{Right, Role};
 pub use server::server;
 
 /// The largest gRPC message that either program accepts.

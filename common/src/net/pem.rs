@@ -23,7 +23,7 @@ fn ascii(bytes: Vec<u8>) -> String {
 }
 
 /// The PEM that this text is, or holds in base64: in lines or not, padded or not, in either alphabet.
-pub(super) fn unwrapped(text: &str) -> Option<String> {
+pub fn unwrapped(text: &str) -> Option<String> {
     if text.contains(BEGIN) {
         return Some(text.into());
     }

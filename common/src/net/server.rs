@@ -1,25 +1,16 @@
 //! How both programs set up their servers.
 
-use blockferry_proto::hello;
-use tonic::{body::Body, codegen::http::Response, transport::Server};
-use tower::{
-    layer::util::{Identity, Stack},
-    util::MapResponseLayer,
-};
+use tonic::transport::Server;
+use tower::layer::util::{Identity, Stack};
 
-use super::WINDOW;
+use super::{Guard, WINDOW};
 
 /// Takes a chunk of blocks whole, and keeps other calls on the slowest link waiting for only a few seconds.
 const LARGEST_FRAME: u32 = 33 << 10;
 
-type SayHello = MapResponseLayer<fn(Response<Body>) -> Response<Body>>;
-
-/// A gRPC server, which says hello in every answer.
-pub fn server() -> Server<Stack<SayHello, Identity>> {
-    bare().layer(SayHello::new(|mut response| {
-        hello::say(response.headers_mut());
-        response
-    }))
+/// A gRPC server, all of whose services are behind the guard.
+pub fn server(guard: Guard) -> Server<Stack<Guard, Identity>> {
+    bare().layer(guard)
 }
 
 /// An HTTP/2 server whose windows fill a long link.

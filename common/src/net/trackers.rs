@@ -12,8 +12,9 @@ use blockferry_model::{
     address::Url,
     failure::{Kind, Result},
 };
-use blockferry_proto::status::Call;
+use blockferry_proto::status::failure_of;
 use futures::{StreamExt, stream::FuturesUnordered};
+use tonic::Code;
 use tonic_health::pb::{
     HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
 };
@@ -45,7 +46,13 @@ impl Trackers {
 
     /// Finds one that serves, beginning with the current one. That is done at first, and `again` after a failure.
     /// A socket that opens is not enough: its tracker may hang, or have lost its database.
-    pub(super) async fn choose(&self, again: bool, connect: impl Fn(&Url) -> Channel + Sync) -> Result<()> {
+    /// One that may not `ask` takes the first tracker that answers at all.
+    pub(super) async fn choose(
+        &self,
+        again: bool,
+        ask: bool,
+        connect: impl Fn(&Url) -> Channel + Sync,
+    ) -> Result<()> {
         let Choice { urls, current, made } = &*self.0;
         if urls.len() == 1 || (made.load(Relaxed) && !again) {
             return Ok(());
@@ -55,9 +62,9 @@ impl Trackers {
         let mut failures = Vec::new();
         while failures.len() < urls.len() {
             asked.extend(
-                unasked
-                    .next()
-                    .map(|index| async move { (index, probe(&urls[index], connect(&urls[index])).await) }),
+                unasked.next().map(|index| async move {
+                    (index, probe(&urls[index], connect(&urls[index]), ask).await)
+                }),
             );
             match tokio::time::timeout(HEAD_START, asked.next()).await {
                 Ok(Some((index, Ok(())))) => {
@@ -84,12 +91,14 @@ impl Trackers {
     }
 }
 
-async fn probe(url: &Url, channel: Channel) -> Result<()> {
+async fn probe(url: &Url, channel: Channel, ask: bool) -> Result<()> {
     let mut health = HealthClient::new(channel);
     let request = HealthCheckRequest { service: blockferry_proto::tracker_server::SERVICE_NAME.into() };
     let unfit = |why| Kind::Interrupted.because(format!("{url} {why}"));
-    let reply = tokio::time::timeout(CONNECT_TIMEOUT, health.check(request).reply())
-        .await
-        .map_err(|_| unfit("does not answer"))??;
+    let reply = match tokio::time::timeout(CONNECT_TIMEOUT, health.check(request)).await {
+        Ok(Err(status)) if !ask && status.code() == Code::PermissionDenied => return Ok(()),
+        Ok(reply) => reply.map_err(failure_of)?.into_inner(),
+        Err(_) => return Err(unfit("does not answer")),
+    };
     if reply.status() == ServingStatus::Serving { Ok(()) } else { Err(unfit("has lost its database")) }
 }

@@ -4,6 +4,7 @@
 
 mod mix;
 mod promotion;
+mod releases;
 mod staging;
 mod transfers;
 

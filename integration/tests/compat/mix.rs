@@ -70,8 +70,12 @@ impl Fleet {
 
     /// Another site of the same version as `paris`. Nobody can dial it, so it dials all its links.
     pub(crate) fn behind_nat(&self, name: &str) -> (Site, Daemon) {
+        self.site_with(name, &["--advertise", "none"])
+    }
+
+    pub(crate) fn site_with(&self, name: &str, options: &[&str]) -> (Site, Daemon) {
         let site = self.sites.site(name, &self.tracker.url());
-        let daemon = site.daemon().args(["--advertise", "none"]).start();
+        let daemon = site.daemon().args(options).start();
         (site, daemon)
     }
 

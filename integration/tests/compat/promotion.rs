@@ -1,8 +1,9 @@
 //! Tags, and images that go from site to site.
 
 use blockferry_integration::{MIB, args, delivered, disk};
+use blockferry_model::failure::Kind;
 
-use crate::mix::in_every_mix;
+use crate::mix::{CURRENT, in_every_mix};
 
 #[test]
 fn every_site_follows_a_tag_forward_and_back() {
@@ -55,5 +56,19 @@ fn a_runner_that_holds_nothing_promotes_an_image_from_site_to_site() {
             disk::assert_holds(&file, &content);
             disk::assert_holds(&file.ancestors().nth(2).unwrap().join("tags").join(tag), &content);
         }
+    });
+}
+
+#[test]
+fn a_site_behind_nat_gets_a_relay_where_it_and_the_tracker_are_current_and_advice_elsewhere() {
+    in_every_mix(|fleet| {
+        let (_tokyo, dev) = (fleet.behind_nat("tokyo"), fleet.runner("dev"));
+        let file = fleet.disk("web", &disk::text(1, MIB));
+        let push = dev.agent(args!["push", file, "--to", "tokyo"]);
+        if [fleet.versions.tracker, fleet.versions.site] != [CURRENT; 2] {
+            push.fails(Kind::Unreachable).saying("--stage --to production");
+            dev.agent(["push", "web", "--stage"]).succeeds();
+        }
+        disk::assert_same(&file, &delivered(&push.json(), "tokyo"));
     });
 }

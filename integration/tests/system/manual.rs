@@ -12,12 +12,12 @@ use crate::{
     lab,
 };
 
-fn page(name: &str) -> String {
+pub(crate) fn page(name: &str) -> String {
     fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(name)).unwrap()
 }
 
 /// The language and the text of the first example under a heading.
-fn block<'a>(page: &'a str, heading: &str) -> (&'a str, &'a str) {
+pub(crate) fn block<'a>(page: &'a str, heading: &str) -> (&'a str, &'a str) {
     let (_, section) = page.split_once(&format!("# {heading}\n")).expect(heading);
     section.split("```").nth(1).unwrap().split_once('\n').unwrap()
 }
@@ -41,7 +41,7 @@ fn install(lab: &Lab, name: &str, script: &str) {
 }
 
 /// A shell in the lab, in which `agent` and `tracker` are this build.
-fn shell(lab: &Lab) -> Program {
+pub(crate) fn shell(lab: &Lab) -> Program {
     install(lab, "agent", &format!("exec '{}' \"$@\"", env!("CARGO_BIN_EXE_agent-under-test")));
     install(lab, "tracker", &format!("exec '{}' \"$@\"", env!("CARGO_BIN_EXE_tracker-under-test")));
     let path = format!("{}:{}", lab.path("bin").display(), std::env::var("PATH").unwrap());

@@ -168,6 +168,7 @@ impl TryFrom<proto::Job> for Job {
                 library: job.library.parse()?,
                 site: job.site.parse()?,
                 address: required(job.address)?.try_into()?,
+                relay: None,
             }),
             proto::job::Job::Sync(_) => Self::Sync,
         })

@@ -97,7 +97,10 @@ impl From<TagMove> for proto::TagMove {
             by: moved.by,
             at: moved.at.0,
             rollback: moved.rollback,
-            behind: Vec::new(),
+            release: moved.release.map(Into::into),
+            sites: moved.sites.texts().into(),
+            origin: moved.origin.map(Into::into),
+            ..Self::default()
         }
     }
 }
@@ -112,6 +115,9 @@ impl TryFrom<proto::TagMove> for TagMove {
             by: printable(&moved.by),
             at: Timestamp(moved.at),
             rollback: moved.rollback,
+            release: moved.release.map(TryInto::try_into).transpose()?,
+            sites: moved.sites.try_into()?,
+            origin: moved.origin.map(Into::into),
         })
     }
 }

@@ -5,4 +5,5 @@ mod draft;
 mod image;
 mod manifest;
 mod plan;
+mod release;
 mod runs;

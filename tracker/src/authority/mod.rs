@@ -1,5 +1,6 @@
 //! The certificate authority: files in the tracker's data directory, so it works with the tracker stopped.
 
+mod issued;
 mod register;
 mod shared;
 
@@ -10,7 +11,7 @@ use std::{
     time::Duration,
 };
 
-use blockferry_common::net::{Credentials, Identity, Role, SITE_HOST, TRACKER_HOST, pem};
+use blockferry_common::net::{AuthorityId, Credentials, Identity, Right, Role, SITE_HOST, TRACKER_HOST, pem};
 use blockferry_host::durable;
 use blockferry_model::{
     failure::{Failure, Kind, OnFile, Result},
@@ -18,8 +19,8 @@ use blockferry_model::{
     time::Timestamp,
 };
 use rcgen::{
-    BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
-    KeyUsagePurpose, SanType,
+    BasicConstraints, CertificateParams, CertificateSigningRequestParams, DnType, ExtendedKeyUsagePurpose,
+    IsCa, Issuer, KeyPair, KeyUsagePurpose, PublicKey, PublicKeyData, SanType,
 };
 pub(crate) use register::Register;
 use time::OffsetDateTime;
@@ -30,6 +31,8 @@ const KEY: &str = "ca.key";
 const MADE_HERE: &str = "Blockferry authority";
 /// The life of the authority, and of credentials that are given none.
 pub(crate) const LONGEST_LIFE: Duration = Duration::from_secs(20 * 365 * 24 * 60 * 60);
+/// The name under which a command that can read the key calls its tracker.
+pub(crate) const LOCAL_ADMIN: &str = "local-admin";
 /// Certificates are valid from a little before they are made, for machines whose clocks are behind.
 const CLOCK_SKEW: Duration = Duration::from_secs(24 * 60 * 60);
 
@@ -52,6 +55,7 @@ impl OwnAuthority {
 }
 
 pub(crate) struct Authority {
+    pub(crate) id: AuthorityId,
     directory: PathBuf,
     certificate: String,
     issuer: Issuer<'static, KeyPair>,
@@ -122,22 +126,39 @@ impl Authority {
                 x509.is_ca() && x509.public_key().subject_public_key.data == key.public_key_raw()
             })
         };
-        if !parsed.is_some_and(|(_, pem)| fits(&pem)) {
+        let Some((_, pem)) = parsed.filter(|(_, pem)| fits(pem)) else {
             return Err(
                 Kind::Usage.because("the authority's certificate is not a CA's, or is not that of its key")
             );
-        }
+        };
         Ok(Self {
+            id: AuthorityId::of(&pem.contents),
             issuer: Issuer::from_ca_cert_pem(&certificate, key).map_err(unusable)?,
             directory,
             certificate,
         })
     }
 
-    /// Writes credentials as PEM. Only the tracker's own can pass for a tracker.
+    /// Writes credentials as PEM. The tracker's own show the authority too, for callers that have only its fingerprint.
     pub(crate) fn issue(&self, identity: &Identity, tracker: bool) -> Result<String> {
+        let (key, shown) =
+            (KeyPair::generate().map_err(unusable)?, if tracker { self.certificate() } else { "" });
+        Ok([&self.sign(identity, tracker, &key)?, shown, &key.serialize_pem(), &self.certificate].concat())
+    }
+
+    pub(crate) fn certificate(&self) -> &str {
+        &self.certificate
+    }
+
+    /// A certificate, in PEM. Only the tracker's own can pass for a tracker.
+    pub(crate) fn sign(
+        &self,
+        identity: &Identity,
+        tracker: bool,
+        key: &impl PublicKeyData,
+    ) -> Result<String> {
         let issue = || {
-            let hosts = [(TRACKER_HOST, tracker), (SITE_HOST, identity.role >= Role::Site)];
+            let hosts = [(TRACKER_HOST, tracker), (SITE_HOST, identity.role.has(Right::Receive))];
             let mut params = CertificateParams::new(
                 hosts.iter().filter(|host| host.1).map(|host| host.0.to_owned()).collect::<Vec<_>>(),
             )?;
@@ -149,9 +170,7 @@ impl Authority {
             params.use_authority_key_identifier_extension = true;
             (params.not_before, params.not_after) =
                 (date(identity.issued) - CLOCK_SKEW, date(identity.expires));
-            let key = KeyPair::generate()?;
-            Ok([params.signed_by(&key, &self.issuer)?.pem(), key.serialize_pem(), self.certificate.clone()]
-                .concat())
+            Ok(params.signed_by(key, &self.issuer)?.pem())
         };
         issue().map_err(unusable)
     }
@@ -181,7 +200,22 @@ impl Authority {
 /// An identity with no narrowing, valid from now.
 pub(crate) fn identity(name: SiteName, role: Role, life: Duration) -> Identity {
     let issued = Timestamp::now();
-    Identity { name, role, issued, expires: issued + life, tags: Vec::new(), sites: Vec::new() }
+    Identity {
+        name,
+        role,
+        issued,
+        expires: issued + life,
+        tags: Default::default(),
+        sites: Default::default(),
+    }
+}
+
+/// The key that has signed a PKCS #10 request. All else that the request asks for is passed over.
+pub(crate) fn requested_key(request: &[u8]) -> Result<PublicKey> {
+    let parsed = CertificateSigningRequestParams::from_der(&request.into());
+    parsed
+        .map(|parsed| parsed.public_key)
+        .map_err(|error| Kind::Usage.because(format!("the signing request cannot be used: {error}")))
 }
 
 fn generate() -> Result<(String, String), rcgen::Error> {

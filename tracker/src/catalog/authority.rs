@@ -5,6 +5,7 @@ use blockferry_model::{failure::Result, names::SiteName, time::Timestamp};
 use super::{
     handle::Catalog,
     rows::{Enrollment, SharedAuthority},
+    transaction::Transaction,
 };
 
 /// The authority of whichever tracker proposed one first.
@@ -22,12 +23,14 @@ pub(crate) fn exists(catalog: &Catalog) -> Result<bool> {
 }
 
 pub(crate) fn enroll(catalog: &Catalog, name: &SiteName, at: Timestamp) -> Result<()> {
-    catalog.write(|txn| {
-        if txn.get::<Enrollment>(name)?.is_none_or(|earlier| earlier.0 < at) {
-            txn.put(name, &Enrollment(at));
-        }
-        Ok(())
-    })
+    catalog.write(|txn| note_enrollment(txn, name, at))
+}
+
+pub(super) fn note_enrollment(txn: &mut Transaction, name: &SiteName, at: Timestamp) -> Result<()> {
+    if txn.get::<Enrollment>(name)?.is_none_or(|earlier| earlier.0 < at) {
+        txn.put(name, &Enrollment(at));
+    }
+    Ok(())
 }
 
 pub(crate) fn enrolled(catalog: &Catalog, name: &SiteName) -> Result<Option<Timestamp>> {

@@ -17,10 +17,16 @@ pub(super) type Rewrite = fn(Value) -> Value;
 pub(super) type Migration = &'static [(Table, Rewrite)];
 
 /// The first leads from format 1 to format 2. One that has been released never changes.
-const MIGRATIONS: &[Migration] = &[
-    // A library has its hello, and a transfer the features that it requires, its effort and what has been patched.
-    &[(Table::Libraries, with_empty_fields::<1>), (Table::Transfers, with_empty_fields::<3>)],
-];
+const MIGRATIONS: &[Migration] = &[&[
+    // Its hello and its refusals.
+    (Table::Libraries, with_empty_fields::<2>),
+    // The features that it requires, its effort, what has been patched, and its relays.
+    (Table::Transfers, with_empty_fields::<4>),
+    // Its reaches, and the number of its latest release.
+    (Table::Tags, with_empty_fields::<2>),
+    // Its release, the sites that it reached, and its origin.
+    (Table::TagMoves, with_empty_fields::<3>),
+]];
 
 /// An absent option and an empty list are both one zero, as the number is.
 fn with_empty_fields<const COUNT: usize>(mut row: Value) -> Value {

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use blockferry_common::net::Access;
+use blockferry_common::net::Right;
 use blockferry_model::{
     failure::Result,
     hello::Hello,
@@ -21,7 +23,6 @@ use super::{
     images,
     images::{Sent, Wanting},
     libraries,
-    libraries::Access,
     rows::{HoldingsRow, ImageRow, LibraryRow},
     transaction::Transaction,
 };
@@ -62,12 +63,16 @@ pub(crate) fn hold(catalog: &Catalog, opening: &Opening, sent: &Sent) -> Result<
     let (Opening { access, library, root, holding, description }, image) = (opening, opening.root.image());
     catalog.write_matrix(|txn, counters| {
         libraries::enter(txn, access, library)?;
+        let publishes = libraries::require(access, Right::Publish);
+        if publishes.is_err() && txn.get::<ImageRow>(&image)?.is_none() {
+            return publishes.map(|()| None);
+        }
         let mut row = match images::enter(txn, counters, *root, library.id, sent)? {
             Ok(row) => row,
             Err(wanting) => return Ok(Some(wanting)),
         };
         let (before, may_be_new) = (row.description.clone(), !matches!(sent, Sent::Nothing { .. }));
-        row.description.merge(description.clone())?;
+        publishes.iter().try_for_each(|()| row.description.merge(description.clone()))?;
         if may_be_new || row.description != before || of(txn, library.id)?.get(&image) != Some(holding) {
             set(txn, library.id, vec![(image, row, Some(holding.clone()))])?;
         }

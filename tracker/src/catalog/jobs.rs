@@ -10,8 +10,9 @@ use blockferry_model::{
 
 use super::{rows::Transfer, tags, transaction::Transaction};
 
-/// A job, with the transfer and the attempt that it is for.
-type Due = ((TransferId, u32), Job);
+/// Tells one job of a transfer from the next: the attempt, and the relay that it goes by.
+type Round = (u32, Option<LibraryId>);
+type Due = ((TransferId, Round), Job);
 
 #[derive(Default, PartialEq)]
 pub(crate) struct Jobs {
@@ -29,8 +30,8 @@ pub(crate) fn all(txn: &mut Transaction) -> Result<Jobs> {
     let mut jobs = Jobs { tags_revision: tags::revision(txn)?, ..Jobs::default() };
     txn.for_each(|id, transfer: Transfer| {
         for &library in transfer.sources.iter().chain([&transfer.destination.id]) {
-            if let Some((job, attempt)) = of_library(&transfer, id, library, true) {
-                jobs.due.entry(library).or_default().push(((id, attempt), job));
+            if let Some((job, round)) = of_library(&transfer, id, library, true) {
+                jobs.due.entry(library).or_default().push(((id, round), job));
             }
         }
         Ok(())
@@ -38,28 +39,33 @@ pub(crate) fn all(txn: &mut Transaction) -> Result<Jobs> {
     Ok(jobs)
 }
 
-/// What a library's daemon, or else a command that speaks for it, has to do now, with the attempt it is for.
+/// What a library's daemon, or else a command that speaks for it, has to do now.
 pub(crate) fn of_library(
     transfer: &Transfer,
     id: TransferId,
     library: LibraryId,
     daemon: bool,
-) -> Option<(Job, u32)> {
+) -> Option<(Job, Round)> {
     if !transfer.is_running() {
         return None;
     }
     if library == transfer.destination.id {
-        return (daemon != transfer.hosted_by_caller).then_some((Job::Receive(id, transfer.order), 0));
+        return (daemon != transfer.hosted_by_caller)
+            .then_some((Job::Receive(id, transfer.order), (0, None)));
     }
     // A command supplies what it pushes, so that its limit and its count of bytes cover the link.
     let is_pusher = transfer.pushers.contains(&library);
-    let (address, attempt) = (transfer.address.clone()?, transfer.attempt);
+    let relayed = transfer.relays_of(library).rfind(|relayed| relayed.attempt == transfer.attempt);
+    let address = relayed.map(|relayed| &relayed.address).or(transfer.address.as_ref())?.clone();
+    let (attempt, relay) = (transfer.attempt, relayed.map(|relayed| relayed.relay.id));
     let supply = Dial {
         transfer: id,
         attempt,
         library: transfer.destination.id,
         site: transfer.destination.site.clone(),
         address,
+        relay,
     };
-    (transfer.sources.contains(&library) && daemon != is_pusher).then_some((Job::Supply(supply), attempt))
+    (transfer.sources.contains(&library) && daemon != is_pusher)
+        .then_some((Job::Supply(supply), (attempt, relay)))
 }

@@ -2,14 +2,20 @@
 
 use std::collections::BTreeSet;
 
-use blockferry_common::net::Role;
+use blockferry_common::net::Access;
+use blockferry_common::net::Right;
 use blockferry_model::{
     failure::{Kind, Result},
     holding::LibraryName,
     ids::{ImageId, LibraryId, TransferId},
 };
 
-use super::{libraries, libraries::Access, rows::Transfer, transaction::Transaction, transfers};
+use super::{
+    libraries,
+    rows::{LibraryRow, Transfer},
+    transaction::Transaction,
+    transfers,
+};
 
 pub(crate) fn is_leased(
     txn: &mut Transaction,
@@ -28,20 +34,32 @@ pub(crate) fn is_leased(
     Ok(txn.all::<Transfer>()?.iter().any(|(_, transfer)| live(transfer) && leases(transfer)))
 }
 
-/// The images that a source may read for a transfer, if each end is who it must be.
+/// The images that a source may read for a transfer, if each end is who it must be. A relay that the tracker has chosen
+/// may stand in for either. The relays come with the images.
 pub(crate) fn grant(
     txn: &mut Transaction,
     id: TransferId,
     source: (LibraryId, &Access),
     destination: (LibraryId, &Access),
-) -> Result<BTreeSet<ImageId>> {
-    libraries::require_role(destination.1, Role::Site)?;
-    let mut transfer = transfers::running_to(txn, destination.1, id)?;
+) -> Result<(BTreeSet<ImageId>, Vec<LibraryId>)> {
+    libraries::require(destination.1, Right::Receive)?;
+    let transfer = transfers::running(txn, id)?;
+    let relays = Vec::from_iter(transfer.relays_of(source.0).map(|relayed| relayed.relay.id));
+    let refused = || Kind::Denied.because("the tracker has granted no such transfer");
+    let check = |txn: &mut Transaction, access, end: &LibraryRow| {
+        for relay in txn.get_many(&relays)?.iter().flatten() {
+            if libraries::check_speaker(txn, access, relay).is_ok() {
+                return Ok(());
+            }
+        }
+        libraries::check_speaker(txn, access, end)
+    };
+    let receiver = libraries::spoken_for(txn, &None, &transfer.destination)?;
+    check(txn, destination.1, &receiver)?;
     let images = transfer
         .leases
-        .remove(&source.0)
+        .get(&source.0)
         .filter(|_| transfer.destination.id == destination.0 && source.0 != destination.0);
-    let refused = || Kind::Denied.because("the tracker has granted no such transfer");
-    let (images, library) = (images.ok_or_else(refused)?, txn.get(&source.0)?.ok_or_else(refused)?);
-    libraries::check_speaker(txn, source.1, &library).map(|()| images)
+    let (images, supplier) = (images.ok_or_else(refused)?, txn.get(&source.0)?.ok_or_else(refused)?);
+    check(txn, source.1, &supplier).map(|()| (images.clone(), relays))
 }

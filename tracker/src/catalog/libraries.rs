@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, time::Duration};
 
-use blockferry_common::net::{Identity, Role};
+use blockferry_common::net::{Access, Right, Role};
 use blockferry_model::{
     failure::{Kind, Result},
     hello::Hello,
@@ -19,18 +19,16 @@ use super::{
 /// How stale `last_seen` may get before it is written again.
 const SEEN_PRECISION: Duration = Duration::from_secs(60);
 
-/// The caller's identity, or none where the tracker asks for none.
-pub(crate) type Access = Option<Identity>;
-
-pub(crate) fn require_role(access: &Access, role: Role) -> Result<()> {
-    access.as_ref().map_or(Ok(()), |identity| identity.require(role))
+/// For what a call's method does not need, but its request does.
+pub(crate) fn require(access: &Access, right: Right) -> Result<()> {
+    access.as_ref().map_or(Ok(()), |identity| identity.require(right))
 }
 
 pub(super) fn check_speaker(txn: &mut Transaction, access: &Access, library: &LibraryRow) -> Result<()> {
     let (Some(identity), site) = (access, &library.name.site) else { return Ok(()) };
     let (name, allowed) = match identity.role {
         Role::Admin => return Ok(()),
-        Role::Site => (&identity.name, identity.name == *site),
+        Role::Site | Role::Fetcher => (&identity.name, identity.name == *site),
         Role::Publisher => {
             let owns = library.owner.as_ref().is_none_or(|owner| *owner == identity.name);
             (&identity.name, owns && txn.get::<SiteRow>(site)?.is_none())
@@ -53,6 +51,7 @@ pub(super) fn spoken_for(txn: &mut Transaction, access: &Access, name: &LibraryN
         last_seen: Timestamp::default(),
         daemon: None,
         hello: Hello::first_release(),
+        refusals: Default::default(),
     };
     let library = txn.get(&name.id)?.unwrap_or_else(new);
     check_speaker(txn, access, &library)?;

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use blockferry_common::net::Role;
+use blockferry_common::net::Access;
+use blockferry_common::net::Right;
 use blockferry_model::{
     delivery::{Destination, Order, Progress, Route},
     failure::{Kind, Result, required},
@@ -18,8 +19,8 @@ use uuid::Uuid;
 use super::{
     handle::Catalog,
     holdings, images, libraries,
-    libraries::Access,
     notices::JOBS,
+    quotas,
     rows::{LibraryRow, Started, State, Transfer},
     sites,
     transaction::Transaction,
@@ -39,7 +40,7 @@ pub(crate) fn start(
         let new = propose(txn, access, order, route, default_site)?;
         let site = &new.destination.site;
         if route.caller.as_ref() == Some(&new.destination) {
-            libraries::require_role(access, Role::Site)?;
+            libraries::require(access, Right::Receive)?;
         }
         let receiver =
             if new.hosted_by_caller { hello.clone() } else { live_daemons_hello(txn, &new.destination)? };
@@ -62,6 +63,9 @@ pub(crate) fn start(
         // Read again by key, so that this step fails if the transfer ends meanwhile.
         let joined =
             same.map(|(id, _)| txn.require::<Transfer>(&id).map(|transfer| (id, transfer))).transpose()?;
+        if joined.is_none() {
+            quotas::charge(txn, access, &new)?;
+        }
         let (id, mut transfer) = joined.clone().unwrap_or_else(|| (TransferId(Uuid::new_v4()), new.clone()));
         transfer.askers.extend(new.askers.iter().cloned());
         for &pusher in &new.pushers {
@@ -103,12 +107,8 @@ pub(super) fn propose(
     };
     let site = &destination.name.site;
     let to_caller = caller.as_ref().is_some_and(|caller| caller.name == destination.name);
-    if let Some(identity) = access.as_ref().filter(|identity| !to_caller && !identity.may_push_to(site)) {
-        return Err(Kind::Denied.because(format!(
-            "{} may push only to {}, not to {site}",
-            identity.name,
-            identity.sites.join(", ")
-        )));
+    if let Some(identity) = access.as_ref().filter(|_| !to_caller) {
+        identity.check_push(site)?;
     }
     let mut pushers = Vec::new();
     if let Some(caller) = caller.filter(|_| !to_caller)
@@ -128,6 +128,7 @@ pub(super) fn propose(
         sources: BTreeSet::new(),
         state: State::Running(Progress { status: Status::InProgress, ..Progress::default() }),
         expires: Timestamp::now() + LEASE,
+        relays: Vec::new(),
     })
 }
 

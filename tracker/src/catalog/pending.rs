@@ -6,34 +6,53 @@ use blockferry_model::{
     failure::{Kind, Result},
     ids::ImageId,
     names::TagName,
+    release::Release,
     time::Timestamp,
 };
 
-use super::{handle::Catalog, rows::PendingMoves, transaction::Transaction};
+use super::{
+    handle::Catalog,
+    moves::{self, TagRequest},
+    rows::{PendingMove, PendingMoves, stored_size},
+    transaction::Transaction,
+};
 
 const LASTS: Duration = Duration::from_secs(60);
 const MOST_PENDING: usize = 4096;
+const MOST_BYTES: u64 = 4 << 20;
 
-/// Notes or renews a move that is to come. With no image, takes it back.
-pub(crate) fn note(catalog: &Catalog, tag: &TagName, request: &str, image: Option<ImageId>) -> Result<()> {
+/// Notes or renews a move that is to come, or takes it back.
+pub(crate) fn note(catalog: &Catalog, request: &TagRequest, is_coming: bool) -> Result<()> {
     catalog.write(|txn| {
         txn.volatile();
-        set(txn, tag, request, image)
+        let image = request.image.filter(|_| is_coming);
+        if let Some(image) = image {
+            let before = txn.get(&request.tag)?;
+            moves::check(txn, request, image, before.as_ref())?;
+        }
+        let coming =
+            |image| PendingMove { image, lapses: Timestamp::now() + LASTS, release: request.release.clone() };
+        set(txn, &request.tag, &request.id, image.map(coming))
     })
 }
 
-pub(super) fn set(txn: &mut Transaction, tag: &TagName, request: &str, image: Option<ImageId>) -> Result<()> {
+pub(super) fn set(
+    txn: &mut Transaction,
+    tag: &TagName,
+    request: &str,
+    coming: Option<PendingMove>,
+) -> Result<()> {
     let (PendingMoves(mut moves), key) = (txn.get(&())?.unwrap_or_default(), (tag.clone(), request.into()));
-    if moves.remove(&key).is_none() && image.is_none() {
+    if moves.remove(&key).is_none() && coming.is_none() {
         return Ok(());
     }
-    moves.retain(|_, (_, lapses)| !lapses.has_passed());
-    if moves.len() >= MOST_PENDING {
+    moves.retain(|_, pending| !pending.lapses.has_passed());
+    if coming.is_some() && (moves.len() >= MOST_PENDING || stored_size(&moves) > MOST_BYTES) {
         return Err(
-            Kind::Interrupted.because(format!("{MOST_PENDING} pushes are already waiting to move tags"))
+            Kind::Interrupted.because(format!("{} pushes are already waiting to move tags", moves.len()))
         );
     }
-    moves.extend(image.map(|image| (key, (image, Timestamp::now() + LASTS))));
+    moves.extend(coming.map(|coming| (key, coming)));
     if moves.is_empty() {
         txn.delete::<PendingMoves>(&())
     } else {
@@ -42,9 +61,10 @@ pub(super) fn set(txn: &mut Transaction, tag: &TagName, request: &str, image: Op
     Ok(())
 }
 
-/// A tag that is about to name the image.
-pub(crate) fn awaited_by(txn: &mut Transaction, image: ImageId) -> Result<Option<TagName>> {
+/// The tags that are about to name the image, each with its release.
+pub(crate) fn awaiting(txn: &mut Transaction, image: ImageId) -> Result<Vec<(TagName, Option<Release>)>> {
     let PendingMoves(moves) = txn.get(&())?.unwrap_or_default();
-    let mut pending = moves.into_iter().filter(|(_, (to, lapses))| *to == image && !lapses.has_passed());
-    Ok(pending.next().map(|((tag, _), _)| tag))
+    let pending =
+        moves.into_iter().filter(|(_, pending)| pending.image == image && !pending.lapses.has_passed());
+    Ok(pending.map(|((tag, _), pending)| (tag, pending.release)).collect())
 }

@@ -1,5 +1,6 @@
 //! Gathers what the planner needs, and leases what a plan names.
 
+use blockferry_common::net::Access;
 use blockferry_model::{
     delivery::{Order, Route},
     failure::Result,
@@ -17,12 +18,10 @@ use blockferry_planner::{
 use super::{
     clusters, drafts,
     handle::Catalog,
-    holdings, images,
-    libraries::Access,
-    manifests,
+    holdings, images, manifests,
     manifests::Marks,
     notices::JOBS,
-    orders,
+    orders, relays,
     rows::{ImageRow, Numbered, Transfer},
     settling, sources,
     transaction::Transaction,
@@ -147,20 +146,31 @@ fn make(
     if !with_sources {
         here.suspect.clear();
     }
-    let libraries =
-        if with_sources { sources::choose(txn, transfer, row.number, exclusions)? } else { Vec::new() };
-    let shelves = libraries
-        .iter()
-        .map(|library| Ok(holdings::shelf(txn, library.name.id)?.sound))
-        .collect::<Result<Vec<_>>>()?;
-    let situation = Situation {
-        image: (row.number, image),
-        layout: &layout,
-        clusters: &clusters,
-        here: &here,
-        sources: &shelves,
+    let mut relayed = false;
+    let (libraries, shelves, steps) = loop {
+        let libraries = if with_sources {
+            sources::choose(txn, transfer, row.number, exclusions, relayed)?
+        } else {
+            Vec::new()
+        };
+        let shelves = libraries
+            .iter()
+            .map(|library| Ok(holdings::shelf(txn, library.name.id)?.sound))
+            .collect::<Result<Vec<_>>>()?;
+        let situation = Situation {
+            image: (row.number, image),
+            layout: &layout,
+            clusters: &clusters,
+            here: &here,
+            sources: &shelves,
+        };
+        let steps = planner::plan(&situation, txn)?;
+        // A relay carries every byte twice, so it is the last resort.
+        if !with_sources || steps.unsupplied == 0 || relayed || !relays::are_possible(txn, transfer)? {
+            break (libraries, shelves, steps);
+        }
+        relayed = true;
     };
-    let steps = planner::plan(&situation, txn)?;
     if with_sources && steps.unsupplied > 0 {
         return Err(sources::explain_shortfall(txn, transfer, &row, steps.unsupplied, exclusions)?);
     }

@@ -3,6 +3,7 @@
 use blockferry_model::{
     failure::{Kind, Result},
     ids::ImageId,
+    names::SiteName,
 };
 
 use super::{
@@ -14,6 +15,16 @@ use super::{
 /// Reads `reference` as a uuid, a tag, a name or a prefix, in that order.
 pub(crate) fn resolve(txn: &mut Transaction, reference: &str) -> Result<ImageId> {
     resolve_among(txn, reference, &mut None)
+}
+
+/// The same for a site, at which a tag names what the last move that reached it did.
+pub(crate) fn resolve_at(txn: &mut Transaction, reference: &str, site: Option<&SiteName>) -> Result<ImageId> {
+    if let (Some(site), Ok(tag), Err(_)) = (site, reference.parse(), reference.parse::<ImageId>())
+        && let Some(reach) = txn.get::<TagRow>(&tag)?.and_then(|row| row.at(site))
+    {
+        return Ok(reach.image);
+    }
+    resolve(txn, reference)
 }
 
 pub(crate) fn resolve_all(txn: &mut Transaction, references: &[String]) -> Result<Vec<ImageId>> {

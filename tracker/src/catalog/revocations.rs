@@ -2,14 +2,18 @@
 
 use std::collections::BTreeMap;
 
-use blockferry_common::net::Identity;
+use blockferry_common::net::{Identity, Serial};
 use blockferry_model::{
     failure::{Kind, Result},
     names::SiteName,
     time::Timestamp,
 };
 
-use super::{handle::Catalog, rows::Revocation, transaction::Transaction};
+use super::{
+    handle::Catalog,
+    rows::{Certificate, Revocation},
+    transaction::Transaction,
+};
 
 pub(crate) fn all(catalog: &Catalog) -> Result<BTreeMap<SiteName, Timestamp>> {
     let rows = catalog.read(|txn| txn.all::<Revocation>())?;
@@ -25,14 +29,27 @@ pub(crate) fn revoke(catalog: &Catalog, name: &SiteName, at: Timestamp) -> Resul
     })
 }
 
-/// Fails if the credentials have expired or been revoked, which a connection that is open does not notice.
+/// One certificate is revoked under a name of its own, and so is kept and shared as a name's revocation is.
+pub(crate) fn name_of(serial: Serial) -> Result<SiteName> {
+    format!("serial.{serial}").parse()
+}
+
+/// When these credentials were revoked, if they were.
+pub(super) fn of(txn: &mut Transaction, identity: &Identity) -> Result<Option<Timestamp>> {
+    let revocations = txn.get_many::<Revocation>([&identity.name, &name_of(identity.serial())?])?;
+    Ok(revocations.into_iter().flatten().map(|Revocation(at)| at).filter(|&at| identity.issued <= at).min())
+}
+
+/// Fails if the credentials have expired or been revoked, which a connection that is open does not notice. What was
+/// begun with them lasts for as long as they are renewed.
 pub(crate) fn check_standing(txn: &mut Transaction, identity: &Identity) -> Result<()> {
-    let name = &identity.name;
-    identity.check_expiry()?;
-    match txn.get::<Revocation>(name)? {
-        Some(Revocation(at)) if identity.issued <= at => {
-            Err(Kind::Denied.because(format!("the credentials of {name} were revoked at {at}")))
-        }
-        _ => Ok(()),
+    if identity.expires.has_passed() {
+        txn.get::<Certificate>(&identity.serial())?
+            .as_ref()
+            .map_or(identity, |latest| &latest.identity)
+            .check_expiry()?;
     }
+    let revoked =
+        |at| Kind::Denied.because(format!("the credentials of {} were revoked at {at}", identity.name));
+    of(txn, identity)?.map(revoked).map_or(Ok(()), Err)
 }

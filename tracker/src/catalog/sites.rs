@@ -1,11 +1,13 @@
 //! Which library is each site's daemon, and whether that is live.
 
+use blockferry_common::net::Access;
 use blockferry_model::{
     failure::{Kind, Result},
     hello::Hello,
     holding::LibraryName,
     ids::LibraryId,
     names::SiteName,
+    release::Refusals,
     time::Timestamp,
 };
 use uuid::Uuid;
@@ -13,7 +15,6 @@ use uuid::Uuid;
 use super::{
     handle::Catalog,
     libraries,
-    libraries::Access,
     rows::{DaemonRow, LibraryRow, SiteRow},
     transaction::Transaction,
 };
@@ -46,7 +47,7 @@ pub(crate) fn attend(
     access: &Access,
     name: &LibraryName,
     daemon: &DaemonRow,
-    hello: &Hello,
+    (hello, refusals): (&Hello, &Refusals),
     claim: Claim,
 ) -> Result<()> {
     catalog.write(|txn| {
@@ -76,6 +77,7 @@ pub(crate) fn attend(
                 last_seen: Timestamp::now(),
                 daemon: Some(daemon.clone()),
                 hello: hello.clone(),
+                refusals: refusals.clone(),
                 ..library
             },
         );

@@ -19,18 +19,20 @@ use super::{
     transaction::Transaction,
 };
 
-/// The command that pushes the image, if there is one. Otherwise every live site that either end can dial.
+/// The command that pushes the image, if there is one. Otherwise every live site. Unless it may be `relayed`, one
+/// end must be able to dial the other.
 pub(super) fn choose(
     txn: &mut Transaction,
     transfer: &Transfer,
     image: ImageNumber,
     exclusions: &Exclusions,
+    relayed: bool,
 ) -> Result<Vec<LibraryRow>> {
     let usable = |library: &LibraryRow| {
         let id = library.name.id;
         id != transfer.destination.id
             && !exclusions.lost.contains(&id)
-            && (transfer.address.is_some() || library.address().is_some())
+            && (relayed || transfer.address.is_some() || library.address().is_some())
     };
     for pusher in
         txn.get_many::<LibraryRow>(transfer.pushers.iter().rev())?.into_iter().flatten().filter(usable)

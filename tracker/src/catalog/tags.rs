@@ -1,91 +1,21 @@
-//! Tags, which move atomically and remember every move.
+//! What the tags name, for whom, and who has followed.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use blockferry_model::{
     failure::{Kind, Result},
-    holding::Holdings,
-    ids::ImageId,
-    names::TagName,
-    tag::{Tag, TagMove},
-    time::Timestamp,
+    holding::{Holdings, LibraryName},
+    names::{SiteName, TagName},
+    release::Refusal,
+    tag::{Pointer, Tag, TagMove},
 };
 
 use super::{
-    handle::Catalog,
-    holdings,
-    notices::JOBS,
-    pending,
-    rows::{ImageRow, LibraryRow, TagRow, TagsRevision},
+    holdings, releases,
+    rows::{LibraryRow, TagRow, TagsRevision},
     sites,
     transaction::Transaction,
 };
-
-/// How many rollbacks in a row are possible.
-const DEPTH: usize = 256;
-/// How many of a tag's latest requests are recognised when they come again.
-const REMEMBERED: usize = 16;
-
-pub(crate) struct TagRequest {
-    pub(crate) tag: TagName,
-    /// None rolls back.
-    pub(crate) image: Option<ImageId>,
-    /// What the tag must name now, if that matters.
-    pub(crate) expect: Option<Option<ImageId>>,
-    pub(crate) by: String,
-    pub(crate) id: String,
-}
-
-pub(crate) fn make_move(catalog: &Catalog, request: &TagRequest) -> Result<TagMove> {
-    let tag = &request.tag;
-    catalog.write(|txn| {
-        let before = txn.get::<TagRow>(tag)?;
-        let from = before.as_ref().map(|row| row.image);
-        let set_at = Timestamp::now().max(before.as_ref().map(|row| row.set_at).unwrap_or_default());
-        let (mut earlier, mut moves, mut requests) =
-            before.map_or_else(Default::default, |row| (row.earlier, row.moves, row.requests));
-        if let Some(age) = requests.iter().position(|id| !id.is_empty() && *id == request.id) {
-            return txn.require(&(tag.clone(), moves - 1 - age as u64));
-        }
-        if let Some(expected) = request.expect.filter(|&expected| expected != from) {
-            let [now, expected] =
-                [from, expected].map(|image| image.map_or("nothing".into(), |image| image.to_string()));
-            return Err(
-                Kind::Conflict.because(format!("{tag} names {now}, not {expected}, so it was not moved"))
-            );
-        }
-        let to = request.image.or_else(|| earlier.pop());
-        let to = to.ok_or_else(|| {
-            Kind::NotFound.because(format!("{tag} has named no earlier image to roll back to"))
-        })?;
-        if txn.get::<ImageRow>(&to)?.is_none() {
-            return Err(Kind::NotFound
-                .because(format!("no site holds {to}, so {tag} was not moved; add or push it first")));
-        }
-        let moved = TagMove {
-            tag: tag.clone(),
-            from,
-            to,
-            by: request.by.clone(),
-            at: Timestamp::now(),
-            rollback: request.image.is_none(),
-        };
-        if from != Some(to) {
-            earlier.extend(from.filter(|_| !moved.rollback));
-            earlier.drain(..earlier.len().saturating_sub(DEPTH));
-            requests.insert(0, request.id.clone());
-            requests.truncate(REMEMBERED);
-            txn.put(&(tag.clone(), moves), &moved);
-            moves += 1;
-        }
-        pending::set(txn, tag, &request.id, None)?;
-        txn.put(tag, &TagRow { image: to, set_at, earlier, moves, requests });
-        let revision = revision(txn)?;
-        txn.put(&(), &TagsRevision(revision + 1));
-        txn.notify(JOBS);
-        Ok(moved)
-    })
-}
 
 pub(crate) fn revision(txn: &mut Transaction) -> Result<u64> {
     Ok(txn.get::<TagsRevision>(&())?.unwrap_or_default().0)
@@ -108,29 +38,62 @@ pub(crate) fn with_history(txn: &mut Transaction, only: Option<&TagName>) -> Res
 }
 
 /// The tags that were `asked` for, and those that name an image among a library's `holdings`.
+///
+/// A library with no daemon is no site that anyone pushes to. It follows any move to an image that it has fetched.
 pub(crate) fn for_library(
-    txn: &Transaction,
+    txn: &mut Transaction,
+    library: &LibraryName,
     holdings: &Holdings,
     asked: &BTreeSet<TagName>,
-) -> Result<BTreeMap<TagName, (ImageId, Timestamp)>> {
-    let tags = txn.all::<TagRow>()?.into_iter().map(|(name, tag)| (name, (tag.image, tag.set_at)));
-    Ok(tags.filter(|(name, (image, _))| holdings.contains_key(image) || asked.contains(name)).collect())
-}
-
-/// The sites whose daemons, live or not, have yet to reach `revision`, and hold something that the tag has named.
-/// The tag's whole history counts, since a site that was down for several moves may link to any image of it.
-pub(crate) fn sites_behind(txn: &mut Transaction, tag: &TagName, revision: u64) -> Result<Vec<LibraryRow>> {
-    let mut sites = sites::all(txn)?;
-    sites.retain(|library| library.daemon.as_ref().is_some_and(|daemon| daemon.tags_revision < revision));
-    if sites.is_empty() {
-        return Ok(Vec::new());
-    }
-    let named: BTreeSet<_> = txn.all_under::<TagMove>(tag)?.into_iter().map(|(_, moved)| moved.to).collect();
-    let mut behind = Vec::new();
-    for library in sites {
-        if holdings::of(txn, library.name.id)?.keys().any(|image| named.contains(image)) {
-            behind.push(library);
+    with_releases: bool,
+) -> Result<BTreeMap<TagName, Pointer>> {
+    let (rows, mut pointers) = (txn.all::<TagRow>()?, BTreeMap::new());
+    let any_limited = rows.iter().any(|(_, row)| row.reaches.iter().any(|reach| reach.sites.is_limit()));
+    let is_bound = any_limited && txn.get::<LibraryRow>(&library.id)?.is_some_and(|row| row.daemon.is_some());
+    for (tag, row) in rows {
+        let reach = if !is_bound && holdings.contains_key(&row.image) {
+            row.standing().pop()
+        } else {
+            row.at(&library.site)
+        };
+        if let Some(reach) = reach.filter(|reach| holdings.contains_key(&reach.image) || asked.contains(&tag))
+        {
+            let release = if with_releases { releases::of(txn, &tag, &reach)? } else { None };
+            pointers.insert(tag, Pointer { image: reach.image, set_at: reach.set_at, release });
         }
     }
-    Ok(behind)
+    Ok(pointers)
+}
+
+/// How the daemons that a move reaches have taken it.
+#[derive(Default)]
+pub(crate) struct Reception {
+    /// Those, live or not, that have yet to hear of it, and hold something that the tag has named.
+    pub(crate) behind: Vec<LibraryRow>,
+    pub(crate) refused: BTreeMap<SiteName, Refusal>,
+}
+
+/// The tag's whole history counts, since a site that was down for several moves may link to any image of it.
+pub(crate) fn reception(txn: &mut Transaction, moved: &TagMove, revision: u64) -> Result<Reception> {
+    let (mut reception, mut unaware) = (Reception::default(), Vec::new());
+    for mut library in
+        sites::all(txn)?.into_iter().filter(|library| moved.sites.allow(library.name.site.as_str()))
+    {
+        if library.daemon.as_ref().is_some_and(|daemon| daemon.tags_revision < revision) {
+            unaware.push(library);
+        } else if let Some(refusal) = library.refusals.remove(&moved.tag) {
+            reception.refused.insert(library.name.site, refusal);
+        }
+    }
+    if unaware.is_empty() {
+        return Ok(reception);
+    }
+    let named: BTreeSet<_> =
+        txn.all_under::<TagMove>(&moved.tag)?.into_iter().map(|(_, moved)| moved.to).collect();
+    for library in unaware {
+        if holdings::of(txn, library.name.id)?.keys().any(|image| named.contains(image)) {
+            reception.behind.push(library);
+        }
+    }
+    Ok(reception)
 }

@@ -1,5 +1,6 @@
 //! Whether a push may announce a draft, and what it can lean on to say less.
 
+use blockferry_common::net::Access;
 use blockferry_model::{
     delivery::{Destination, Route},
     failure::{Result, required},
@@ -16,7 +17,6 @@ use super::{
     drafts::MOST_DRAFTS,
     fingerprints::PAGE,
     holdings, images, libraries,
-    libraries::Access,
     manifests::vanished,
     rows::{ImageRow, Numbered, Page, Transfer},
     sites,

@@ -41,7 +41,14 @@ fn set_format(store: &dyn Store, format: u8) {
 
 fn library(number: u128) -> LibraryRow {
     let name = LibraryName { id: LibraryId(Uuid::from_u128(number)), site: "ci".parse().unwrap() };
-    LibraryRow { name, owner: None, last_seen: Timestamp(7), daemon: None, hello: Hello::first_release() }
+    LibraryRow {
+        name,
+        owner: None,
+        last_seen: Timestamp(7),
+        daemon: None,
+        hello: Hello::first_release(),
+        refusals: Default::default(),
+    }
 }
 
 fn fill_in_format_1(store: &dyn Store) {

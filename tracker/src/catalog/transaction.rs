@@ -82,7 +82,7 @@ impl<'a> Transaction<'a> {
         parent: &impl RowKey,
         mut take: impl FnMut(R::Key, R) -> Result<()>,
     ) -> Result<()> {
-        store::pages(self.view, R::TABLE, &parent.encode(), |page| {
+        store::pages(self.view, R::TABLE, &[R::PREFIX.as_bytes(), &parent.encode()].concat(), |page| {
             page.into_iter().try_for_each(|row| self.decode_row(row).and_then(|(key, row)| take(key, row)))
         })
     }
@@ -102,11 +102,20 @@ impl<'a> Transaction<'a> {
     }
 
     pub(crate) fn first<R: Row>(&self, limit: usize) -> Result<Vec<(R::Key, R)>> {
-        self.view.scan(R::TABLE, &[], &[], limit)?.into_iter().map(|row| self.decode_row(row)).collect()
+        self.view
+            .scan(R::TABLE, R::PREFIX.as_bytes(), &[], limit)?
+            .into_iter()
+            .map(|row| self.decode_row(row))
+            .collect()
     }
 
     fn decode_row<R: Row>(&self, (key, value): (Key, Value)) -> Result<(R::Key, R)> {
-        Ok((R::Key::decode(&key).ok_or_else(|| damaged(R::TABLE))?, decode(self.format, &value)?))
+        Ok((
+            key.strip_prefix(R::PREFIX.as_bytes())
+                .and_then(R::Key::decode)
+                .ok_or_else(|| damaged(R::TABLE))?,
+            decode(self.format, &value)?,
+        ))
     }
 
     pub(crate) fn put<R: Row>(&mut self, key: &R::Key, row: &R) {

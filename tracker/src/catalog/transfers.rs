@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use blockferry_common::net::Access;
 use blockferry_model::{
     failure::{Kind, Result},
     ids::TransferId,
@@ -11,9 +12,7 @@ use blockferry_model::{
 
 use super::{
     handle::Catalog,
-    libraries,
-    libraries::Access,
-    revocations,
+    libraries, revocations,
     rows::{State, Transfer},
     savings,
     transaction::Transaction,
@@ -22,7 +21,7 @@ use super::{
 /// A transfer fails when its destination has not reported for this long, and is forgotten as long after its end.
 pub(crate) const LEASE: Duration = Duration::from_secs(20);
 
-fn running(txn: &mut Transaction, id: TransferId) -> Result<Transfer> {
+pub(super) fn running(txn: &mut Transaction, id: TransferId) -> Result<Transfer> {
     txn.get(&id)?
         .filter(Transfer::is_running)
         .ok_or_else(|| Kind::Conflict.because(format!("the transfer {id} is not running")))

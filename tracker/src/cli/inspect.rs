@@ -1,7 +1,10 @@
 //! `tracker sites` and `tracker history`.
 
 use blockferry_agent::client::{Tracker, collect};
-use blockferry_common::{cli::table, net::Meter};
+use blockferry_common::{
+    cli::{release_json, table},
+    net::Meter,
+};
 use blockferry_model::{
     failure::Result,
     names::{TagName, printable},
@@ -28,7 +31,7 @@ pub(super) struct History {
 
 impl Sites {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
-        let (dialer, reached) = session.reach()?;
+        let (dialer, reached) = session.reach().await?;
         let answer =
             Tracker::connect(&dialer, &Meter::default()).calls().list_sites(ListSitesRequest {}).await;
         let answer = answer.map_err(failure_of)?;
@@ -75,7 +78,8 @@ impl Sites {
 impl History {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
         let mut moves: Vec<_> = session
-            .tracker()?
+            .tracker()
+            .await?
             .tags(self.tag.as_ref())
             .await?
             .into_iter()
@@ -84,20 +88,26 @@ impl History {
         moves.sort_by_key(|moved| moved.at);
         let rows = moves.iter().map(|moved| {
             let from = moved.from.map_or("-".into(), |from| from.short());
-            let note = if moved.rollback { "rollback" } else { "" };
+            let notes = [
+                moved.rollback.then(|| "rollback".into()),
+                moved.sites.is_limit().then(|| format!("only at {}", moved.sites)),
+                moved.origin.as_ref().map(|origin| format!("from {origin}")),
+                moved.release.as_ref().map(|release| format!("signed by {}", release.signers())),
+            ];
             vec![
                 moved.at.to_string(),
                 moved.tag.to_string(),
                 from,
                 moved.to.to_string(),
                 moved.by.clone(),
-                note.into(),
+                Vec::from_iter(notes.into_iter().flatten()).join("; "),
             ]
         });
         let documents = moves.iter().map(|moved| {
             json!({
                 "time": moved.at.to_string(), "tag": moved.tag, "previous": moved.from, "image": moved.to,
-                "by": moved.by, "rollback": moved.rollback,
+                "by": moved.by, "rollback": moved.rollback, "sites": moved.sites.texts(), "origin": moved.origin,
+                "release": moved.release.as_ref().map(release_json),
             })
         });
         let text = if moves.is_empty() {

@@ -49,7 +49,8 @@ impl Backup {
         }
         let provenance = Provenance::now(session.given_data.as_deref());
         let mut messages = session
-            .tracker()?
+            .tracker()
+            .await?
             .calls()
             .max_decoding_message_size(usize::MAX)
             .backup(BackupRequest {})
@@ -102,7 +103,7 @@ impl Check {
         {
             return Err(Kind::NotFound.because(format!("{} holds no catalog to check", data.display())));
         }
-        let reply = session.tracker()?.calls().check(CheckRequest {}).reply().await?;
+        let reply = session.tracker().await?.calls().check(CheckRequest {}).reply().await?;
         let rows: BTreeMap<_, _> = reply.rows.into_iter().collect();
         let counted =
             [(Table::Images, "image"), (Table::Clusters, "cluster"), (Table::Nodes, "manifest node")];

@@ -1,11 +1,13 @@
 //! The `tracker` command.
 
 mod analysis;
+mod credentials;
 mod enroll;
 mod fitness;
 mod inspect;
 mod maintain;
 mod migrate;
+mod quota;
 mod restore;
 mod revoke;
 mod serve;
@@ -66,7 +68,9 @@ enum Command {
     Sites(inspect::Sites),
     History(inspect::History),
     Enroll(enroll::Enroll),
+    Credentials(credentials::List),
     Revoke(revoke::Revoke),
+    Quota(quota::Quota),
     Backup(maintain::Backup),
     Check(maintain::Check),
     Migrate(migrate::Migrate),
@@ -79,7 +83,7 @@ impl Arguments {
     fn read() -> Result<(Self, Typed), clap::Error> {
         let matches = Self::command().try_get_matches()?;
         let (mut arguments, typed) = (Self::from_arg_matches(&matches)?, Typed::of(&matches));
-        if typed.has("tracker") && !matches!(arguments.command, Command::Serve(_) | Command::Enroll(_)) {
+        if typed.has("tracker") && !matches!(arguments.command, Command::Serve(_)) {
             if typed.has("data") || typed.has("store") {
                 let message = "--tracker names a tracker, as --data and --store do; give only one of them";
                 return Err(Self::command().error(ErrorKind::ArgumentConflict, message));
@@ -123,7 +127,9 @@ impl Command {
             Self::Forecast(command) => command.run(session).await,
             Self::Sites(command) => command.run(session).await,
             Self::History(command) => command.run(session).await,
-            Self::Enroll(command) => command.run(session),
+            Self::Enroll(command) => command.run(session).await,
+            Self::Credentials(command) => command.run(session).await,
+            Self::Quota(command) => command.run(session).await,
             Self::Revoke(command) => command.run(session).await,
             Self::Backup(command) => command.run(session).await,
             Self::Check(command) => command.run(session).await,

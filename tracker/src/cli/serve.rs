@@ -1,7 +1,10 @@
 //! `tracker serve`.
 
+use blockferry_common::net::Access;
+use std::path::PathBuf;
+
 use blockferry_agent::{Agent, Daemon, DaemonOptions, Library};
-use blockferry_common::net::{Credentials, Listener, Role};
+use blockferry_common::net::{Credentials, Keyring, Listener, Role};
 use blockferry_host::durable;
 use blockferry_model::{
     address::{Address, Url},
@@ -22,7 +25,8 @@ use super::{
 use crate::{
     authority,
     authority::{Authority, LONGEST_LIFE, OwnAuthority},
-    catalog::{Catalog, libraries::Access, open, rows::DaemonRow, sites, sites::Claim, transfers::LEASE},
+    catalog::{Catalog, open, rows::DaemonRow, sites, sites::Claim, transfers::LEASE},
+    issuers::Issuers,
     service::{Services, Setup, SharedCatalog},
     web,
 };
@@ -45,7 +49,7 @@ pub(super) struct Serve {
     site: Option<SiteName>,
 
     /// Run no site. --site then only names the site that pushes go to by default
-    #[arg(long, conflicts_with_all = ["advertise", "on_available", "keep_partial"])]
+    #[arg(long, conflicts_with_all = ["advertise", "on_available", "keep_partial", "trust"])]
     no_site: bool,
 
     /// Where all agents can reach this tracker's site [default: the address that they reach this tracker by. For
@@ -56,6 +60,10 @@ pub(super) struct Serve {
     /// Require mutual TLS, with credentials from `tracker enroll`
     #[arg(long, conflicts_with = "insecure")]
     tls: bool,
+
+    /// Rules by which a pipeline's ID token is traded for a certificate. The file may be changed at any time
+    #[arg(long, value_name = "FILE")]
+    issuers: Option<PathBuf>,
 
     #[command(flatten)]
     authority: OwnAuthority,
@@ -75,7 +83,11 @@ impl Serve {
                 Kind::Usage.because("--credentials do not turn a tracker's TLS on; give --tls instead")
             );
         }
-        session.warn_unused(&["tracker"], "a tracker calls no other");
+        if !tls && (self.issuers.is_some() || session.common.tokens) {
+            return Err(Kind::Usage
+                .because("--issuers and --tokens need --tls, without which every caller may do everything"));
+        }
+        session.warn_unused(&["tracker", "authority"], "a tracker calls no other");
         session.warn_unused(&["credentials"], "a tracker writes its own");
         if tls {
             session.warn_unused(&["insecure"], "--ca-cert turns TLS on");
@@ -91,7 +103,7 @@ impl Serve {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
         let tls = self.tls || self.authority.is_given();
         self.check_options(session, tls)?;
-        let data = session.data()?;
+        let (data, issuers) = (session.data()?, self.issuers.map(Issuers::new).transpose()?);
         let root = data.join("library");
         let library = if self.no_site { None } else { Library::existing(&root, self.site.as_ref())? };
         let remembered = library.map(|library| library.name().site.clone());
@@ -113,11 +125,11 @@ impl Serve {
             .as_ref()
             .zip(itself.as_ref())
             .map(|(authority, itself)| Credentials::from_pem(&authority.issue(itself, true)?));
-        let (credentials, insecure) = (credentials.transpose()?, self.daemon.insecure);
+        let (credentials, insecure) = (credentials.transpose()?.map(Keyring::from), self.daemon.insecure);
         let listener = Listener::bind(&self.listen, credentials.clone(), insecure).await?;
         let page = match &self.http {
             Some(address) => Some(
-                Listener::bind(address, credentials, insecure)
+                Listener::bind(address, credentials.clone(), insecure)
                     .await
                     .map_err(|failure| failure.during("--http"))?,
             ),
@@ -143,14 +155,20 @@ impl Serve {
             Some(daemon)
         };
         let catalog = SharedCatalog::new(catalog);
-        let Services { tracker, analysis, upkeep, gate, counts } = Services::new(
+        let Services { tracker, analysis, credentials: issuing, upkeep, guard, counts } = Services::new(
             &catalog,
-            Setup { default_site: site.clone(), authority, itself, own_library, is_advertised },
+            Setup { default_site: site.clone(), authority, issuers, itself, own_library, is_advertised },
         );
         let routes =
-            server::routes(tracker, analysis, daemon.as_ref(), &gate, Fitness::of(catalog.direct())).await?;
-        let server = server::serve(listener, routes, Fitness::of(catalog.direct()));
-        let subject = web::Subject { catalog, default_site: site, counts, gate, insecure };
+            server::routes(tracker, analysis, issuing, daemon.as_ref(), Fitness::of(catalog.direct()))
+                .await?;
+        let server = server::serve(
+            listener,
+            routes,
+            guard.clone().taking_tokens(credentials.filter(|_| session.common.tokens)),
+            Fitness::of(catalog.direct()),
+        );
+        let subject = web::Subject { catalog, default_site: site, counts, guard, insecure };
         let page = page.map(|page| web::serve(page, subject));
         let ready = || session.output.listening(&url);
         let site = async {
@@ -180,10 +198,10 @@ fn register(catalog: &Catalog, itself: &Access, library: &LibraryName, url: Opti
     };
     // In a store of our own, a daemon that seems live is left from our last run. In a shared one, it may be another tracker's.
     let claim = if catalog.store().is_shared() { Claim::Open } else { Claim::Force };
-    sites::attend(catalog, itself, library, &daemon, &Hello::ours(), claim).map_err(|failure| {
-        match failure.kind {
+    sites::attend(catalog, itself, library, &daemon, (&Hello::ours(), &Default::default()), claim).map_err(
+        |failure| match failure.kind {
             Kind::Conflict => Kind::Conflict.because(format!("{failure}, or --no-site")),
             _ => failure,
-        }
-    })
+        },
+    )
 }

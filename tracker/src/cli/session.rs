@@ -20,7 +20,7 @@ use blockferry_proto::{analysis_server::AnalysisServer, tracker_server::TrackerS
 
 use crate::{
     authority,
-    authority::Authority,
+    authority::{Authority, LOCAL_ADMIN},
     catalog::{Catalog, open},
     service::{Services, Setup, SharedCatalog},
     store::{CATALOG, Location},
@@ -36,7 +36,7 @@ pub(super) const DEFAULT_SITE: &str = "production";
 
 pub(super) struct Session {
     pub(super) output: Output,
-    common: CommonOptions,
+    pub(super) common: CommonOptions,
     pub(super) given_data: Option<PathBuf>,
     store: Option<String>,
     pub(super) typed: Typed,
@@ -71,14 +71,18 @@ impl Session {
         self.store.as_deref().filter(|url| !url.is_empty()).map(Location::database).transpose()
     }
 
-    pub(super) fn tracker(&self) -> Result<Tracker> {
-        Ok(Tracker::connect(&self.reach()?.0, &Meter::default()))
+    pub(super) async fn tracker(&self) -> Result<Tracker> {
+        Ok(Tracker::connect(&self.reach().await?.0, &Meter::default()))
     }
 
     /// Dials the running tracker that the options name. Given a database, or the data directory of a tracker that is
     /// stopped, it serves that catalog within this process, and dials that.
-    pub(super) fn reach(&self) -> Result<(Dialer, Reached)> {
-        let (database, data) = (self.database()?, self.given_data.as_deref());
+    pub(super) async fn reach(&self) -> Result<(Dialer, Reached)> {
+        self.reach_at(self.given_data.as_deref()).await
+    }
+
+    pub(super) async fn reach_at(&self, data: Option<&Path>) -> Result<(Dialer, Reached)> {
+        let database = self.database()?;
         if database.is_some() || data.is_some() {
             self.warn_unused(
                 &["credentials"],
@@ -90,7 +94,7 @@ impl Session {
                 self.doubt_data_beside(&database);
                 open::existing(&database)?
             }
-            (None, None) => return Ok((self.common.dialer()?, Reached::Tracker)),
+            (None, None) => return Ok((self.common.dialer().await?, Reached::Tracker)),
             (None, Some(data)) if data.join(SHARED).exists() => {
                 return Ok((dialer_for(data)?, Reached::Tracker));
             }
@@ -135,14 +139,15 @@ impl Session {
         let setup = Setup {
             default_site: DEFAULT_SITE.parse()?,
             authority,
+            issuers: None,
             itself: None,
             own_library: None,
             is_advertised: false,
         };
-        let Services { tracker, analysis, .. } = Services::new(&SharedCatalog::new(catalog), setup);
+        let Services { tracker, analysis, guard, .. } = Services::new(&SharedCatalog::new(catalog), setup);
         let (dialer, incoming) = net::in_process()?;
         tokio::spawn(
-            net::server()
+            net::server(guard)
                 .add_service(AnalysisServer::new(analysis))
                 .add_service(TrackerServer::new(tracker))
                 .serve_with_incoming(incoming),
@@ -195,7 +200,7 @@ fn dialer_for(data: &Path) -> Result<Dialer> {
     let path = data.join(ADDRESS);
     let text = std::fs::read_to_string(&path).on("read", &path)?;
     let url: Url = text.parse()?;
-    let admin = authority::identity("local-admin".parse()?, Role::Admin, Duration::from_secs(24 * 60 * 60));
+    let admin = authority::identity(LOCAL_ADMIN.parse()?, Role::Admin, Duration::from_secs(24 * 60 * 60));
     let authority = Authority::existing(data)?.filter(|_| text.starts_with("https:"));
     Ok(Dialer::new(
         url,

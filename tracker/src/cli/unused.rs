@@ -5,7 +5,7 @@
 
 use super::session::Session;
 
-pub(super) const WAYS_TO_A_TRACKER: &[&str] = &["tracker", "credentials", "data", "store"];
+pub(super) const WAYS_TO_A_TRACKER: &[&str] = &["tracker", "credentials", "authority", "data", "store"];
 
 impl Session {
     /// Warns of each of these options that was typed. Their fields must be named as they are.

@@ -1,9 +1,8 @@
-//! What only an administrator may ask.
+//! Backups, checks and quotas.
 
-use std::sync::Arc;
-
-use blockferry_model::{failure::Result, names::SiteName, time::Timestamp};
-use blockferry_proto::{CatalogRows, CheckReply};
+use blockferry_common::net::Access;
+use blockferry_model::failure::{Result, required};
+use blockferry_proto::{self as proto, CatalogRows, CheckReply, quota::Holder};
 
 use super::{
     gate::caller,
@@ -11,8 +10,11 @@ use super::{
     shared::SharedCatalog,
 };
 use crate::{
-    authority::{Authority, Register},
-    catalog::{authority, check, libraries::Access, revocations},
+    catalog::{
+        check,
+        quotas::{self, Usage},
+        rows::{Payer, Quota},
+    },
     store,
     store::Table,
 };
@@ -54,23 +56,35 @@ pub(super) async fn check_catalog(catalog: &SharedCatalog) -> Result<CheckReply>
     })
 }
 
-/// Returns whether the name is known to have been enrolled. A copy of the authority may have done so unseen.
-pub(super) async fn revoke_name(
+pub(super) async fn set_quota(
     catalog: &SharedCatalog,
-    authority: Option<Arc<Authority>>,
     access: &Access,
-    name: SiteName,
-) -> Result<bool> {
-    tracing::info!(%name, by = caller(access), "revoking");
-    catalog
-        .run(move |catalog| {
-            let noted = authority.as_ref().map(|authority| authority.last(Register::Enrolled, &name));
-            let issued = noted.transpose()?.flatten().max(authority::enrolled(catalog, &name)?);
-            // The clock may have been set back since.
-            let at = Timestamp::now().max(issued.unwrap_or_default());
-            revocations::revoke(catalog, &name, at)?;
-            authority.map_or(Ok(()), |authority| authority.note(Register::Revoked, &name, at))?;
-            Ok(issued.is_some())
-        })
-        .await
+    wanted: proto::Quota,
+) -> Result<proto::Quota> {
+    let payer = match required(wanted.holder)? {
+        Holder::Publisher(name) => Payer::Publisher(name.parse()?),
+        Holder::Site(name) => Payer::Site(name.parse()?),
+    };
+    tracing::info!(
+        by = caller(access),
+        bytes = wanted.bytes,
+        transfers = wanted.transfers,
+        "setting the quota of {payer}"
+    );
+    let set = move |catalog: &_| {
+        quotas::set(catalog, &payer, wanted.bytes, wanted.transfers).map(|set| (payer, set))
+    };
+    catalog.run(set).await.map(quota_message)
+}
+
+pub(super) async fn list_quotas(catalog: &SharedCatalog) -> Result<Vec<proto::Quota>> {
+    Ok(catalog.read(quotas::all).await?.into_iter().map(quota_message).collect())
+}
+
+fn quota_message((payer, (Quota { bytes, transfers, .. }, usage)): (Payer, (Quota, Usage))) -> proto::Quota {
+    let holder = match payer {
+        Payer::Publisher(name) => Holder::Publisher(name.to_string()),
+        Payer::Site(name) => Holder::Site(name.to_string()),
+    };
+    proto::Quota { holder: Some(holder), bytes, transfers, used_bytes: usage.bytes, running: usage.running }
 }

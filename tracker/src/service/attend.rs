@@ -3,12 +3,14 @@
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use blockferry_common::metrics::Transfers;
+use blockferry_common::net::Access;
 use blockferry_model::{
     address::Address,
     delivery::Job,
     failure::{Kind, Result, ensure, required},
     hello::Hello,
     holding::LibraryName,
+    release::MOST_REFUSALS,
     time::Timestamp,
 };
 use blockferry_proto::{self as proto, Heartbeat, status};
@@ -25,7 +27,6 @@ use super::{
 };
 use crate::catalog::{
     jobs::Jobs,
-    libraries::Access,
     rows::{DaemonRow, State},
     sites,
     sites::Claim,
@@ -113,10 +114,15 @@ impl Attendance {
             tags_revision: heartbeat.tags_revision,
             capacity: heartbeat.capacity.map(TryInto::try_into).transpose()?,
         };
+        let refusals = heartbeat.refusals.into_iter().take(MOST_REFUSALS);
+        let refusals =
+            refusals.map(|(tag, refusal)| Ok((tag.parse()?, refusal.into()))).collect::<Result<_>>()?;
         let (access, library, hello) = (self.access.clone(), self.library.clone(), self.hello.clone());
         self.daemons
             .catalog
-            .run(move |catalog| sites::attend(catalog, &access, &library, &daemon, &hello, claim))
+            .run(move |catalog| {
+                sites::attend(catalog, &access, &library, &daemon, (&hello, &refusals), claim)
+            })
             .await
     }
 

@@ -2,17 +2,19 @@
 
 use std::time::Duration;
 
+use blockferry_common::net::Access;
 use blockferry_common::{metrics::Transfers, net::Identity};
 use blockferry_model::{
+    address::Address,
     delivery::{Job, Order, Route},
     failure::{Failure, Kind, Result, ensure, required},
     hello::Hello,
-    ids::texts,
+    ids::{parse_all, texts},
     image::Status,
     names::SiteName,
 };
 use blockferry_proto::{
-    CheckGrantRequest, DeliverEvent, DeliverRequest, Grant, ReportRequest,
+    ArrangeRelayRequest, CheckGrantRequest, DeliverEvent, DeliverRequest, Grant, Relay, ReportRequest,
     deliver_event::{Event, Started},
     report_request::Report,
 };
@@ -25,10 +27,8 @@ use super::{
     shared::{LOOK_EVERY, SharedCatalog},
 };
 use crate::catalog::{
-    jobs, leases,
-    libraries::Access,
-    orders,
-    rows::{State, Transfer},
+    Transaction, jobs, leases, orders, relays,
+    rows::{Relayed, State, Transfer},
     settling, transfers,
 };
 
@@ -70,9 +70,9 @@ impl Deliveries {
         let (mut given, mut shown, mut no_room) = (None, None, self.catalog.direct().no_room());
         let mut may_be_asked = caller.as_ref().is_some_and(|caller| transfer.pushers.contains(&caller.id));
         loop {
-            if let Some((job, attempt)) =
+            if let Some((job, round)) =
                 caller.as_ref().and_then(|caller| jobs::of_library(&transfer, id, caller.id, false))
-                && given.replace(attempt) != Some(attempt)
+                && given.replace(round) != Some(round)
             {
                 send(Event::Job(self.own_site.address_job(job).into())).await?;
             }
@@ -140,12 +140,24 @@ impl Deliveries {
         let (id, source, destination) =
             (request.transfer.parse()?, request.source.parse()?, request.destination.parse()?);
         let (supplier, receiver) = if request.caller_is_source { (access, peer) } else { (peer, access) };
-        Ok(Grant {
-            images: texts(
-                self.catalog
-                    .read(move |txn| leases::grant(txn, id, (source, &supplier), (destination, &receiver)))
-                    .await?,
-            ),
+        let grant = move |txn: &mut Transaction| {
+            leases::grant(txn, id, (source, &supplier), (destination, &receiver))
+        };
+        let (images, relays) = self.catalog.read(grant).await?;
+        Ok(Grant { images: texts(images), relays: texts(relays) })
+    }
+
+    pub(super) async fn arrange_relay(&self, access: Access, request: ArrangeRelayRequest) -> Result<Relay> {
+        let (id, source, tried) =
+            (request.transfer.parse()?, request.source.parse()?, parse_all::<_, Vec<_>>(&request.tried)?);
+        let Relayed { relay, address, .. } =
+            self.catalog.run(move |catalog| relays::arrange(catalog, &access, id, source, &tried)).await?;
+        id.span().in_scope(|| tracing::info!(site = %relay.site, "relaying"));
+        let address = if Some(relay.id) == self.own_site.0 { Address::Tracker } else { address };
+        Ok(Relay {
+            library: relay.id.to_string(),
+            site: relay.site.to_string(),
+            address: Some((&address).into()),
         })
     }
 }

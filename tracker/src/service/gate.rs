@@ -1,46 +1,38 @@
-//! Decides who is calling, and whether they may.
+//! Says whether credentials that passed a handshake are still good.
 
-use blockferry_common::net::{Caller, Identity, Role};
+use std::{collections::HashSet, sync::Arc};
+
+use blockferry_common::net::{Access, Guard, Identity, Serial};
 use blockferry_model::failure::Result;
-use tonic::Request;
+use parking_lot::Mutex;
 
 use super::shared::SharedCatalog;
-use crate::catalog::{
-    libraries::{Access, require_role},
-    revocations,
+use crate::{
+    authority::LOCAL_ADMIN,
+    catalog::{certificates, revocations, rows::Certificate},
 };
+
+const MOST_REMEMBERED: usize = 1 << 16;
 
 #[derive(Clone)]
 pub(crate) struct Gate {
     pub(super) catalog: SharedCatalog,
     /// The identity in the tracker's own certificate, which no revocation touches.
     pub(super) itself: Option<Identity>,
+    /// Certificates that the catalog is known to list.
+    pub(super) listed: Arc<Mutex<HashSet<Serial>>>,
 }
 
 impl Gate {
-    /// Who is calling, if they have at least this role.
-    pub(crate) fn authorize<T>(
-        &self,
-        request: &Request<T>,
-        role: Role,
-    ) -> impl Future<Output = Result<Access>> + use<'_, T> {
-        let caller = Caller::of(request);
-        async move {
-            let access = caller.identity()?;
-            self.check_standing(&access).await?;
-            require_role(&access, role)?;
-            Ok(access)
-        }
-    }
-
-    /// Guards every service of the tracker's before a request is read, so that outsiders cost no memory.
-    pub(crate) fn admit_reader(&self, request: &Request<()>) -> Result<()> {
-        let access = Caller::of(request).identity()?;
-        let Some(identity) = access.filter(|identity| Some(identity) != self.itself.as_ref()) else {
-            return Ok(());
-        };
-        tokio::task::block_in_place(|| {
-            self.catalog.direct().read(|txn| revocations::check_standing(txn, &identity))
+    pub(crate) fn guard(&self) -> Guard {
+        let gate = self.clone();
+        Guard::new(move |identity, _| {
+            let gate = gate.clone();
+            async move {
+                gate.check_standing(&Some(identity.clone())).await?;
+                gate.list(identity).await;
+                Ok(())
+            }
         })
     }
 
@@ -51,6 +43,25 @@ impl Gate {
                 self.catalog.read(move |txn| revocations::check_standing(txn, &identity)).await
             }
             _ => Ok(()),
+        }
+    }
+
+    /// The catalog learns here of a certificate that the first release, or a copy of the authority, has written.
+    async fn list(&self, identity: Identity) {
+        let is_new = {
+            let mut listed = self.listed.lock();
+            if listed.len() >= MOST_REMEMBERED {
+                listed.clear();
+            }
+            listed.insert(identity.serial())
+        };
+        if is_new && self.itself.as_ref() != Some(&identity) && identity.name.as_str() != LOCAL_ADMIN {
+            let certificate = Certificate::new(identity, false);
+            if let Err(failure) =
+                self.catalog.run(move |catalog| certificates::note(catalog, &certificate)).await
+            {
+                tracing::info!("cannot list a certificate: {failure}");
+            }
         }
     }
 }

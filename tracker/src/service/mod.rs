@@ -1,9 +1,10 @@
-//! The tracker's gRPC services. Every call begins by naming the role that it needs.
+//! The tracker's gRPC services. A call reaches them only through the guard, which holds it against its right.
 
 mod admin;
 mod analysis;
 mod announce;
 mod attend;
+mod credentials;
 mod deliver;
 mod endings;
 mod gate;
@@ -14,11 +15,12 @@ pub(crate) mod queries;
 mod replies;
 mod rpc;
 mod shared;
+mod tags;
 mod upkeep;
 mod wiring;
 
 pub(crate) use analysis::AnalysisService;
-pub(crate) use gate::Gate;
+pub(crate) use credentials::AuthorityService;
 pub(crate) use rpc::TrackerService;
 pub(crate) use shared::SharedCatalog;
 pub(crate) use wiring::{Services, Setup};

@@ -15,7 +15,7 @@ impl OwnSite {
     /// The job as a caller of this tracker is to get it.
     pub(super) fn address_job(self, job: Job) -> Job {
         match job {
-            Job::Supply(supply) if Some(supply.library) == self.0 => {
+            Job::Supply(supply) if supply.relay.or(Some(supply.library)) == self.0 => {
                 Job::Supply(Dial { address: Address::Tracker, ..supply })
             }
             other => other,

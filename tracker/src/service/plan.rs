@@ -5,7 +5,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use blockferry_common::net::Role;
+use blockferry_common::net::Access;
+use blockferry_common::net::Right;
 use blockferry_host::task::cores;
 use blockferry_model::{
     failure::{Result, ensure, required},
@@ -17,13 +18,7 @@ use blockferry_proto::{GetOverlapRequest, Overlap, PlanPart, PlanRequest, plan_r
 use tokio::sync::Semaphore;
 
 use super::{own_site::OwnSite, replies::Replies, shared::SharedCatalog};
-use crate::catalog::{
-    libraries::{Access, require_role},
-    manifests::Marks,
-    plans,
-    plans::Subject,
-    settling::LONGEST_WAIT,
-};
+use crate::catalog::{libraries::require, manifests::Marks, plans, plans::Subject, settling::LONGEST_WAIT};
 
 const MAX_OVERLAPPING: usize = 2048;
 
@@ -48,7 +43,7 @@ impl Planning {
             Exclusions { unusable: parse_all(&request.unusable)?, lost: parse_all(&request.lost)? };
         let (subject, local) = match required(request.subject)? {
             plan_request::Subject::Transfer(id) => {
-                require_role(&access, Role::Site)?;
+                require(&access, Right::Receive)?;
                 (Subject::Transfer(id.parse()?), false)
             }
             plan_request::Subject::Preview(preview) => {

@@ -1,4 +1,4 @@
-//! Answers that come as streams.
+//! The forms that answers take.
 
 use blockferry_model::failure::{Failure, Kind, Result};
 use blockferry_proto::status::status_of;
@@ -7,6 +7,7 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Response, Status};
 
+pub(super) type Reply<T> = Result<Response<T>, Status>;
 pub(super) type Stream<T> = BoxStream<'static, Result<T, Status>>;
 
 /// The replies of a streaming call. Sending fails once the caller has gone.
@@ -39,4 +40,8 @@ where
 
 pub(super) fn listed<T: Into<M> + Send + 'static, M: Send + 'static>(items: Vec<T>) -> Response<Stream<M>> {
     Response::new(futures::stream::iter(items).map(|item| Ok(item.into())).boxed())
+}
+
+pub(super) async fn unary<T>(handler: impl Future<Output = Result<T>>) -> Reply<T> {
+    handler.await.map(Response::new).map_err(status_of)
 }

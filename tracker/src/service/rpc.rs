@@ -1,34 +1,29 @@
-//! The contract's methods, each with the least role that may call it.
+//! The contract's methods.
 
-use std::sync::Arc;
-
-use blockferry_common::net::{Caller, Peer, Role};
+use blockferry_common::net::{Caller, Peer, access};
 use blockferry_proto::{status::answer, tracker_server::Tracker, *};
-use tonic::{Request, Response, Status, Streaming};
+use tonic::{Request, Response, Streaming};
 
 use super::{
     admin,
     announce::{Sites, take_announcement},
     attend::Daemons,
+    credentials::AuthorityService,
     deliver::Deliveries,
     gate::Gate,
     library,
     plan::Planning,
     queries,
-    replies::{Stream, listed, streamed},
+    replies::{Reply, Stream, listed, streamed, unary},
     shared::SharedCatalog,
+    tags,
 };
-use crate::{
-    authority::Authority,
-    catalog::{presence, references, tags},
-};
-
-type Reply<T> = Result<Response<T>, Status>;
+use crate::catalog::{presence, references};
 
 pub(crate) struct TrackerService {
     pub(super) catalog: SharedCatalog,
     pub(super) gate: Gate,
-    pub(super) authority: Option<Arc<Authority>>,
+    pub(super) credentials: AuthorityService,
     pub(super) sites: Sites,
     pub(super) daemons: Daemons,
     pub(super) deliveries: Deliveries,
@@ -47,67 +42,55 @@ impl Tracker for TrackerService {
     type PlanStream = Stream<PlanPart>;
     type AttendStream = Stream<Job>;
     type BackupStream = Stream<CatalogRows>;
+    type ListCertificatesStream = Stream<CertificateSummary>;
+    type ListQuotasStream = Stream<Quota>;
 
     async fn get_image(&self, request: Request<GetImageRequest>) -> Reply<Image> {
         answer(async {
-            self.gate.authorize(&request, Role::Reader).await?;
-            let reference = request.into_inner().reference;
-            Ok(Response::new(
-                self.catalog
-                    .read(move |txn| {
-                        references::resolve(txn, &reference).and_then(|image| presence::describe(txn, image))
-                    })
-                    .await?
-                    .into(),
-            ))
+            let site = access(&request)?
+                .filter(|identity| identity.role.is_of_a_site())
+                .map(|identity| identity.name);
+            let described = self.catalog.read(move |txn| {
+                let image = references::resolve_at(txn, &request.get_ref().reference, site.as_ref())?;
+                presence::describe(txn, image)
+            });
+            Ok(Response::new(described.await?.into()))
         })
         .await
     }
 
-    async fn list_images(&self, request: Request<ListImagesRequest>) -> Reply<Stream<Image>> {
-        answer(async {
-            self.gate.authorize(&request, Role::Reader).await?;
-            Ok(listed(self.catalog.read(presence::describe_all).await?))
-        })
-        .await
+    async fn list_images(&self, _: Request<ListImagesRequest>) -> Reply<Stream<Image>> {
+        answer(async { Ok(listed(self.catalog.read(presence::describe_all).await?)) }).await
     }
 
-    async fn list_sites(&self, request: Request<ListSitesRequest>) -> Reply<Stream<SiteSummary>> {
-        answer(async {
-            self.gate.authorize(&request, Role::Reader).await?;
-            Ok(listed(queries::sites(&self.catalog, self.sites.default.clone()).await?))
-        })
-        .await
+    async fn list_sites(&self, _: Request<ListSitesRequest>) -> Reply<Stream<SiteSummary>> {
+        answer(async { Ok(listed(queries::sites(&self.catalog, self.sites.default.clone()).await?)) }).await
     }
 
-    async fn get_matrix(&self, request: Request<GetMatrixRequest>) -> Reply<Stream<Cluster>> {
-        answer(async {
-            self.gate.authorize(&request, Role::Reader).await?;
-            queries::matrix(self.catalog.settled().await?).await
-        })
-        .await
+    async fn get_matrix(&self, _: Request<GetMatrixRequest>) -> Reply<Stream<Cluster>> {
+        answer(async { queries::matrix(self.catalog.settled().await?).await }).await
     }
 
     async fn list_tags(&self, request: Request<ListTagsRequest>) -> Reply<Stream<Tag>> {
-        answer(async {
-            self.gate.authorize(&request, Role::Reader).await?;
-            let name = request.into_inner().name.map(|name| name.parse()).transpose()?;
-            Ok(listed(self.catalog.read(move |txn| tags::with_history(txn, name.as_ref())).await?))
-        })
-        .await
+        answer(async { tags::list(&self.catalog, request.into_inner()).await.map(listed) }).await
     }
 
     async fn move_tag(&self, request: Request<MoveTagRequest>) -> Reply<TagMove> {
-        answer(async {
-            let access = self.gate.authorize(&request, Role::Publisher).await?;
-            Ok(Response::new(library::point_tag(&self.catalog, access, request.into_inner()).await?))
-        })
-        .await
+        unary(async { tags::point(&self.catalog, access(&request)?, request.into_inner()).await }).await
+    }
+
+    async fn draft_release(&self, request: Request<DraftReleaseRequest>) -> Reply<ReleaseDraft> {
+        unary(async { tags::draft_release(&self.catalog, access(&request)?, request.into_inner()).await })
+            .await
+    }
+
+    async fn get_releases(&self, request: Request<GetReleasesRequest>) -> Reply<Releases> {
+        unary(tags::releases_of(&self.catalog, request.into_inner())).await
     }
 
     async fn sync(&self, request: Request<SyncRequest>) -> Reply<SyncReply> {
         answer(async {
-            let access = self.gate.authorize(&request, Role::Publisher).await?;
+            let access = access(&request)?;
             let hello = hello::heard(request.metadata());
             Ok(Response::new(
                 library::sync_library(&self.catalog, access, hello, request.into_inner()).await?,
@@ -118,7 +101,7 @@ impl Tracker for TrackerService {
 
     async fn announce(&self, request: Request<Streaming<Announcement>>) -> Reply<Stream<AnnounceReply>> {
         answer(async {
-            let access = self.gate.authorize(&request, Role::Publisher).await?;
+            let access = access(&request)?;
             let (catalog, gate, sites) = (self.catalog.clone(), self.gate.clone(), self.sites.clone());
             Ok(streamed(|replies| {
                 take_announcement(catalog, gate, sites, access, request.into_inner(), replies)
@@ -129,7 +112,7 @@ impl Tracker for TrackerService {
 
     async fn is_leased(&self, request: Request<IsLeasedRequest>) -> Reply<IsLeasedReply> {
         answer(async {
-            let access = self.gate.authorize(&request, Role::Publisher).await?;
+            let access = access(&request)?;
             Ok(Response::new(library::leased(&self.catalog, access, request.into_inner()).await?))
         })
         .await
@@ -137,7 +120,7 @@ impl Tracker for TrackerService {
 
     async fn deliver(&self, request: Request<DeliverRequest>) -> Reply<Stream<DeliverEvent>> {
         answer(async {
-            let access = self.gate.authorize(&request, Role::Publisher).await?;
+            let access = access(&request)?;
             let (deliveries, hello) = (self.deliveries.clone(), hello::heard(request.metadata()));
             Ok(streamed(|replies| deliveries.follow_transfer(access, hello, request.into_inner(), replies)))
         })
@@ -150,7 +133,7 @@ impl Tracker for TrackerService {
 
     async fn plan(&self, request: Request<PlanRequest>) -> Reply<Stream<PlanPart>> {
         answer(async {
-            let access = self.gate.authorize(&request, Role::Publisher).await?;
+            let access = access(&request)?;
             Ok(streamed(|replies| self.planning.clone().send_plan(access, request.into_inner(), replies)))
         })
         .await
@@ -158,7 +141,7 @@ impl Tracker for TrackerService {
 
     async fn get_overlap(&self, request: Request<GetOverlapRequest>) -> Reply<Overlap> {
         answer(async {
-            let access = self.gate.authorize(&request, Role::Site).await?;
+            let access = access(&request)?;
             Ok(Response::new(self.planning.overlap(access, request.into_inner()).await?))
         })
         .await
@@ -166,16 +149,20 @@ impl Tracker for TrackerService {
 
     async fn report(&self, request: Request<ReportRequest>) -> Reply<ReportReply> {
         answer(async {
-            let access = self.gate.authorize(&request, Role::Site).await?;
+            let access = access(&request)?;
             self.deliveries.take_report(access, request.into_inner()).await?;
             Ok(Response::new(ReportReply {}))
         })
         .await
     }
 
+    async fn arrange_relay(&self, request: Request<ArrangeRelayRequest>) -> Reply<Relay> {
+        unary(async { self.deliveries.arrange_relay(access(&request)?, request.into_inner()).await }).await
+    }
+
     async fn check_grant(&self, request: Request<CheckGrantRequest>) -> Reply<Grant> {
         answer(async {
-            let access = self.gate.authorize(&request, Role::Publisher).await?;
+            let access = access(&request)?;
             Ok(Response::new(self.deliveries.grant(access, request.into_inner()).await?))
         })
         .await
@@ -183,7 +170,6 @@ impl Tracker for TrackerService {
 
     async fn check_peer(&self, request: Request<CheckPeerRequest>) -> Reply<CheckPeerReply> {
         answer(async {
-            self.gate.authorize(&request, Role::Site).await?;
             self.gate.check_standing(&Some(request.get_ref().peer.parse()?)).await?;
             Ok(Response::new(CheckPeerReply {}))
         })
@@ -192,7 +178,7 @@ impl Tracker for TrackerService {
 
     async fn attend(&self, request: Request<Streaming<Heartbeat>>) -> Reply<Stream<Job>> {
         answer(async {
-            let access = self.gate.authorize(&request, Role::Site).await?;
+            let access = access(&request)?;
             let built_in = matches!(Caller::of(&request).peer, Peer::Itself(_));
             let (hello, mut heartbeats) = (hello::heard(request.metadata()), request.into_inner());
             let attendance = self.daemons.register(access, hello, built_in, &mut heartbeats).await?;
@@ -201,35 +187,52 @@ impl Tracker for TrackerService {
         .await
     }
 
-    async fn backup(&self, request: Request<BackupRequest>) -> Reply<Stream<CatalogRows>> {
+    async fn backup(&self, _: Request<BackupRequest>) -> Reply<Stream<CatalogRows>> {
         answer(async {
-            self.gate.authorize(&request, Role::Admin).await?;
             let catalog = self.catalog.settled().await?.clone();
             Ok(streamed(|replies| admin::send_catalog(catalog, replies)))
         })
         .await
     }
 
-    async fn check(&self, request: Request<CheckRequest>) -> Reply<CheckReply> {
-        answer(async {
-            self.gate.authorize(&request, Role::Admin).await?;
-            Ok(Response::new(admin::check_catalog(self.catalog.settled().await?).await?))
+    async fn check(&self, _: Request<CheckRequest>) -> Reply<CheckReply> {
+        answer(async { Ok(Response::new(admin::check_catalog(self.catalog.settled().await?).await?)) }).await
+    }
+
+    async fn revoke(&self, request: Request<RevokeRequest>) -> Reply<RevokeReply> {
+        unary(async {
+            let enrolled =
+                self.credentials.revoke_name(&access(&request)?, request.get_ref().name.parse()?).await?;
+            Ok(RevokeReply { enrolled })
         })
         .await
     }
 
-    async fn revoke(&self, request: Request<RevokeRequest>) -> Reply<RevokeReply> {
-        answer(async {
-            let access = self.gate.authorize(&request, Role::Admin).await?;
-            let enrolled = admin::revoke_name(
-                &self.catalog,
-                self.authority.clone(),
-                &access,
-                request.into_inner().name.parse()?,
-            )
-            .await?;
-            Ok(Response::new(RevokeReply { enrolled }))
-        })
-        .await
+    async fn revoke_certificate(
+        &self,
+        request: Request<RevokeCertificateRequest>,
+    ) -> Reply<CertificateSummary> {
+        let RevokeCertificateRequest { name, serial } = request.get_ref();
+        unary(async { self.credentials.revoke_one(&access(&request)?, name.parse()?, serial.parse()?).await })
+            .await
+    }
+
+    async fn list_certificates(
+        &self,
+        _: Request<ListCertificatesRequest>,
+    ) -> Reply<Stream<CertificateSummary>> {
+        answer(async { self.credentials.list().await.map(listed) }).await
+    }
+
+    async fn invite(&self, request: Request<InviteRequest>) -> Reply<InviteReply> {
+        unary(async { self.credentials.invite(&access(&request)?, request.into_inner()).await }).await
+    }
+
+    async fn set_quota(&self, request: Request<Quota>) -> Reply<Quota> {
+        unary(async { admin::set_quota(&self.catalog, &access(&request)?, request.into_inner()).await }).await
+    }
+
+    async fn list_quotas(&self, _: Request<ListQuotasRequest>) -> Reply<Stream<Quota>> {
+        answer(async { admin::list_quotas(&self.catalog).await.map(listed) }).await
     }
 }

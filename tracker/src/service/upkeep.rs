@@ -16,7 +16,9 @@ use super::{
 };
 use crate::{
     authority::Authority,
-    catalog::{holdings, jobs, jobs::Jobs, notices::JOBS, reclaim, transfers, transfers::LEASE},
+    catalog::{
+        certificates, holdings, jobs, jobs::Jobs, notices::JOBS, reclaim, transfers, transfers::LEASE,
+    },
 };
 
 const EVERY: Duration = Duration::from_secs(1);
@@ -46,6 +48,7 @@ impl Upkeep {
             Ok(())
         });
         let forget = repeat(FORGET_EVERY, async || {
+            self.catalog.run(certificates::forget).await?;
             self.catalog.run(|catalog| holdings::forget_libraries(catalog, Timestamp::now())).await
         });
         // Another tracker may revoke, and a database may fail over to a replica that lagged.

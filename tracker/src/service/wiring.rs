@@ -2,20 +2,25 @@
 
 use std::sync::Arc;
 
-use blockferry_common::{metrics::Transfers, net::Identity};
+use blockferry_common::{
+    metrics::Transfers,
+    net::{Guard, Identity},
+};
 use blockferry_model::{ids::LibraryId, names::SiteName};
 use tokio::sync::watch;
 
 use super::{
-    analysis::AnalysisService, announce::Sites, attend::Daemons, deliver::Deliveries, gate::Gate,
-    own_site::OwnSite, plan::Planning, rpc::TrackerService, shared::SharedCatalog, upkeep::Upkeep,
+    analysis::AnalysisService, announce::Sites, attend::Daemons, credentials::AuthorityService,
+    deliver::Deliveries, gate::Gate, own_site::OwnSite, plan::Planning, rpc::TrackerService,
+    shared::SharedCatalog, upkeep::Upkeep,
 };
-use crate::authority::Authority;
+use crate::{authority::Authority, issuers::Issuers};
 
 pub(crate) struct Setup {
     /// Where pushes go unless told otherwise.
     pub(crate) default_site: SiteName,
     pub(crate) authority: Option<Authority>,
+    pub(crate) issuers: Option<Issuers>,
     /// The identity in the tracker's own certificate.
     pub(crate) itself: Option<Identity>,
     /// The library of the site in this process.
@@ -28,22 +33,28 @@ pub(crate) struct Services {
     pub(crate) tracker: TrackerService,
     pub(crate) analysis: AnalysisService,
     pub(crate) upkeep: Upkeep,
-    pub(crate) gate: Gate,
+    pub(crate) credentials: AuthorityService,
+    pub(crate) guard: Guard,
     /// Of the transfers that this process sees end.
     pub(crate) counts: Transfers,
 }
 
 impl Services {
     pub(crate) fn new(catalog: &SharedCatalog, setup: Setup) -> Self {
-        let Setup { default_site, authority, itself, own_library, is_advertised } = setup;
+        let Setup { default_site, authority, issuers, itself, own_library, is_advertised } = setup;
         let (authority, own_site) =
             (authority.map(Arc::new), OwnSite(own_library.filter(|_| !is_advertised)));
-        let gate = Gate { catalog: catalog.clone(), itself };
+        let gate = Gate { catalog: catalog.clone(), itself, listed: Arc::default() };
+        let credentials = AuthorityService {
+            catalog: catalog.clone(),
+            authority: authority.clone(),
+            issuers: issuers.map(Arc::new),
+        };
         let (counts, board) = (Transfers::default(), watch::Sender::default());
         let tracker = TrackerService {
             catalog: catalog.clone(),
             gate: gate.clone(),
-            authority: authority.clone(),
+            credentials: credentials.clone(),
             daemons: Daemons {
                 catalog: catalog.clone(),
                 gate: gate.clone(),
@@ -63,9 +74,10 @@ impl Services {
         };
         Self {
             tracker,
-            analysis: AnalysisService { catalog: catalog.clone(), gate: gate.clone() },
+            analysis: AnalysisService { catalog: catalog.clone() },
             upkeep: Upkeep { catalog: catalog.clone(), authority, counts: counts.clone(), board },
-            gate,
+            credentials,
+            guard: gate.guard(),
             counts,
         }
     }

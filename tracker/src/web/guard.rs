@@ -6,10 +6,7 @@ use axum::{
     middleware::Next,
     response::Response,
 };
-use blockferry_common::net::{
-    Role,
-    http::{self, Refusal},
-};
+use blockferry_common::net::http::{self, Refusal};
 
 use super::subject::Subject;
 
@@ -22,8 +19,7 @@ pub(super) async fn admit(
     request: Request,
     next: Next,
 ) -> Result<Response, Refusal> {
-    let call = http::as_call(&request, subject.insecure)?;
-    subject.gate.authorize(&call, Role::Reader).await?;
+    http::admit(&subject.guard, &request, subject.insecure).await?;
     let mut response = next.run(request).await;
     let headers = [
         (header::CONTENT_SECURITY_POLICY, POLICY),

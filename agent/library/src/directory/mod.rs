@@ -38,13 +38,24 @@ pub(crate) enum Folder {
     Incoming,
     Tags,
     Locks,
-    /// A library of the first release has none.
+    /// A library of the first release has none of these.
     Patches,
+    Releases,
 }
 
 impl Folder {
-    const NAMES: [&str; 9] =
-        ["records", "manifests", "images", "clusters", "recipes", "incoming", "tags", "locks", "patches"];
+    const NAMES: [&str; 10] = [
+        "records",
+        "manifests",
+        "images",
+        "clusters",
+        "recipes",
+        "incoming",
+        "tags",
+        "locks",
+        "patches",
+        "releases",
+    ];
 }
 
 #[derive(Debug)]

@@ -2,6 +2,7 @@
 
 mod analysis;
 mod deliver;
+mod releases;
 mod tags;
 
 use blockferry_common::net::{Channel, Dialer, Expect, MAX_MESSAGE, Meter};
@@ -25,6 +26,7 @@ use blockferry_proto::{
     tracker_client::TrackerClient,
 };
 use futures::{StreamExt, TryStreamExt};
+pub use releases::{Outset, Standing};
 pub use tags::{Move, Moved};
 use tonic::{Response, Streaming, codec::CompressionEncoding};
 
@@ -42,7 +44,7 @@ pub enum Use {
 
 impl Tracker {
     pub fn connect(dialer: &Dialer, meter: &Meter) -> Self {
-        Self(dialer.connect(&Address::Tracker, Expect::Tracker, meter).channel)
+        Self(dialer.connect(&Address::Tracker, Expect::Tracker, meter))
     }
 
     pub fn channel(&self) -> Channel {
@@ -72,7 +74,10 @@ impl Tracker {
     pub async fn tags(&self, name: Option<&TagName>) -> Result<Vec<Tag>> {
         collect(
             self.calls()
-                .list_tags(proto::ListTagsRequest { name: name.map(ToString::to_string) })
+                .list_tags(proto::ListTagsRequest {
+                    name: name.map(ToString::to_string),
+                    with_releases: true,
+                })
                 .await
                 .map_err(failure_of)?,
         )

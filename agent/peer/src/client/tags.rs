@@ -1,12 +1,17 @@
 //! Moves tags, and finds the sites that a move has left out.
 
-use std::{collections::BTreeSet, convert::Infallible, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    convert::Infallible,
+    time::Duration,
+};
 
 use blockferry_model::{
-    failure::Result,
+    failure::{Kind, Result},
     ids::{ImageId, parse_all},
     image::{Image, Status},
     names::{SiteName, TagName},
+    release::{Refusal, Release},
     tag::TagMove,
 };
 use blockferry_proto::{MoveTagRequest, status::Call};
@@ -18,7 +23,11 @@ use super::Tracker;
 const RENEW_EVERY: Duration = Duration::from_secs(5);
 
 /// One move of a tag. Making it again moves nothing twice.
+#[derive(Clone)]
 pub struct Move {
+    pub tag: TagName,
+    /// None for a rollback.
+    pub image: Option<ImageId>,
     tracker: Tracker,
     request: MoveTagRequest,
 }
@@ -30,6 +39,8 @@ pub struct Moved {
     pub behind: BTreeSet<SiteName>,
     /// Sites that had the tag's path, and lack the image that it names now.
     pub lacking: BTreeSet<SiteName>,
+    /// Sites that check releases, and say that they keep what they had.
+    pub refused: BTreeMap<SiteName, Refusal>,
 }
 
 impl Tracker {
@@ -41,12 +52,15 @@ impl Tracker {
         expect: Option<String>,
         by: String,
     ) -> Move {
-        let (tag, image) = (tag.to_string(), image.map(|image| image.to_string()));
-        let request = uuid::Uuid::new_v4().to_string();
-        Move {
-            tracker: self.clone(),
-            request: MoveTagRequest { tag, image, expect, by, request, dry_run: false, pending: None },
-        }
+        let request = MoveTagRequest {
+            tag: tag.to_string(),
+            image: image.map(|image| image.to_string()),
+            expect,
+            by,
+            request: uuid::Uuid::new_v4().to_string(),
+            ..MoveTagRequest::default()
+        };
+        Move { tag: tag.clone(), image, tracker: self.clone(), request }
     }
 
     /// Fails unless these credentials may move the tag.
@@ -56,6 +70,17 @@ impl Tracker {
 }
 
 impl Move {
+    pub fn with_release(mut self, release: Release) -> Self {
+        self.request.release = Some(release.into());
+        self
+    }
+
+    /// Lets it go through although the tag's last move was signed.
+    pub fn unsigned(mut self, unsigned: bool) -> Self {
+        self.request.unsigned = unsigned;
+        self
+    }
+
     /// From now until it is made, or for a minute, no site prunes its image.
     pub async fn announce(&self) -> Result<()> {
         self.dry_run(Some(true)).await
@@ -84,9 +109,17 @@ impl Move {
     }
 
     pub async fn make(&self) -> Result<Moved> {
-        let reply = self.tracker.calls().move_tag(self.request.clone()).reply().await?;
-        let behind = parse_all(&reply.behind)?;
-        let mut moved = Moved { change: reply.try_into()?, behind, lacking: BTreeSet::new() };
+        let mut reply = self.tracker.calls().move_tag(self.request.clone()).reply().await?;
+        if self.request.release.is_some() && reply.release.is_none() {
+            let tag = &self.tag;
+            return Err(Kind::Other.because(format!(
+                "a tracker moved {tag} and dropped its release; upgrade it, and sign again"
+            )));
+        }
+        let (behind, refused) = (parse_all(&reply.behind)?, std::mem::take(&mut reply.refused).into_iter());
+        let refused =
+            refused.map(|(site, refusal)| Ok((site.parse()?, refusal.into()))).collect::<Result<_>>()?;
+        let mut moved = Moved { change: reply.try_into()?, behind, lacking: BTreeSet::new(), refused };
         // The tag has moved either way, so a failure to find out is not the command's.
         if let Err(failure) = self.survey(&mut moved).await {
             tracing::debug!("cannot tell which sites lose their path: {failure}");
@@ -95,15 +128,15 @@ impl Move {
     }
 
     async fn survey(&self, moved: &mut Moved) -> Result<()> {
-        let (tracker, TagMove { from, to, .. }) = (&self.tracker, &moved.change);
+        let (tracker, TagMove { from, to, sites: reached, .. }) = (&self.tracker, &moved.change);
         let Some(from) = from.filter(|from| from != to) else { return Ok(()) };
         let (from, to) = (from.to_string(), to.to_string());
         let (from, to, sites) = tokio::try_join!(tracker.image(&from), tracker.image(&to), tracker.sites())?;
-        for site in sites.into_iter().filter(|site| site.daemon) {
+        for site in sites.into_iter().filter(|site| site.daemon && reached.allow(&site.name)) {
             let name: SiteName = site.name.parse()?;
             let has =
                 |image: &Image| image.sites.get(&name).is_some_and(|there| there.status == Status::Available);
-            if has(&from) && !has(&to) {
+            if has(&from) && !has(&to) && !moved.refused.contains_key(&name) {
                 moved.lacking.insert(name.clone());
             }
             // A tracker of the first release does not say who is behind.
@@ -116,6 +149,20 @@ impl Move {
 }
 
 impl Moved {
+    /// Fails if a site goes on booting what the tag named before, and no further signature would change that.
+    pub fn outcome(&self) -> Result<()> {
+        self.refused.iter().find(|(_, refusal)| refusal.firm).map_or(Ok(()), |(site, _)| self.taken_at(site))
+    }
+
+    pub fn taken_at(&self, site: &SiteName) -> Result<()> {
+        let refusal = self.refused.get(site).map(|refusal| self.told(site, refusal));
+        refusal.map_or(Ok(()), |told| Err(Kind::Denied.because(told)))
+    }
+
+    fn told(&self, site: &SiteName, Refusal { reason, .. }: &Refusal) -> String {
+        format!("{} has moved, but {site} does not follow it: {reason}", self.change.tag)
+    }
+
     pub fn warnings(&self) -> impl Iterator<Item = String> {
         let tag = &self.change.tag;
         let meanwhile =
@@ -123,7 +170,12 @@ impl Moved {
         let behind = self.behind.iter().map(move |site| {
             format!("{site} has not followed {tag}{meanwhile}; it follows once its daemon runs")
         });
-        behind.chain(self.lacking.iter().map(move |site| {
+        let refused = self
+            .refused
+            .iter()
+            .filter(|(_, refusal)| !refusal.firm)
+            .map(|(site, refusal)| self.told(site, refusal));
+        behind.chain(refused).chain(self.lacking.iter().map(move |site| {
             format!("{site} loses its path for {tag}, since the image is not available there; run `agent push {tag} --to {site}`")
         }))
     }

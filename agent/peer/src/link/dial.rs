@@ -6,13 +6,13 @@ use backon::Retryable;
 use blockferry_common::net::{Channel, Dialer, Expect, MAX_MESSAGE, Meter};
 use blockferry_model::{
     address::Address,
-    failure::{Failure, Kind, Result},
+    failure::{Failure, Kind, Result, required},
     holding::LibraryName,
     ids::TransferId,
     plan::Source,
 };
 use blockferry_proto::{
-    hello,
+    ArrangeRelayRequest, hello,
     site_client::SiteClient,
     status::{Call, failure_of},
 };
@@ -25,11 +25,12 @@ use super::{CALLER_METADATA, DestinationEnd, Grant, Inbox, LINK_METADATA, Link, 
 use crate::{backoff::backoff, client::Tracker};
 
 /// How long a source has to dial us.
-const LINK_TIMEOUT: Duration = Duration::from_secs(15);
+pub(crate) const LINK_TIMEOUT: Duration = Duration::from_secs(15);
 /// A cut during the dialling must not pass for a site that cannot be reached. A source goes on for about as
 /// long as the destination waits for it; a destination soon turns to other sources.
 const SOURCE_REDIALS: usize = 8;
 const DESTINATION_REDIALS: usize = 2;
+const MOST_RELAYS: usize = 3;
 
 /// Makes the links of one library.
 #[derive(Clone)]
@@ -53,7 +54,7 @@ impl Links {
         &self.dialer
     }
 
-    /// Takes the first link that either end manages to dial.
+    /// Takes the first link that either end manages to dial, or else one through a third site.
     pub(crate) async fn with_source(
         &self,
         transfer: TransferId,
@@ -61,6 +62,31 @@ impl Links {
         source: &Source,
     ) -> Result<DestinationEnd> {
         let name = LinkName { transfer, attempt, source: source.library, destination: self.library.id };
+        match self.directly(name, source).await {
+            Err(failure) if failure.kind == Kind::Unreachable => self.relayed(name).await.map_err(|why| {
+                tracing::info!("no relay leads to {}: {why}", source.site);
+                failure
+            }),
+            direct => direct,
+        }
+    }
+
+    async fn relayed(&self, name: LinkName) -> Result<DestinationEnd> {
+        let (transfer, source) = (name.transfer.to_string(), name.source.to_string());
+        let mut request = ArrangeRelayRequest { transfer, source, tried: Vec::new() };
+        loop {
+            let relay = self.tracker.calls().arrange_relay(request.clone()).reply().await?;
+            let address = required(relay.address)?.try_into()?;
+            request.tried.push(relay.library);
+            match self.dial_source(name, &address).await {
+                // Every source reaches the tracker's port, so one that has not come there has gone.
+                Err(_) if address != Address::Tracker && request.tried.len() < MOST_RELAYS => {}
+                last => return last,
+            }
+        }
+    }
+
+    async fn directly(&self, name: LinkName, source: &Source) -> Result<DestinationEnd> {
         let mut refusal = None;
         let dialled = async {
             let not_dialled = |failure: Failure| {
@@ -120,12 +146,13 @@ impl Links {
         let link_name =
             name.to_string().parse().map_err(|_| Kind::Other.because("a link's name is not ASCII"))?;
         request.metadata_mut().insert(LINK_METADATA, link_name);
-        let site = SiteClient::new(connection.channel.clone()).max_decoding_message_size(MAX_MESSAGE);
+        let site = SiteClient::new(connection.clone()).max_decoding_message_size(MAX_MESSAGE);
         let (response, grant) = tokio::try_join!(call(site, request).map_err(failure_of), async {
             Grant::ask(&self.tracker, name, as_source, connection.peer().await).await
         })?;
         let hello = hello::heard(response.metadata());
-        Ok(Link { outgoing, incoming: response.into_inner(), grant, hello, meter: Some(meter) })
+        let meter = (!response.metadata().contains_key(CALLER_METADATA)).then_some(meter);
+        Ok(Link { outgoing, incoming: response.into_inner(), grant, hello, meter })
     }
 }
 

@@ -5,9 +5,9 @@ use std::{collections::BTreeSet, time::Duration};
 use blockferry_common::net::Identity;
 use blockferry_model::{
     failure::{Failure, Kind, Result},
-    ids::{ImageId, parse_all},
+    ids::{ImageId, LibraryId, parse_all},
 };
-use blockferry_proto::{CheckGrantRequest, status::Call};
+use blockferry_proto::{self as proto, CheckGrantRequest, status::Call};
 
 use super::LinkName;
 use crate::client::Tracker;
@@ -19,6 +19,8 @@ const ASK_EVERY: Duration = Duration::from_secs(1);
 pub(crate) struct Grant {
     /// The images that the source may read from.
     pub(crate) images: BTreeSet<ImageId>,
+    /// The sites that may stand in for either end.
+    pub(crate) relays: Vec<LibraryId>,
     tracker: Tracker,
     request: CheckGrantRequest,
 }
@@ -37,8 +39,13 @@ impl Grant {
             caller_is_source: as_source,
             peer: peer.map(|identity| identity.to_string()),
         };
-        let images = tracker.calls().check_grant(request.clone()).reply().await?.images;
-        Ok(Self { images: parse_all(&images)?, tracker: tracker.clone(), request })
+        let proto::Grant { images, relays } = tracker.calls().check_grant(request.clone()).reply().await?;
+        Ok(Self {
+            images: parse_all(&images)?,
+            relays: parse_all(&relays)?,
+            tracker: tracker.clone(),
+            request,
+        })
     }
 
     /// Resolves when the tracker takes the grant back. A tracker that cannot be reached takes nothing back.

@@ -3,6 +3,7 @@
 mod dial;
 mod grant;
 mod inbox;
+mod junction;
 
 use std::{fmt, str::FromStr};
 
@@ -16,6 +17,7 @@ use blockferry_proto::{FromDestination, FromSource};
 pub use dial::Links;
 pub(crate) use grant::Grant;
 pub(crate) use inbox::Inbox;
+pub(crate) use junction::{Junction, Messages};
 use tokio::sync::mpsc;
 use tonic::Streaming;
 

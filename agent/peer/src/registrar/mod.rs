@@ -2,6 +2,7 @@
 
 mod announce;
 mod postponed;
+mod releases;
 
 use std::{
     collections::BTreeMap,
@@ -14,7 +15,9 @@ use std::{
 pub use announce::{Ahead, DraftWish};
 use blockferry_common::net::Pacer;
 use blockferry_host::task::Blocking;
-use blockferry_library::{Directory, Library, Lock, Locks, Purpose, Records, Tags, manifest::Manifests};
+use blockferry_library::{
+    Directory, Library, Lock, Locks, Purpose, Records, Releases, Tags, manifest::Manifests,
+};
 use blockferry_model::{
     delivery::{Destination, Route},
     failure::{Kind, Result},
@@ -22,7 +25,8 @@ use blockferry_model::{
     ids::{ImageId, parse_all, texts},
     names::TagName,
     plan::{Exclusions, Plan},
-    time::Timestamp,
+    release::Refusals,
+    tag::Pointer,
 };
 use blockferry_proto::{
     SyncReply, SyncRequest,
@@ -42,6 +46,7 @@ pub struct Registrar {
     locks: Arc<Locks>,
     manifests: Arc<Manifests>,
     records: Arc<Records>,
+    releases: Arc<Releases>,
     tags: Arc<Tags>,
     /// Is taken before the library's `sync` lock. Waiting for that takes a thread, and so would letting it go: enough
     /// waiters would leave none.
@@ -56,6 +61,15 @@ pub struct Survey {
     lock: (Lock, OwnedMutexGuard<()>),
     holdings: Holdings,
     tags: Vec<TagName>,
+    checks_releases: bool,
+}
+
+/// How far a library's tag paths have followed the tracker.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Followed {
+    /// The tracker's count of moves.
+    pub revision: u64,
+    pub refusals: Refusals,
 }
 
 impl Survey {
@@ -70,13 +84,14 @@ impl Survey {
 
 impl Registrar {
     pub fn new(library: &Library, tracker: Tracker) -> Self {
-        let Library { directory, locks, manifests, records, tags, .. } = library.clone();
+        let Library { directory, locks, manifests, records, releases, tags, .. } = library.clone();
         Self {
             tracker,
             directory,
             locks,
             manifests,
             records,
+            releases,
             tags,
             line: Arc::default(),
             spares_drafts: Arc::default(),
@@ -98,8 +113,7 @@ impl Registrar {
     }
 
     /// Reports the library's holdings, announces those that the catalog lacks, and updates its tag paths.
-    /// Returns the revision of the tags that it now has.
-    pub async fn sync(&self) -> Result<u64> {
+    pub async fn sync(&self) -> Result<Followed> {
         self.report(self.survey().await?).await
     }
 
@@ -118,37 +132,37 @@ impl Registrar {
     /// The first half of a sync.
     pub async fn survey(&self) -> Result<Survey> {
         let turn = self.line.clone().lock_owned().await;
-        self.blocking(|Self { locks, records, tags, .. }| {
+        self.blocking(|Self { locks, records, releases, tags, .. }| {
             let (lock, _settled) = (locks.exclusive(Purpose::Sync)?, locks.shared(Purpose::Records)?);
-            Ok(Survey { lock: (lock, turn), holdings: records.inventory()?.holdings, tags: tags.list()? })
+            let (holdings, checks_releases) = (records.inventory()?.holdings, releases.policy()?.is_some());
+            Ok(Survey { lock: (lock, turn), holdings, tags: tags.list()?, checks_releases })
         })
         .await
     }
 
     /// The second half.
-    pub async fn report(&self, survey: Survey) -> Result<u64> {
+    pub async fn report(&self, survey: Survey) -> Result<Followed> {
         let reply = self.exchange(&survey).await?;
-        let tags = reply
-            .tags
-            .iter()
-            .map(|(name, tag)| Ok((name.parse()?, (tag.image.parse()?, Timestamp(tag.set_at)))));
+        let tags = reply.tags.into_iter().map(|(name, tag)| Ok((name.parse()?, tag.try_into()?)));
         let (lock, turn) = survey.lock;
-        let followed = self.follow(tags.collect::<Result<_>>()?, lock).await?;
+        let refusals = self.follow(tags.collect::<Result<_>>()?, lock).await?;
         drop(turn);
         let mut unknown: Vec<ImageId> = parse_all(&reply.unknown)?;
         unknown.retain(|image| !self.postponed.lock().contains(image));
         for image in unknown {
             let Err(failure) = self.announce(image, &Pacer::default()).await else { continue };
-            // One image that has been removed since, or whose own files are at fault, must not keep the others out.
+            // One image that has been removed since, whose own files are at fault, or that a fetcher may not add, must not
+            // keep the others out.
             let is_whole =
                 move |site: &Self| Ok(site.records.get(image).is_ok() && site.manifests.is_whole(image));
-            if !matches!(failure.kind, Kind::NotFound | Kind::Verification) && self.blocking(is_whole).await?
+            if !matches!(failure.kind, Kind::NotFound | Kind::Verification | Kind::Denied)
+                && self.blocking(is_whole).await?
             {
                 return Err(failure);
             }
             self.directory.warn_once(format!("cannot announce {image}: {failure}"));
         }
-        Ok(if followed { reply.tags_revision } else { 0 })
+        Ok(refusals.map(|refusals| Followed { revision: reply.tags_revision, refusals }).unwrap_or_default())
     }
 
     /// Tells the tracker that the library holds `image`. That settles a draft of it.
@@ -163,12 +177,13 @@ impl Registrar {
     }
 
     /// Sends a digest of the holdings, and the holdings themselves only if the tracker has others.
-    async fn exchange(&self, Survey { holdings, tags, .. }: &Survey) -> Result<SyncReply> {
+    async fn exchange(&self, Survey { holdings, tags, checks_releases, .. }: &Survey) -> Result<SyncReply> {
         let request = |inventory| SyncRequest {
             library: Some(self.name().into()),
             inventory: Some(inventory),
             tags: texts(tags),
             spare_drafts: self.spares_drafts.load(Relaxed),
+            with_releases: *checks_releases,
         };
         let mut calls = self.tracker.calls();
         let reply = calls.sync(request(Inventory::Digest(holding::digest(holdings).into()))).reply().await?;
@@ -179,14 +194,14 @@ impl Registrar {
         calls.sync(request(Inventory::Holdings(sync_request::Holdings { holdings }))).reply().await
     }
 
-    /// Says whether the tag paths could be set.
-    async fn follow(&self, moved: BTreeMap<TagName, (ImageId, Timestamp)>, sync: Lock) -> Result<bool> {
+    /// None if the tag paths could not be set.
+    async fn follow(&self, moved: BTreeMap<TagName, Pointer>, sync: Lock) -> Result<Option<Refusals>> {
         self.blocking(move |Self { directory, tags, .. }| match tags.link_all(&moved, &sync) {
             Err(failure) if failure.kind == Kind::Denied && !directory.is_writable() => {
                 directory.warn_once(format!("this library's tag paths are out of date: {failure}"));
-                Ok(false)
+                Ok(None)
             }
-            linked => linked.map(|()| true),
+            linked => linked.map(Some),
         })
         .await
     }

@@ -27,6 +27,11 @@ impl Seal {
     pub fn of(bytes: &[u8]) -> Self {
         Self(blake3::hash(bytes).into())
     }
+
+    /// The uuid of the image whose own seal this is.
+    pub fn image(self) -> ImageId {
+        ImageId(Uuid::new_v8(std::array::from_fn(|index| self.0[index])))
+    }
 }
 
 /// BLAKE3 over all that a node says.
@@ -92,8 +97,7 @@ impl Root {
     }
 
     pub fn image(&self) -> ImageId {
-        let seal = self.seal();
-        ImageId(Uuid::new_v8(std::array::from_fn(|index| seal.0[index])))
+        self.seal().image()
     }
 
     pub fn start(&self) -> Position {

@@ -14,40 +14,56 @@ use tonic_reflection::pb::{
 
 use super::{Client, Realm, library_id, new_id};
 
-/// The least role that may make each call.
-const CALLS: &[(&str, Role)] = &[
-    ("blockferry.v1.Tracker/GetImage", Reader),
-    ("blockferry.v1.Tracker/ListImages", Reader),
-    ("blockferry.v1.Tracker/ListSites", Reader),
-    ("blockferry.v1.Tracker/GetMatrix", Reader),
-    ("blockferry.v1.Tracker/ListTags", Reader),
-    ("blockferry.v1.Tracker/MoveTag", Publisher),
-    ("blockferry.v1.Tracker/Sync", Publisher),
-    ("blockferry.v1.Tracker/Announce", Publisher),
-    ("blockferry.v1.Tracker/IsLeased", Publisher),
-    ("blockferry.v1.Tracker/Deliver", Publisher),
-    ("blockferry.v1.Tracker/DeliverStrictly", Publisher),
-    ("blockferry.v1.Tracker/Plan", Publisher),
-    ("blockferry.v1.Tracker/CheckGrant", Publisher),
-    ("blockferry.v1.Tracker/GetOverlap", Site),
-    ("blockferry.v1.Tracker/Report", Site),
-    ("blockferry.v1.Tracker/CheckPeer", Site),
-    ("blockferry.v1.Tracker/Attend", Site),
-    ("blockferry.v1.Tracker/Backup", Admin),
-    ("blockferry.v1.Tracker/Check", Admin),
-    ("blockferry.v1.Tracker/Revoke", Admin),
-    ("blockferry.v1.Analysis/Survey", Reader),
-    ("blockferry.v1.Analysis/GetEvolution", Reader),
-    ("blockferry.v1.Analysis/GetTree", Reader),
-    ("blockferry.v1.Analysis/PlanOverlays", Reader),
-    ("blockferry.v1.Analysis/Place", Reader),
-    ("blockferry.v1.Analysis/GetForecast", Reader),
-    ("blockferry.v1.Site/Supply", Publisher),
-    ("blockferry.v1.Site/Fetch", Site),
-    ("grpc.health.v1.Health/Check", Reader),
-    ("grpc.health.v1.Health/Watch", Reader),
-    ("grpc.reflection.v1.ServerReflection/ServerReflectionInfo", Reader),
-    ("grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo", Reader),
+const ALL: &[Role] = &[Reader, Fetcher, Publisher, Site, Admin];
+const HOLDERS: &[Role] = &[Fetcher, Publisher, Site, Admin];
+const PUBLISHERS: &[Role] = &[Publisher, Site, Admin];
+const RECEIVERS: &[Role] = &[Fetcher, Site, Admin];
+const ADMINS: &[Role] = &[Admin];
+/// It needs no certificate.
+const OPEN: &str = "blockferry.v1.Authority/Certify";
+
+/// The roles that may make each call.
+const CALLS: &[(&str, &[Role])] = &[
+    ("blockferry.v1.Tracker/GetImage", ALL),
+    ("blockferry.v1.Tracker/ListImages", ALL),
+    ("blockferry.v1.Tracker/ListSites", ALL),
+    ("blockferry.v1.Tracker/GetMatrix", ALL),
+    ("blockferry.v1.Tracker/ListTags", ALL),
+    ("blockferry.v1.Tracker/MoveTag", PUBLISHERS),
+    ("blockferry.v1.Tracker/DraftRelease", PUBLISHERS),
+    ("blockferry.v1.Tracker/GetReleases", ALL),
+    ("blockferry.v1.Tracker/ListQuotas", ALL),
+    ("blockferry.v1.Tracker/ArrangeRelay", RECEIVERS),
+    ("blockferry.v1.Tracker/SetQuota", ADMINS),
+    ("blockferry.v1.Tracker/Invite", ADMINS),
+    ("blockferry.v1.Tracker/ListCertificates", ADMINS),
+    ("blockferry.v1.Tracker/RevokeCertificate", ADMINS),
+    ("blockferry.v1.Tracker/Sync", HOLDERS),
+    ("blockferry.v1.Tracker/Announce", HOLDERS),
+    ("blockferry.v1.Tracker/IsLeased", HOLDERS),
+    ("blockferry.v1.Tracker/Deliver", HOLDERS),
+    ("blockferry.v1.Tracker/DeliverStrictly", HOLDERS),
+    ("blockferry.v1.Tracker/Plan", HOLDERS),
+    ("blockferry.v1.Tracker/CheckGrant", HOLDERS),
+    ("blockferry.v1.Tracker/GetOverlap", RECEIVERS),
+    ("blockferry.v1.Tracker/Report", RECEIVERS),
+    ("blockferry.v1.Tracker/CheckPeer", RECEIVERS),
+    ("blockferry.v1.Tracker/Attend", RECEIVERS),
+    ("blockferry.v1.Tracker/Backup", ADMINS),
+    ("blockferry.v1.Tracker/Check", ADMINS),
+    ("blockferry.v1.Tracker/Revoke", ADMINS),
+    ("blockferry.v1.Analysis/Survey", ALL),
+    ("blockferry.v1.Analysis/GetEvolution", ALL),
+    ("blockferry.v1.Analysis/GetTree", ALL),
+    ("blockferry.v1.Analysis/PlanOverlays", ALL),
+    ("blockferry.v1.Analysis/Place", ALL),
+    ("blockferry.v1.Analysis/GetForecast", ALL),
+    ("blockferry.v1.Site/Supply", HOLDERS),
+    ("blockferry.v1.Site/Fetch", RECEIVERS),
+    ("grpc.health.v1.Health/Check", ALL),
+    ("grpc.health.v1.Health/Watch", ALL),
+    ("grpc.reflection.v1.ServerReflection/ServerReflectionInfo", ALL),
+    ("grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo", ALL),
 ];
 
 /// `agent serve` has these. The tracker has all.
@@ -68,7 +84,7 @@ fn every_call_in_the_contract_and_every_service_that_is_served_has_a_row() {
             defined.extend(methods.map(|method| format!("{}.{}/{method}", file.package(), service.name())));
         }
     }
-    assert_eq!(defined, CALLS.iter().map(|(method, _)| method.to_string()).collect());
+    assert_eq!(defined, CALLS.iter().map(|(method, _)| *method).chain([OPEN]).map(String::from).collect());
 
     let (realm, list) = (Realm::new(), Some(MessageRequest::ListServices(String::new())));
     let request = v1::ServerReflectionRequest { message_request: list, ..Default::default() };
@@ -147,11 +163,11 @@ impl Caller {
         }
     }
 
-    fn deserves(self, served: bool, least: Role) -> Verdict {
+    fn deserves(self, served: bool, roles: &[Role]) -> Verdict {
         match self {
             Self::Foreign | Self::Expired => Verdict::HungUp,
-            _ if !served => Verdict::NotServed,
-            Self::Enrolled(role) if role >= least => Verdict::Admitted,
+            Self::Enrolled(role) if roles.contains(&role) && served => Verdict::Admitted,
+            Self::Enrolled(role) if roles.contains(&role) => Verdict::NotServed,
             _ => Verdict::Denied,
         }
     }
@@ -163,16 +179,16 @@ fn every_call_admits_exactly_the_callers_in_its_row() {
     let agent = realm.member("paris", "site").daemon().start();
     let refused =
         [Caller::WithoutTls, Caller::WithoutCertificate, Caller::Foreign, Caller::Expired, Caller::Revoked];
-    for caller in refused.into_iter().chain([Reader, Publisher, Site, Admin].map(Caller::Enrolled)) {
+    for caller in refused.into_iter().chain(ALL.iter().copied().map(Caller::Enrolled)) {
         let credentials = caller.credentials(&realm);
         for (server, has_all) in [(&realm.tracker, true), (&agent, false)] {
             let client = match caller {
                 Caller::WithoutTls => Client::plain(server.address()),
                 _ => Client::tls(server.address(), &realm.authority(), credentials.as_deref()),
             };
-            for &(method, least) in CALLS {
+            for &(method, roles) in CALLS {
                 let served = has_all || AGENT_SERVICES.iter().any(|service| method.starts_with(service));
-                let (got, deserved) = (try_call(&client, server, method), caller.deserves(served, least));
+                let (got, deserved) = (try_call(&client, server, method), caller.deserves(served, roles));
                 assert_eq!(got, deserved, "{caller:?} called {method} (on the tracker's port: {has_all})");
             }
         }

@@ -259,7 +259,13 @@ fn damaged_requests_leave_the_tracker_serving_and_its_catalog_whole() {
     send_damaged(
         client,
         "Tracker/Sync",
-        SyncRequest { library: library.clone(), inventory, tags: vec!["web".into()], spare_drafts: true },
+        SyncRequest {
+            library: library.clone(),
+            inventory,
+            tags: vec!["web".into()],
+            spare_drafts: true,
+            with_releases: true,
+        },
     );
     send_damaged(client, "Tracker/IsLeased", IsLeasedRequest { library, image: image.clone() });
     send_damaged(client, "Tracker/GetImage", GetImageRequest { reference: image.clone() });
@@ -273,11 +279,36 @@ fn damaged_requests_leave_the_tracker_serving_and_its_catalog_whole() {
             ..Default::default()
         },
     );
-    send_damaged(client, "Tracker/ListTags", ListTagsRequest { name: Some("web".into()) });
+    send_damaged(
+        client,
+        "Tracker/ListTags",
+        ListTagsRequest { name: Some("web".into()), with_releases: true },
+    );
+    send_damaged(
+        client,
+        "Tracker/DraftRelease",
+        DraftReleaseRequest { tag: "web".into(), image: Some(image.clone()) },
+    );
+    send_damaged(client, "Tracker/GetReleases", GetReleasesRequest { image: image.clone() });
+    let terms = Terms { name: "paris".into(), role: "site".into(), life: u64::MAX, ..Default::default() };
+    send_damaged(
+        client,
+        "Tracker/Invite",
+        InviteRequest { terms: Some(terms), secret_hash: vec![1; 32], open_for: 9 },
+    );
+    let holder = Some(quota::Holder::Site("paris".into()));
+    send_damaged(client, "Tracker/SetQuota", Quota { holder, bytes: Some(9), ..Default::default() });
+    let refusals = [("web".into(), Refusal { reason: "no".into(), firm: true })].into();
     send_damaged(
         client,
         "Tracker/Attend",
-        Heartbeat { library: new_library("paris"), url: None, tags_revision: 1, capacity: capacity.clone() },
+        Heartbeat {
+            library: new_library("paris"),
+            url: None,
+            tags_revision: 1,
+            capacity: capacity.clone(),
+            refusals,
+        },
     );
     send_damaged(
         client,

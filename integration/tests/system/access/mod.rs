@@ -9,7 +9,10 @@ mod drafts;
 mod grants;
 mod hello;
 mod input;
+mod joining;
 mod later;
+mod limits;
+mod renewal;
 mod roles;
 mod slow;
 
@@ -49,6 +52,16 @@ impl Realm {
     /// A machine with credentials and a library of that name.
     pub(crate) fn member(&self, name: &str, role: &str) -> Site {
         self.lab.site(name, &self.tracker.url()).with_env("FERRY_CREDENTIALS", self.enroll(name, role))
+    }
+
+    /// What `tracker credentials` lists for a name.
+    pub(crate) fn certificates(&self, name: &str) -> Vec<serde_json::Value> {
+        crate::fleet::list(&self.operator(&["credentials", name]).json()["credentials"]).into()
+    }
+
+    /// The file that a tag names at the tracker's own site.
+    pub(crate) fn tagged(&self, tag: &str) -> PathBuf {
+        self.tracker.directory().join("library/tags").join(tag)
     }
 
     fn client(&self, name: &str, role: &str) -> Client {

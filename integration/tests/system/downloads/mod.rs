@@ -13,12 +13,6 @@ use blockferry_integration::{MIB, Program, disk};
 
 use crate::fleet::{Fleet, agent, files_in};
 
-/// Without those of the developer's own.
-fn without_proxies(program: Program) -> Program {
-    let clear = |program: Program, name: &str| program.env(name, "").env(&name.to_uppercase(), "");
-    ["http_proxy", "https_proxy", "all_proxy", "no_proxy"].into_iter().fold(program, clear)
-}
-
 /// A fleet, and a disk with a hole that is the file `www/web.img`.
 struct Scene {
     fleet: Fleet,
@@ -35,13 +29,12 @@ impl Scene {
     }
 
     fn agent(&self, line: &str) -> Program {
-        without_proxies(agent(&self.fleet.dev, line))
+        agent(&self.fleet.dev, line)
     }
 
     #[track_caller]
     fn sh(&self, line: &str) -> String {
-        let shell = Program::new("bash").args(["-euo", "pipefail", "-c", line]);
-        shell.in_directory(self.fleet.lab.path("")).succeeds().text()
+        self.fleet.lab.sh(line)
     }
 
     /// `algorithm` is sha256 or sha512.

@@ -1,6 +1,6 @@
 //! nginx, serving the lab's `www` with and without TLS.
 
-use std::{fs, net::TcpStream};
+use std::fs;
 
 use blockferry_integration::{Port, Process, Program, wait_until};
 
@@ -52,20 +52,10 @@ impl Nginx {
         );
         let lab = &scene.fleet.lab;
         fs::write(lab.path("nginx.conf"), configuration).unwrap();
-        let path = format!("{}:/usr/sbin", std::env::var("PATH").unwrap());
-        let nginx = Program::new("nginx").env("PATH", path).args(["-e", "stderr", "-c", "nginx.conf", "-p"]);
-        let process = listening(&nginx.args([lab.path("")]), &ports[0]);
+        let nginx = Program::server("nginx").args(["-e", "stderr", "-c", "nginx.conf", "-p"]);
+        let process = nginx.args([lab.path("")]).listening(&ports[0]);
         Self { http, https, old_https: format!("https://{old}"), _process: process, _ports: ports }
     }
-}
-
-pub(super) fn listening(server: &Program, port: &Port) -> Process {
-    let mut process = server.spawn();
-    wait_until(&format!("`{server}` to listen"), || {
-        assert!(process.is_running(), "{}", process.wait());
-        TcpStream::connect(port.address()).is_ok()
-    });
-    process
 }
 
 /// Waits until nginx has logged a request with these words, which it does after it has answered.

@@ -7,7 +7,7 @@ use blockferry_model::failure::Kind;
 
 use super::{
     Scene,
-    nginx::{Nginx, listening, wait_for_request},
+    nginx::{Nginx, wait_for_request},
 };
 
 #[test]
@@ -63,7 +63,7 @@ fn a_proxy_is_used_where_curl_uses_it() {
     );
     fs::write(scene.fleet.lab.path("proxy.conf"), settings).unwrap();
     let tinyproxy = Program::new("tinyproxy").args(["-d", "-c", "proxy.conf"]);
-    let _proxy = listening(&tinyproxy.in_directory(scene.fleet.lab.path("")), &port);
+    let _proxy = tinyproxy.in_directory(scene.fleet.lab.path("")).listening(&port);
     let requests =
         || fs::read_to_string(scene.fleet.lab.path("proxy.log")).unwrap().matches("Request (").count();
 
@@ -84,7 +84,7 @@ fn a_proxy_is_used_where_curl_uses_it() {
                 requests() > before
             };
             let curl = Program::new("curl").args(["-q", "--fail", "--head", "--cacert", "ca.pem", &url]);
-            let by_curl = uses_it(super::without_proxies(curl.in_directory(scene.fleet.lab.path(""))));
+            let by_curl = uses_it(curl.in_directory(scene.fleet.lab.path("")));
             assert_eq!(uses_it(scene.agent(&format!("add {url}"))), by_curl, "{url}, {name}, {exempt}");
             uses += usize::from(by_curl);
         }

@@ -80,30 +80,11 @@ fn a_site_behind_nat_is_a_source_and_a_destination() {
 }
 
 #[test]
-fn two_ends_that_cannot_meet_are_told_where_to_stage() {
-    let (fleet, nowhere) = (Fleet::new(), Port::reserve());
-    let (home, _home) = behind_nat(&fleet, "home", &nowhere.url());
-    let _branch = behind_nat(&fleet, "branch", "none");
-    let (promoter, content) = (fleet.site("promoter"), disk::blocks(1..50));
-    let image = home.add(&fleet.lab.disk("web.img", &content));
-    let advice = format!("push {} --stage --to production", &image[..8]);
-    let attempts = [(&promoter, "push web --to branch", "branch"), (&fleet.dev, "pull web", "dev")];
-    for (site, line, to) in attempts {
-        agent(site, line).fails(Kind::Unreachable).saying(&format!("neither home nor {to}")).saying(&advice);
-    }
-    agent(&promoter, &advice).succeeds();
-    for (site, line, to) in attempts {
-        disk::assert_holds(&delivered(&agent(site, line).json(), to), &content);
-    }
-}
-
-#[test]
-fn a_runner_reaches_a_site_behind_nat_through_a_site_that_has_the_image() {
+fn a_site_that_has_the_image_is_a_better_source_than_a_runner_that_would_need_a_relay() {
     let fleet = Fleet::new();
     let _branch = behind_nat(&fleet, "branch", "none");
     let content = disk::blocks(1..50);
-    fleet.build("web.img", &content);
-    agent(&fleet.dev, "push web --to branch").fails(Kind::Unreachable).saying("--stage --to production");
-    agent(&fleet.dev, "push web --stage").succeeds();
+    fleet.release("web.img", &content);
+    assert_eq!(agent(&fleet.dev, "push web --to branch --dry-run").json()["plan"][0]["from"], "production");
     disk::assert_holds(&delivered(&agent(&fleet.dev, "push web --to branch").json(), "branch"), &content);
 }

@@ -1,8 +1,12 @@
 //! The rows about credentials.
 
-use blockferry_model::{names::SiteName, time::Timestamp};
+use blockferry_common::net::{Identity, Serial};
+use blockferry_model::{names::SiteName, tag::Origin, time::Timestamp};
 
-use super::{form::record, row::row};
+use super::{
+    form::{Stored, record},
+    row::row,
+};
 
 /// In PEM.
 #[derive(Clone)]
@@ -23,3 +27,39 @@ row!(Enrollment, Enrollments, by SiteName);
 pub(crate) struct Revocation(pub(crate) Timestamp);
 record!(Revocation(Timestamp));
 row!(Revocation, Revocations, by SiteName);
+
+/// A certificate, as it was last renewed.
+#[derive(Clone, PartialEq)]
+pub(crate) struct Certificate {
+    pub(crate) identity: Identity,
+    /// The milliseconds of life that a renewal gives it, if its holder may ask for one.
+    pub(crate) renewal: Option<u64>,
+    /// The job whose ID token was traded for it.
+    pub(crate) origin: Option<Origin>,
+}
+record!(Certificate { identity: Identity, renewal: Option<u64>, origin: Option<Origin> });
+row!(Certificate, Meta, under "certificate ", by Serial);
+
+/// What a one-time token is good for, by the hash of its secret.
+pub(crate) struct Invited {
+    /// Until the token is spent, it is dated as if it had been issued when the token was.
+    pub(crate) certificate: Certificate,
+    pub(crate) closes: Timestamp,
+    /// The hash of the request that spent it, which may come again if its answer was lost.
+    pub(crate) spent_by: Option<[u8; 32]>,
+}
+record!(Invited { certificate: Certificate, closes: Timestamp, spent_by: Option<[u8; 32]> });
+row!(Invited, Meta, under "invitation ", by [u8; 32]);
+
+/// As in a certificate, where it has a version of its own.
+impl Stored for Identity {
+    type Form = String;
+
+    fn to_form(&self) -> String {
+        self.to_string()
+    }
+
+    fn from_form(text: String) -> Option<Self> {
+        text.parse().ok()
+    }
+}

@@ -14,8 +14,10 @@ use blockferry_model::{
     ids::{ImageId, LibraryId},
     image::{Description, Presence, Status},
     manifest::{Branch, Child, NodeName, Root, Seal},
+    names::Patterns,
+    release::{Refusal, Release, Signature, Statement},
     runs::Run,
-    tag::TagMove,
+    tag::{Origin, TagMove},
     time::Timestamp,
 };
 use blockferry_planner::{
@@ -119,9 +121,15 @@ fn the_rows_of_images_and_the_matrix_keep_their_bytes() {
 #[test]
 fn the_rows_of_libraries_keep_their_bytes() {
     let name = LibraryName { id: LIBRARY, site: named("paris") };
-    let runner =
-        LibraryRow { name, owner: None, last_seen: TIME, daemon: None, hello: Hello::first_release() };
-    pinned(runner.clone(), "LIBRARY 'paris  00  TIME  00  00");
+    let runner = LibraryRow {
+        name,
+        owner: None,
+        last_seen: TIME,
+        daemon: None,
+        hello: Hello::first_release(),
+        refusals: Default::default(),
+    };
+    pinned(runner.clone(), "LIBRARY 'paris  00  TIME  00  00  00");
     let daemon = DaemonRow {
         address: Some(Address::Url(named("https://a:1"))),
         live_until: Timestamp(2),
@@ -139,9 +147,11 @@ fn the_rows_of_libraries_keep_their_bytes() {
             owner: Some(named("ops")),
             daemon: Some(daemon),
             hello: Hello::heard("0.2.0 overlap"),
+            refusals: [(named("web"), Refusal { reason: "no".into(), firm: true })].into(),
             ..runner
         },
-        "LIBRARY 'paris  01 'ops  TIME  01 01 01 'a:1 01  02  10 dd*16  03  01 04 05 06 01 'os 'bsd  01 '0.2.0 01 'overlap",
+        "LIBRARY 'paris  01 'ops  TIME  01 01 01 'a:1 01  02  10 dd*16  03  01 04 05 06 01 'os 'bsd  01 '0.2.0 01 'overlap
+         01 'web 'no 01",
     );
     pinned(SiteRow(LIBRARY), "LIBRARY");
     for (holding, golden) in [
@@ -181,13 +191,20 @@ fn the_rows_of_transfers_keep_their_bytes() {
             checked: 5,
         }),
         expires: TIME,
+        relays: Vec::new(),
     };
-    let unknown = [encode(&transfer).strip_suffix(b"overlap\x02\x06").unwrap(), b"unknown\x02\x06"].concat();
+    let relay = transfer.destination.clone();
+    pinned(
+        Relayed { attempt: 2, source: LIBRARY, relay, address: Address::Tracker },
+        "02 LIBRARY LIBRARY 'paris 00",
+    );
+    let unknown =
+        [encode(&transfer).strip_suffix(b"overlap\x02\x06\0").unwrap(), b"unknown\x02\x06\0"].concat();
     assert!(decode::<Transfer>(&unknown).is_none());
     pinned(
         transfer,
         "IMAGE 01 01 e8 07 01 06  LIBRARY 'paris  00  01 00  01 LIBRARY  01 'ci  02  02 LIBRARY 10 ff*16
-         01 LIBRARY 01 IMAGE  00 01 02 03 04 05  TIME  01 'overlap  02 06",
+         01 LIBRARY 01 IMAGE  00 01 02 03 04 05  TIME  01 'overlap  02 06  00",
     );
     let presence = Presence { status: Status::Available, staged: false, path: Some("/a".into()) };
     let warnings = vec!["w".into()];
@@ -204,14 +221,42 @@ fn the_rows_of_transfers_keep_their_bytes() {
 
 #[test]
 fn the_rows_of_tags_credentials_and_the_format_keep_their_bytes() {
-    let tag =
-        TagRow { image: IMAGE, set_at: TIME, earlier: vec![IMAGE], moves: 2, requests: vec!["r".into()] };
-    pinned(tag, "IMAGE TIME  01 IMAGE  02  01 'r");
+    let sites = Patterns::try_from(vec!["eu-*".to_owned()]).unwrap();
+    let reaches = vec![Reach { sites: sites.clone(), image: IMAGE, set_at: TIME, signed: Some(1) }];
+    let (earlier, requests) = (vec![IMAGE], vec!["r".into()]);
+    let tag = TagRow { image: IMAGE, set_at: TIME, earlier, moves: 2, requests, reaches, released: 3 };
+    pinned(tag, "IMAGE TIME  01 IMAGE  02  01 'r  01 01 'eu-* IMAGE TIME 01 01  03");
+    let origin = Some(Origin { repository: "r".into(), commit: "c".into(), run: "1".into() });
+    let (tag, by) = (named("web"), "ci".to_owned());
     let moved =
-        TagMove { tag: named("web"), from: None, to: IMAGE, by: "ci".into(), at: TIME, rollback: true };
-    pinned(moved, "'web 00 IMAGE 'ci TIME 01");
+        TagMove { tag, from: None, to: IMAGE, by, at: TIME, rollback: true, release: None, sites, origin };
+    pinned(moved.clone(), "'web 00 IMAGE 'ci TIME 01  00  01 'eu-*  01 'r 'c '1");
+    let statement = Statement {
+        tag: moved.tag,
+        number: 1,
+        seal: Seal([0; 32]),
+        size: 2,
+        by: moved.by,
+        at: TIME,
+        expires: None,
+    };
+    let text = statement.to_string().bytes().map(|byte| format!("{byte:02x} ")).collect::<String>();
+    let signatures = vec![Signature { text: "s".into(), by: "ci".into(), key: "k".into() }];
+    pinned(Release { statement, signatures }, &format!("9e 01 {text}  01 's 'ci 'k"));
     pinned(TagsRevision(1), "01");
-    pinned(PendingMoves([((named("web"), "r".into()), (IMAGE, TIME))].into()), "01 'web 'r IMAGE TIME");
+    let pending = PendingMove { image: IMAGE, lapses: TIME, release: None };
+    pinned(PendingMoves([((named("web"), "r".into()), pending)].into()), "01 'web 'r IMAGE TIME 00");
+    let identity = "blockferry:paris?v=1&role=site&issued=1&expires=2&tags=&sites=";
+    let certificate = Certificate { identity: named(identity), renewal: Some(3), origin: None };
+    assert_eq!(certificate.identity.serial().to_string(), "SERIAL");
+    pinned(
+        Invited { certificate, closes: TIME, spent_by: Some([0xdd; 32]) },
+        &format!("'{identity} 01 03 00  TIME  01 dd*32"),
+    );
+    pinned(
+        Quota { bytes: Some(1), transfers: None, placed: [(LIBRARY, IMAGE)].into() },
+        "01 01  00  01 LIBRARY IMAGE",
+    );
     pinned(SharedAuthority { certificate: "c".into(), key: Some("k".into()) }, "'c 01 'k");
     pinned(Enrollment(TIME), "TIME");
     pinned(Revocation(TIME), "TIME");

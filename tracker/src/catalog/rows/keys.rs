@@ -1,5 +1,6 @@
 //! The bytes of rows' keys.
 
+use blockferry_common::net::Serial;
 use blockferry_model::{
     ids::{ImageId, LibraryId, TransferId},
     manifest::NodeName,
@@ -36,6 +37,7 @@ keys! {
     u64: |number| number.to_be_bytes(), |bytes| bytes.try_into().ok().map(u64::from_be_bytes);
     [u8; 6]: |key| *key, |bytes| bytes.try_into().ok();
     [u8; 32]: |key| *key, |bytes| bytes.try_into().ok();
+    Serial: |serial| serial.0, |bytes| bytes.try_into().ok().map(Self);
     Uuid: |id| *id.as_bytes(), |bytes| Uuid::from_slice(bytes).ok();
     ImageId: |id| id.0.encode(), |bytes| Uuid::decode(bytes).map(Self);
     LibraryId: |id| id.0.encode(), |bytes| Uuid::decode(bytes).map(Self);

@@ -8,7 +8,8 @@ use blockferry_model::{
     hello::{Features, Hello},
     holding::{Holding, Holdings, LibraryName},
     ids::{ImageId, LibraryId, texts},
-    names::{LabelKey, LabelValue, SiteName},
+    names::{LabelKey, LabelValue, SiteName, TagName},
+    release::{Refusal, Refusals},
     time::Timestamp,
 };
 use blockferry_planner::plan::Shelf;
@@ -30,6 +31,8 @@ pub(crate) struct LibraryRow {
     pub(crate) daemon: Option<DaemonRow>,
     /// Its daemon's. With no daemon, that of the last command that spoke for it.
     pub(crate) hello: Hello,
+    /// The tags that its daemon has not followed, as of its last heartbeat.
+    pub(crate) refusals: Refusals,
 }
 record!(LibraryRow {
     name: LibraryName,
@@ -37,7 +40,9 @@ record!(LibraryRow {
     last_seen: Timestamp,
     daemon: Option<DaemonRow>,
     hello: Hello,
+    refusals: BTreeMap<TagName, Refusal>,
 });
+record!(Refusal { reason: String, firm: bool });
 row!(LibraryRow, Libraries, by LibraryId);
 
 impl LibraryRow {

@@ -12,12 +12,13 @@ mod keys;
 mod libraries;
 mod manifests;
 mod matrix;
+mod quotas;
 mod row;
 mod tags;
 mod transfers;
 mod values;
 
-pub(crate) use access::{Enrollment, Revocation, SharedAuthority};
+pub(crate) use access::{Certificate, Enrollment, Invited, Revocation, SharedAuthority};
 pub(crate) use form::{decode, encode, stored_size};
 pub(crate) use images::{Draft, Drafts, ImageRow, LayoutPart, Numbered};
 pub(crate) use keys::RowKey;
@@ -26,6 +27,7 @@ pub(crate) use manifests::{
     Alike, Announcement, Body, Node, Page, Prefix, Summary, UnusedBlocks, UnusedNode,
 };
 pub(crate) use matrix::{ClusterOfSet, Counters, IndexPage};
+pub(crate) use quotas::{Payer, Quota};
 pub(crate) use row::{Format, Row, Upgrade};
-pub(crate) use tags::{PendingMoves, TagRow, TagsRevision};
-pub(crate) use transfers::{Savings, Started, State, Transfer};
+pub(crate) use tags::{PendingMove, PendingMoves, Reach, TagRow, TagsRevision};
+pub(crate) use transfers::{Relayed, Savings, Started, State, Transfer};

@@ -22,9 +22,13 @@ macro_rules! row {
         }
     };
     ($row:ty, $table:ident, by $key:ty) => {
+        row!($row, $table, under "", by $key);
+    };
+    ($row:ty, $table:ident, under $prefix:literal, by $key:ty) => {
         impl $crate::catalog::rows::row::Row for $row {
             type Key = $key;
             const TABLE: $crate::store::Table = $crate::store::Table::$table;
+            const PREFIX: &str = $prefix;
         }
     };
 }

@@ -2,9 +2,18 @@
 
 use std::collections::BTreeMap;
 
-use blockferry_model::{ids::ImageId, names::TagName, tag::TagMove, time::Timestamp};
+use blockferry_model::{
+    ids::ImageId,
+    names::{Patterns, SiteName, TagName},
+    release::{Release, Signature, Statement},
+    tag::{Origin, TagMove},
+    time::Timestamp,
+};
 
-use super::{form::record, row::row};
+use super::{
+    form::{Stored, record},
+    row::row,
+};
 
 pub(crate) struct TagRow {
     pub(crate) image: ImageId,
@@ -15,12 +24,86 @@ pub(crate) struct TagRow {
     pub(crate) moves: u64,
     /// The requests that made the latest moves, latest first.
     pub(crate) requests: Vec<String>,
+    /// What it names at each site: the last of these that fits. With none, it is `image` at all.
+    pub(crate) reaches: Vec<Reach>,
+    /// The number of its latest release, or 0.
+    pub(crate) released: u64,
 }
-record!(TagRow { image: ImageId, set_at: Timestamp, earlier: Vec<ImageId>, moves: u64, requests: Vec<String> });
+record!(TagRow {
+    image: ImageId,
+    set_at: Timestamp,
+    earlier: Vec<ImageId>,
+    moves: u64,
+    requests: Vec<String>,
+    reaches: Vec<Reach>,
+    released: u64,
+});
 row!(TagRow, Tags, by TagName);
 
-record!(TagMove { tag: TagName, from: Option<ImageId>, to: ImageId, by: String, at: Timestamp, rollback: bool });
+impl TagRow {
+    /// Oldest first.
+    pub(crate) fn standing(&self) -> Vec<Reach> {
+        let everywhere =
+            Reach { sites: Patterns::default(), image: self.image, set_at: self.set_at, signed: None };
+        if self.reaches.is_empty() { vec![everywhere] } else { self.reaches.clone() }
+    }
+
+    pub(crate) fn at(&self, site: &SiteName) -> Option<Reach> {
+        self.standing().into_iter().rfind(|reach| reach.sites.allow(site.as_str()))
+    }
+}
+
+/// The latest move that reached these sites.
+#[derive(Clone)]
+pub(crate) struct Reach {
+    pub(crate) sites: Patterns,
+    pub(crate) image: ImageId,
+    pub(crate) set_at: Timestamp,
+    /// Which move of the history has its release.
+    pub(crate) signed: Option<u64>,
+}
+record!(Reach { sites: Patterns, image: ImageId, set_at: Timestamp, signed: Option<u64> });
+
+record!(TagMove {
+    tag: TagName,
+    from: Option<ImageId>,
+    to: ImageId,
+    by: String,
+    at: Timestamp,
+    rollback: bool,
+    release: Option<Release>,
+    sites: Patterns,
+    origin: Option<Origin>,
+});
 row!(TagMove, TagMoves, by(TagName, u64));
+record!(Origin { repository: String, commit: String, run: String });
+record!(Release { statement: Statement, signatures: Vec<Signature> });
+record!(Signature { text: String, by: String, key: String });
+
+/// The text that was signed.
+impl Stored for Statement {
+    type Form = String;
+
+    fn to_form(&self) -> String {
+        self.to_string()
+    }
+
+    fn from_form(text: String) -> Option<Self> {
+        text.parse().ok()
+    }
+}
+
+impl Stored for Patterns {
+    type Form = Vec<String>;
+
+    fn to_form(&self) -> Vec<String> {
+        self.texts().into()
+    }
+
+    fn from_form(texts: Vec<String>) -> Option<Self> {
+        texts.try_into().ok()
+    }
+}
 
 /// Counts the times that any tag has been set.
 #[derive(Default)]
@@ -28,8 +111,16 @@ pub(crate) struct TagsRevision(pub(crate) u64);
 record!(TagsRevision(u64));
 row!(TagsRevision, Meta, named "tags");
 
-/// By tag and request: the image, and when the move lapses unless it is renewed.
+/// By tag and request.
 #[derive(Default)]
-pub(crate) struct PendingMoves(pub(crate) BTreeMap<(TagName, String), (ImageId, Timestamp)>);
-record!(PendingMoves(BTreeMap<(TagName, String), (ImageId, Timestamp)>));
-row!(PendingMoves, Meta, named "pending moves");
+pub(crate) struct PendingMoves(pub(crate) BTreeMap<(TagName, String), PendingMove>);
+record!(PendingMoves(BTreeMap<(TagName, String), PendingMove>));
+row!(PendingMoves, Meta, named "moves to come");
+
+pub(crate) struct PendingMove {
+    pub(crate) image: ImageId,
+    /// Unless it is renewed.
+    pub(crate) lapses: Timestamp,
+    pub(crate) release: Option<Release>,
+}
+record!(PendingMove { image: ImageId, lapses: Timestamp, release: Option<Release> });

@@ -38,8 +38,20 @@ pub(crate) struct Transfer {
     pub(crate) leases: BTreeMap<LibraryId, BTreeSet<ImageId>>,
     pub(crate) state: State,
     pub(crate) expires: Timestamp,
+    /// Latest last.
+    pub(crate) relays: Vec<Relayed>,
 }
 row!(Transfer, Transfers, by TransferId);
+
+/// A third site at which a source was told to meet the destination.
+#[derive(Clone)]
+pub(crate) struct Relayed {
+    pub(crate) attempt: u32,
+    pub(crate) source: LibraryId,
+    pub(crate) relay: LibraryName,
+    pub(crate) address: Address,
+}
+record!(Relayed { attempt: u32, source: LibraryId, relay: LibraryName, address: Address });
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct TransferForm {
@@ -61,6 +73,7 @@ pub(crate) struct TransferForm {
     effort: Form<Effort>,
     /// Part of a running state's progress. It stands apart so that format 1 is migrated by appending.
     patched: u64,
+    relays: Form<Vec<Relayed>>,
 }
 
 impl Stored for Transfer {
@@ -86,6 +99,7 @@ impl Stored for Transfer {
             requires: texts(requires.names()),
             effort: effort.to_form(),
             patched: if let State::Running(progress) = self.state { progress.patched } else { 0 },
+            relays: self.relays.to_form(),
         }
     }
 
@@ -115,11 +129,16 @@ impl Stored for Transfer {
             leases: Stored::from_form(form.leases)?,
             state,
             expires: Stored::from_form(form.expires)?,
+            relays: Stored::from_form(form.relays)?,
         })
     }
 }
 
 impl Transfer {
+    pub(crate) fn relays_of(&self, source: LibraryId) -> impl DoubleEndedIterator<Item = &Relayed> {
+        self.relays.iter().filter(move |relayed| relayed.source == source)
+    }
+
     pub(crate) fn is_running(&self) -> bool {
         matches!(self.state, State::Running(_))
     }

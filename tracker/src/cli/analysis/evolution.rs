@@ -31,7 +31,7 @@ pub(in crate::cli) struct Evolution {
 impl Evolution {
     pub(in crate::cli) async fn run(self, session: &Session) -> Result<()> {
         let request = GetEvolutionRequest { images: self.images, clusters: self.limit };
-        let line = session.tracker()?.analysis().get_evolution(request).reply().await?;
+        let line = session.tracker().await?.analysis().get_evolution(request).reply().await?;
         if line.releases.is_empty() {
             session.output.warn("no site holds any release that this tag has named");
         }

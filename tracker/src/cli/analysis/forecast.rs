@@ -81,7 +81,7 @@ impl Forecast {
             return blocking(move || forecast::forecast(&scenario, &cast)).await;
         }
         let request = GetForecastRequest { scenario: text, seed: self.seed, runs: self.runs };
-        session.tracker()?.analysis().get_forecast(request).reply().await
+        session.tracker().await?.analysis().get_forecast(request).reply().await
     }
 }
 

@@ -76,7 +76,7 @@ impl Matrix {
     pub(in crate::cli) async fn run(self, session: &Session) -> Result<()> {
         let limit = self.limit.or((!session.output.is_json()).then_some(ROWS));
         let request = SurveyRequest { images: self.images, pairs: self.pairs, limit };
-        let mut parts = session.tracker()?.analysis().survey(request).reply().await?;
+        let mut parts = session.tracker().await?.analysis().survey(request).reply().await?;
         let (mut heading, mut rows) = (None, Vec::new());
         while let Some(part) = status::next(&mut parts).await? {
             match required(part.part)? {

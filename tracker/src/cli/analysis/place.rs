@@ -28,7 +28,8 @@ pub(in crate::cli) struct Place {
 
 impl Place {
     pub(in crate::cli) async fn run(self, session: &Session) -> Result<()> {
-        let placement = session.tracker()?.place(&self.image, self.needs.with_labels(&self.labels)?).await?;
+        let placement =
+            session.tracker().await?.place(&self.image, self.needs.with_labels(&self.labels)?).await?;
         if placement.sites.is_empty() {
             session.output.warn(format!("no site can take {}", self.image));
         }

@@ -55,7 +55,7 @@ impl Tree {
             by_content: self.by == Measure::Content,
             unrelated: self.unrelated,
         };
-        let tree = session.tracker()?.analysis().get_tree(request).reply().await?;
+        let tree = session.tracker().await?.analysis().get_tree(request).reply().await?;
         let joins = tree.joins.iter().map(|join| Join {
             closest: [join.first as usize, join.second as usize],
             distance: Distance { differing: join.differing, either: join.either },

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use blockferry_common::net::Access;
 use blockferry_model::failure::{Kind, Result};
 use blockferry_proto::{Forecast, GetForecastRequest};
 use rayon::ThreadPoolBuilder;
@@ -12,7 +13,7 @@ use crate::{
         forecast::{Cast, Cluster, Scenario, forecast},
         labels::labels,
     },
-    catalog::{Catalog, Transaction, census, libraries::Access, references},
+    catalog::{Catalog, Transaction, census, references},
     service::{gate::caller, shared::SharedCatalog},
 };
 

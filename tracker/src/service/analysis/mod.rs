@@ -6,22 +6,28 @@ mod place;
 mod survey;
 mod tree;
 
-use blockferry_common::net::Role;
+use blockferry_common::net::access;
+use blockferry_model::failure::Result;
 use blockferry_proto::{analysis_server::Analysis, status::answer, *};
-use tonic::{Request, Response, Status};
+use tonic::Request;
 
 use super::{
-    gate::Gate,
-    replies::{Stream, listed},
+    replies::{Reply, Stream, listed, unary},
     shared::SharedCatalog,
 };
-use crate::analysis::overlap::Share;
-
-type Reply<T> = Result<Response<T>, Status>;
+use crate::{analysis::overlap::Share, catalog::Transaction};
 
 pub(crate) struct AnalysisService {
     pub(super) catalog: SharedCatalog,
-    pub(super) gate: Gate,
+}
+
+impl AnalysisService {
+    async fn read<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&mut Transaction) -> Result<T> + Send + 'static,
+    ) -> Reply<T> {
+        unary(async { self.catalog.settled().await?.read(read).await }).await
+    }
 }
 
 #[tonic::async_trait]
@@ -29,73 +35,29 @@ impl Analysis for AnalysisService {
     type SurveyStream = Stream<SurveyPart>;
 
     async fn survey(&self, request: Request<SurveyRequest>) -> Reply<Stream<SurveyPart>> {
-        answer(async {
-            self.gate.authorize(&request, Role::Reader).await?;
-            Ok(listed(
-                self.catalog
-                    .settled()
-                    .await?
-                    .run(move |catalog| survey::answer(catalog, request.get_ref()))
-                    .await?,
-            ))
-        })
-        .await
+        let survey = move |catalog: &_| survey::answer(catalog, request.get_ref());
+        answer(async { self.catalog.settled().await?.run(survey).await.map(listed) }).await
     }
 
     async fn get_evolution(&self, request: Request<GetEvolutionRequest>) -> Reply<Evolution> {
-        answer(async {
-            self.gate.authorize(&request, Role::Reader).await?;
-            Ok(Response::new(
-                self.catalog
-                    .settled()
-                    .await?
-                    .read(move |txn| evolution::answer(txn, request.get_ref()))
-                    .await?,
-            ))
-        })
-        .await
+        self.read(move |txn| evolution::answer(txn, request.get_ref())).await
     }
 
     async fn get_tree(&self, request: Request<GetTreeRequest>) -> Reply<Tree> {
-        answer(async {
-            self.gate.authorize(&request, Role::Reader).await?;
-            Ok(Response::new(
-                self.catalog.settled().await?.read(move |txn| tree::joins(txn, request.get_ref())).await?,
-            ))
-        })
-        .await
+        self.read(move |txn| tree::joins(txn, request.get_ref())).await
     }
 
     async fn plan_overlays(&self, request: Request<PlanOverlaysRequest>) -> Reply<OverlayPlan> {
-        answer(async {
-            self.gate.authorize(&request, Role::Reader).await?;
-            Ok(Response::new(
-                self.catalog.settled().await?.read(move |txn| tree::overlays(txn, request.get_ref())).await?,
-            ))
-        })
-        .await
+        self.read(move |txn| tree::overlays(txn, request.get_ref())).await
     }
 
     async fn place(&self, request: Request<PlaceRequest>) -> Reply<Placement> {
-        answer(async {
-            let access = self.gate.authorize(&request, Role::Reader).await?;
-            Ok(Response::new(
-                self.catalog
-                    .settled()
-                    .await?
-                    .read(move |txn| place::answer(txn, &access, request.into_inner()))
-                    .await?,
-            ))
-        })
-        .await
+        self.read(move |txn| place::answer(txn, &access(&request)?, request.into_inner())).await
     }
 
     async fn get_forecast(&self, request: Request<GetForecastRequest>) -> Reply<Forecast> {
-        answer(async {
-            let access = self.gate.authorize(&request, Role::Reader).await?;
-            Ok(Response::new(
-                forecast::in_turn(self.catalog.settled().await?, &access, request.into_inner()).await?,
-            ))
+        unary(async {
+            forecast::in_turn(self.catalog.settled().await?, &access(&request)?, request.into_inner()).await
         })
         .await
     }

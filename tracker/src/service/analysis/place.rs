@@ -2,6 +2,7 @@
 
 use std::{cmp::Reverse, collections::BTreeMap};
 
+use blockferry_common::net::Access;
 use blockferry_model::{capacity::Capacity, failure::Result, holding::Holding, ids::ImageId};
 use blockferry_planner::matrix::ImageNumber;
 use blockferry_proto::{NamedImage, PlaceRequest, Placement, placement::Site};
@@ -11,9 +12,7 @@ use crate::{
     catalog::{
         Transaction, census,
         census::Column,
-        holdings, images, libraries,
-        libraries::Access,
-        references,
+        holdings, images, libraries, references,
         rows::{LibraryRow, Numbered},
     },
 };
@@ -32,7 +31,7 @@ pub(super) fn answer(txn: &mut Transaction, access: &Access, request: PlaceReque
         let has_file = shelf.sound.contains(column.row.number.0) && is_available(txn, &library, image)?;
         let disk = needs.disk.saturating_add(if has_file { 0 } else { column.row.data });
         let mut reasons = objections(&library, &Capacity { disk, ..needs.clone() });
-        if let Some(identity) = access.as_ref().filter(|identity| !identity.may_push_to(&name)) {
+        if let Some(identity) = access.as_ref().filter(|identity| !identity.sites.allow(name.as_str())) {
             reasons.push(format!("{} may not push there", identity.name));
         }
         // A plan tries the spans of a suspect holder too.

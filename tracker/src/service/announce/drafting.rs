@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use blockferry_common::net::Access;
 use blockferry_model::{
     block::Checksum,
     failure::{Malformed, Result, ensure, fixed},
@@ -17,7 +18,7 @@ use blockferry_proto::{
 };
 
 use crate::{
-    catalog::{images::Sent, libraries::Access, stand_ins, stand_ins::Salt, terms},
+    catalog::{images::Sent, stand_ins, stand_ins::Salt, terms},
     service::shared::SharedCatalog,
 };
 

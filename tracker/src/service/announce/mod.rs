@@ -7,6 +7,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use blockferry_common::net::Access;
 use blockferry_model::{
     failure::{Malformed, Result, ensure, required},
     manifest::{Branch, MAX_HEIGHT, NodeName, Root, SpanNode},
@@ -31,7 +32,6 @@ use crate::catalog::{
     holdings,
     holdings::Opening,
     images::{Sent, Wanting},
-    libraries::Access,
     manifests, reclaim, stand_ins,
 };
 

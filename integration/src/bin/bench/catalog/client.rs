@@ -40,7 +40,7 @@ impl Client {
         let dialer = Dialer::new(url.parse().expect("the tracker has an address"), None);
         let connection =
             runtime.block_on(async { dialer.connect(&Address::Tracker, Expect::Tracker, &Meter::default()) });
-        let tracker = TrackerClient::new(connection.channel).max_decoding_message_size(MAX_MESSAGE);
+        let tracker = TrackerClient::new(connection).max_decoding_message_size(MAX_MESSAGE);
         Self {
             tracker: tracker.accept_compressed(CompressionEncoding::Zstd),
             runtime,

@@ -1,6 +1,8 @@
 //! Chooses a proxy from the environment, by curl's rules.
 
-use std::net::IpAddr;
+mod tunnel;
+
+use std::{fmt, net::IpAddr};
 
 use blockferry_model::failure::{Kind, Result};
 use ipnet::IpNet;
@@ -9,11 +11,38 @@ use reqwest::Url;
 const SCHEMES: [&str; 6] = ["http", "https", "socks4", "socks4a", "socks5", "socks5h"];
 const DEFAULT_PORT: u16 = 1080;
 
-/// The proxy to reach `url` through, if any, and the variable that names it.
-pub(super) fn choose(
-    url: &Url,
-    variable: impl Fn(&str) -> Option<String>,
-) -> Result<Option<(Url, &'static str)>> {
+#[derive(Clone)]
+pub struct Proxy {
+    /// It may hold a password.
+    pub(super) url: Url,
+    variable: &'static str,
+}
+
+impl Proxy {
+    pub fn for_url(url: &Url) -> Result<Option<Self>> {
+        choose(url, |name| std::env::var(name).ok())
+    }
+
+    /// The same, except that no other machine is asked for this one's loopback. Variables are set for a whole machine.
+    pub(super) fn for_party(url: &Url) -> Result<Option<Self>> {
+        match Self::for_url(url) {
+            Err(_) if is_loopback(url) => Ok(None),
+            chosen => Ok(chosen?.filter(|proxy| !is_loopback(url) || is_loopback(&proxy.url))),
+        }
+    }
+}
+
+impl fmt::Display for Proxy {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "the proxy in {}", self.variable)
+    }
+}
+
+pub fn is_loopback(url: &Url) -> bool {
+    url.host_str().is_some_and(|host| is_exempt(host, "localhost,127.0.0.0/8,::1,0.0.0.0,::"))
+}
+
+fn choose(url: &Url, variable: impl Fn(&str) -> Option<String>) -> Result<Option<Proxy>> {
     let first = |names: &[&'static str]| {
         names.iter().find_map(|&name| Some((variable(name).filter(|value| !value.is_empty())?, name)))
     };
@@ -32,7 +61,7 @@ pub(super) fn choose(
         Kind::Usage
             .because(format!("{name} names no proxy; write it like http://HOST:PORT or socks5h://HOST:PORT"))
     };
-    parse(value.trim()).map(|proxy| Some((proxy, name))).ok_or_else(unfit)
+    parse(value.trim()).map(|url| Some(Proxy { url, variable: name })).ok_or_else(unfit)
 }
 
 fn parse(value: &str) -> Option<Url> {
@@ -71,7 +100,7 @@ mod tests {
                 .split(';')
                 .find_map(|pair| Some(pair.strip_prefix(name)?.strip_prefix('=')?.to_owned()))
         };
-        choose(&url.parse().unwrap(), variable).unwrap().map_or(String::new(), |(proxy, _)| proxy.into())
+        choose(&url.parse().unwrap(), variable).unwrap().map_or(String::new(), |proxy| proxy.url.into())
     }
 
     #[test]

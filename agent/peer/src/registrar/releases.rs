@@ -1,0 +1,34 @@
+//! Has the library judge what the tracker offers for an image.
+
+use blockferry_host::task::Blocking;
+use blockferry_model::{
+    failure::{Kind, Result},
+    ids::ImageId,
+    release::Release,
+};
+
+use super::Registrar;
+use crate::client::Standing;
+
+impl Registrar {
+    /// The releases that the tracker has of an image, if this library checks any.
+    pub async fn offered(&self, image: ImageId) -> Result<Option<Vec<Release>>> {
+        if self.releases.blocking(|releases| releases.policy()).await?.is_none() {
+            return Ok(None);
+        }
+        let site = &self.name().site;
+        let none_kept = || {
+            Kind::Denied.because(format!(
+                "{site} takes only signed releases, and its tracker keeps none; upgrade the tracker"
+            ))
+        };
+        let Standing { current, pending } = self.tracker.releases(image).await?.ok_or_else(none_kept)?;
+        Ok(Some([pending, current].concat()))
+    }
+
+    /// Fails unless one of these lets the image in now. Where no releases are checked, none are offered.
+    pub async fn admit(&self, image: ImageId, offered: Option<Vec<Release>>) -> Result<()> {
+        let Some(offered) = offered else { return Ok(()) };
+        self.releases.blocking(move |releases| releases.admit(image, &offered)).await
+    }
+}

@@ -1,0 +1,192 @@
+//! Makes the moves of `agent push` and `agent tag`, signed if a key was given.
+
+use std::time::Duration;
+
+use blockferry_host::task::Blocking;
+use blockferry_model::{
+    failure::{Kind, Result},
+    ids::ImageId,
+    names::{TagName, printable},
+    release::{CLOCK_TOLERANCE, Release, Statement},
+    time::Timestamp,
+};
+use blockferry_peer::client::{Move, Moved, Outset};
+use blockferry_release::signer;
+use futures::future::try_join_all;
+
+use super::Session;
+use crate::{agent::Agent, signing::Key};
+
+/// How often a release is signed anew because another move came first.
+const MOST_TRIES: usize = 5;
+const LONGEST_LIFE: Duration = Duration::from_secs(100 * 365 * 24 * 60 * 60);
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Signing")]
+pub(super) struct SignOptions {
+    /// Sign the release with this OpenSSH key: a file, env:VARIABLE, or a public key that ssh-agent has; may be
+    /// repeated. If another key has signed this very move, the signature is added to that release
+    #[arg(long, value_name = "KEY", env = "FERRY_SIGN", hide_env_values = true, allow_hyphen_values = true)]
+    sign: Vec<String>,
+
+    /// Sites take the release only for this long, such as 30d. Those that have it keep it
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    expires: Option<Duration>,
+
+    /// Number the move at least this, as a site asks after the catalog was restored
+    #[arg(long = "move", value_name = "N")]
+    number: Option<u64>,
+
+    /// Move a tag with no signature, although its last move had one
+    #[arg(long)]
+    unsigned: bool,
+}
+
+pub(super) struct Mover<'a> {
+    session: &'a Session,
+    options: &'a SignOptions,
+    keys: Vec<Key>,
+}
+
+impl SignOptions {
+    /// A key in the environment is there for many commands, and is passed over by one that `moves` no tag.
+    pub(super) async fn mover<'a>(&'a self, session: &'a Session, moves: bool) -> Result<Mover<'a>> {
+        let is_typed = session.typed.has("sign");
+        let given = Vec::from_iter(
+            self.sign.iter().filter(|key| is_typed || (moves && !self.unsigned && !key.is_empty())),
+        );
+        let mistake = match (is_typed, moves, self.unsigned) {
+            (true, false, _) => Some("--sign signs the move of a tag, so it needs --tag"),
+            (true, _, true) => Some("give either --sign or --unsigned"),
+            _ if given.is_empty() && (self.expires.is_some() || self.number.is_some()) => {
+                Some("--expires and --move are for a release, so they need --sign and a tag")
+            }
+            _ if self.expires == Some(Duration::ZERO) => {
+                Some("with --expires 0, no site would take the release")
+            }
+            _ => None,
+        };
+        mistake.map_or(Ok(()), |mistake| Err(Kind::Usage.because(mistake)))?;
+        Ok(Mover {
+            session,
+            options: self,
+            keys: try_join_all(given.into_iter().map(|key| Key::load(key))).await?,
+        })
+    }
+}
+
+impl Mover<'_> {
+    /// A signature vouches for an image, so the signer should not have only the tracker's word for which is meant.
+    pub(super) async fn doubt(&self, agent: Option<&Agent>, reference: &str, image: ImageId) -> Result<()> {
+        if self.keys.is_empty() || reference.parse::<ImageId>().is_ok() {
+            return Ok(());
+        }
+        if let Some(agent) = agent
+            && agent.library.blocking(move |library| library.records.holding(image)).await?.is_some()
+        {
+            return Ok(());
+        }
+        let reference = printable(reference);
+        self.session.output.warn(format!("only the tracker says that {reference} is {image}; to sign without trusting it, give the whole uuid"));
+        Ok(())
+    }
+
+    /// With no image it is a rollback. `expect` is as the tracker takes it.
+    pub(super) async fn prepare(
+        &self,
+        tag: &TagName,
+        image: Option<ImageId>,
+        expect: Option<String>,
+    ) -> Result<Move> {
+        let step = self.session.tracker.prepare_move(tag, image, expect, self.session.author());
+        self.signed(step.unsigned(self.options.unsigned)).await
+    }
+
+    /// One that `may_overtake` other moves is signed again if any came first.
+    pub(super) async fn make(&self, step: &Move, may_overtake: bool) -> Result<Moved> {
+        let (mut step, mut tries) =
+            (step.clone(), if may_overtake && !self.keys.is_empty() { MOST_TRIES } else { 0 });
+        loop {
+            match self.session.patience.persist(|| step.make()).await {
+                Err(failure) if failure.kind == Kind::Conflict && tries > 0 => {
+                    (step, tries) = (self.signed(step).await?, tries - 1)
+                }
+                made => return made,
+            }
+        }
+    }
+
+    async fn signed(&self, step: Move) -> Result<Move> {
+        if self.keys.is_empty() {
+            return Ok(step);
+        }
+        let (session, Move { tag, image, .. }) = (self.session, &step);
+        let outset = session.patience.persist(|| session.tracker.outset(tag, *image)).await?;
+        self.check_image(tag, *image, &outset)?;
+        let mut release = self
+            .to_join(tag, &outset)
+            .filter(|_| image.is_some())
+            .unwrap_or_else(|| self.begin(tag, &outset));
+        for key in &self.keys {
+            if !has_signed(key, &release) {
+                release.signatures.push(key.sign(&release.statement, &session.author()).await?);
+            }
+        }
+        Ok(step.with_release(release.within_limits()?))
+    }
+
+    /// The tracker chooses a rollback's image, so that must be one that this signer has released under this tag.
+    fn check_image(
+        &self,
+        tag: &TagName,
+        meant: Option<ImageId>,
+        Outset { seal, earlier, .. }: &Outset,
+    ) -> Result<()> {
+        let image = seal.image();
+        let is_ours = |earlier: &Release| {
+            (&earlier.statement.tag, earlier.statement.seal) == (tag, *seal)
+                && self.keys.iter().any(|key| has_signed(key, earlier))
+        };
+        match meant {
+            Some(meant) if meant != image => {
+                Err(Kind::Denied.because(format!("the tracker gave the seal of another image than {meant}")))
+            }
+            None if !earlier.as_ref().is_some_and(is_ours) => Err(Kind::Denied.because(format!(
+                "the tracker says that {tag} named {image} before, and this key has signed no such release; \
+                 if that is the image, run `agent tag {tag} {image} --sign KEY`"
+            ))),
+            _ => Ok(()),
+        }
+    }
+
+    /// The tag's release, if it says all that this command would, and lacks one of its keys.
+    fn to_join(&self, tag: &TagName, outset: &Outset) -> Option<Release> {
+        let current @ Release { statement, .. } = outset.current.as_ref()?;
+        let is_the_same = (&statement.tag, statement.seal, statement.size) == (tag, outset.seal, outset.size)
+            && statement.at <= Timestamp::now() + CLOCK_TOLERANCE
+            && statement.expires.is_none_or(|end| !end.has_passed())
+            && self.options.expires.is_none()
+            && self.options.number.is_none();
+        (is_the_same && !self.keys.iter().all(|key| has_signed(key, current))).then(|| current.clone())
+    }
+
+    fn begin(&self, tag: &TagName, &Outset { seal, size, number, ref current, .. }: &Outset) -> Release {
+        // The last signer's clock may be a little ahead of this one.
+        let (now, last) =
+            (Timestamp::now(), current.as_ref().map(|current| current.statement.at).unwrap_or_default());
+        let at = (last + Duration::from_millis(1)).clamp(now, now + CLOCK_TOLERANCE);
+        let (number, expires) = (
+            number.max(self.options.number.unwrap_or(0)),
+            self.options.expires.map(|life| now + life.min(LONGEST_LIFE)),
+        );
+        let by = printable(&self.session.author());
+        Release {
+            statement: Statement { tag: tag.clone(), number, seal, size, by, at, expires },
+            signatures: Vec::new(),
+        }
+    }
+}
+
+fn has_signed(key: &Key, Release { statement, signatures }: &Release) -> bool {
+    signatures.iter().any(|signature| signer(statement, signature).as_ref() == Some(&key.public))
+}

@@ -1,0 +1,93 @@
+//! The keys that issuers publish, found as OpenID Connect Discovery says.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use blockferry_common::net::public;
+use blockferry_model::failure::{Kind, Result};
+use jsonwebtoken::{
+    DecodingKey, Header,
+    jwk::{Jwk, PublicKeyUse},
+};
+use parking_lot::Mutex;
+use serde::Deserialize;
+use tokio::time::{Instant, sleep_until};
+
+use super::rules::{Issuer, is_safe};
+
+/// A key that its issuer has withdrawn is believed for at most this long.
+const BELIEVED_FOR: Duration = Duration::from_secs(5 * 60);
+/// Strangers can send tokens, and must not have the tracker flood an issuer.
+const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
+/// Both requests, and the pause, fit in the time that a stranger's connection has.
+const ANSWER_WITHIN: Duration = Duration::from_secs(4);
+
+#[derive(Default)]
+pub(super) struct Keys(Mutex<HashMap<String, Arc<tokio::sync::Mutex<Known>>>>);
+
+#[derive(Default)]
+struct Known {
+    keys: Vec<Jwk>,
+    fetched: Option<Instant>,
+    /// When the issuer last answered or failed to, which serves all who were waiting then.
+    asked: Option<(Instant, Result<()>)>,
+}
+
+impl Keys {
+    /// Those that may have signed a token with this header. A key that is not known has the issuer asked again.
+    pub(super) async fn fitting(&self, issuer: &Issuer, header: &Header) -> Result<Vec<DecodingKey>> {
+        let (came, slot) = (Instant::now(), self.0.lock().entry(issuer.text.clone()).or_default().clone());
+        let mut known = slot.lock().await;
+        let is_fresh = known.fetched.is_some_and(|fetched| fetched.elapsed() < BELIEVED_FOR);
+        if !is_fresh || header.kid.is_none() || known.fitting(header).is_empty() {
+            match known.asked.clone() {
+                Some((at, outcome)) if at > came => outcome?,
+                earlier => {
+                    sleep_until(earlier.map_or(came, |(at, _)| at + SHORTEST_PAUSE)).await;
+                    let outcome = fetch(issuer)
+                        .await
+                        .map(|keys| (known.keys, known.fetched) = (keys, Some(Instant::now())));
+                    let outcome = outcome.map_err(|failure| {
+                        failure.during(format!("the tracker cannot get the keys of {}", issuer.text))
+                    });
+                    known.asked = Some((Instant::now(), outcome.clone()));
+                    outcome?;
+                }
+            }
+        }
+        Ok(known.fitting(header))
+    }
+}
+
+impl Known {
+    fn fitting(&self, header: &Header) -> Vec<DecodingKey> {
+        let fits = |Jwk { common, .. }: &&Jwk| {
+            (header.kid.is_none() || common.key_id == header.kid)
+                && common.public_key_use.as_ref().is_none_or(|purpose| *purpose == PublicKeyUse::Signature)
+                && common
+                    .key_algorithm
+                    .as_ref()
+                    .is_none_or(|own| own.to_string().parse().ok() == Some(header.alg))
+        };
+        self.keys.iter().filter(fits).filter_map(|key| DecodingKey::from_jwk(key).ok()).collect()
+    }
+}
+
+async fn fetch(issuer: &Issuer) -> Result<Vec<Jwk>> {
+    #[derive(Deserialize)]
+    struct Configuration {
+        issuer: String,
+        jwks_uri: String,
+    }
+    #[derive(Deserialize)]
+    struct Set {
+        keys: Vec<serde_json::Value>,
+    }
+    let found: Configuration = public::json(&issuer.configuration, None, ANSWER_WITHIN).await?;
+    let place = found.jwks_uri.parse().ok().filter(|place| found.issuer == issuer.text && is_safe(place));
+    let place = place.ok_or_else(|| {
+        Kind::Denied.because("its configuration is another issuer's, or has no https:// URL for keys")
+    })?;
+    let Set { keys } = public::json(&place, None, ANSWER_WITHIN).await?;
+    // A key of a kind that is not known here must not cost the others.
+    Ok(keys.into_iter().filter_map(|key| serde_json::from_value(key).ok()).collect())
+}

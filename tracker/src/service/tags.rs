@@ -1,0 +1,110 @@
+//! The calls about tags and their releases.
+
+use std::time::{Duration, Instant};
+
+use blockferry_common::net::Access;
+use blockferry_model::{
+    failure::{Result, ensure},
+    ids::texts,
+    names::{TagName, printable},
+    tag::Tag,
+};
+use blockferry_proto::{
+    DraftReleaseRequest, GetReleasesRequest, ListTagsRequest, MoveTagRequest, ReleaseDraft, Releases, TagMove,
+};
+
+use super::shared::SharedCatalog;
+use crate::catalog::{
+    moves::{self, TagRequest},
+    pending,
+    releases::{self, Outset},
+    tags::{self, Reception},
+};
+
+/// How long moving a tag waits for the daemons to follow. A slower one follows by itself.
+const TAG_PATHS_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub(super) async fn list(catalog: &SharedCatalog, request: ListTagsRequest) -> Result<Vec<Tag>> {
+    let name = request.name.map(|name| name.parse()).transpose()?;
+    let mut tags = catalog.read(move |txn| tags::with_history(txn, name.as_ref())).await?;
+    if !request.with_releases {
+        tags.iter_mut().flat_map(|tag| &mut tag.history).for_each(|moved| moved.release = None);
+    }
+    Ok(tags)
+}
+
+fn movable(access: &Access, tag: &str) -> Result<TagName> {
+    let tag = tag.parse()?;
+    access.as_ref().map_or(Ok(()), |identity| identity.check_move(&tag)).map(|()| tag)
+}
+
+pub(super) async fn point(
+    catalog: &SharedCatalog,
+    access: Access,
+    request: MoveTagRequest,
+) -> Result<TagMove> {
+    let MoveTagRequest { tag, image, expect, by, request: id, dry_run, pending, release, unsigned } = request;
+    let tag = movable(&access, &tag)?;
+    ensure(by.len() <= 255 && id.len() <= 64, "a request's text is too long")?;
+    if dry_run && pending.is_none() {
+        return Ok(TagMove::default());
+    }
+    let by = access.as_ref().map_or_else(|| printable(&by), |identity| identity.name.to_string());
+    let image = image.map(|image| image.parse()).transpose()?;
+    let expect = expect.map(|image| (!image.is_empty()).then(|| image.parse()).transpose()).transpose()?;
+    let made = catalog.run(move |catalog| {
+        let release =
+            release.map(|release| releases::verified(release.try_into()?, &tag, &by)).transpose()?;
+        let request = TagRequest { tag, image, expect, access, by, id, release, unsigned };
+        match pending.filter(|_| dry_run) {
+            Some(is_coming) => pending::note(catalog, &request, is_coming).map(|()| None),
+            None => moves::make(catalog, &request).map(Some),
+        }
+    });
+    let Some(moved) = made.await? else { return Ok(TagMove::default()) };
+    tracing::info!(by = moved.by, "{} names {}", moved.tag, moved.to);
+
+    let (revision, began) = (catalog.read(tags::revision).await?, Instant::now());
+    loop {
+        let asked = moved.clone();
+        let Reception { behind, refused } =
+            catalog.read(move |txn| tags::reception(txn, &asked, revision)).await?;
+        if began.elapsed() >= TAG_PATHS_TIMEOUT || behind.iter().all(|site| site.live_daemon().is_none()) {
+            let refused =
+                refused.into_iter().map(|(site, refusal)| (site.to_string(), refusal.into())).collect();
+            return Ok(TagMove {
+                behind: texts(behind.iter().map(|site| &site.name.site)),
+                refused,
+                ..moved.into()
+            });
+        }
+        tokio::time::sleep(Duration::from_millis(10) + began.elapsed() / 10).await;
+    }
+}
+
+pub(super) async fn draft_release(
+    catalog: &SharedCatalog,
+    access: Access,
+    request: DraftReleaseRequest,
+) -> Result<ReleaseDraft> {
+    let (tag, image) =
+        (movable(&access, &request.tag)?, request.image.map(|image| image.parse()).transpose()?);
+    let Outset { root, number, current, earlier } =
+        catalog.read(move |txn| releases::outset(txn, &tag, image)).await?;
+    let (current, earlier) = (current.map(Into::into), earlier.map(Into::into));
+    Ok(ReleaseDraft { seal: root.seal().0.into(), size: root.size, number, current, earlier })
+}
+
+pub(super) async fn releases_of(catalog: &SharedCatalog, request: GetReleasesRequest) -> Result<Releases> {
+    let image = request.image.parse()?;
+    catalog
+        .read(move |txn| {
+            let pending =
+                pending::awaiting(txn, image)?.into_iter().filter_map(|(_, release)| release.map(Into::into));
+            Ok(Releases {
+                pending: pending.collect(),
+                current: releases::naming(txn, image)?.into_iter().map(Into::into).collect(),
+            })
+        })
+        .await
+}
