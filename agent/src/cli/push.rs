@@ -27,7 +27,7 @@ use super::{
     Session,
     add::AddOptions,
     input::Accepted,
-    sign::{Mover, SignOptions},
+    sign::{MOST_TRIES, Mover, SignOptions},
     source,
     source::is_standard_input,
     summary::{Examined, Summary},
@@ -108,11 +108,19 @@ impl Push {
         if self.transfer.dry_run {
             return preview(session, agent.as_ref(), image, destinations, examined).await;
         }
-        let moves = try_join_all(self.tags.iter().map(|tag| mover.prepare(tag, Some(image), None))).await?;
-        session.patience.persist(|| try_join_all(moves.iter().map(Move::announce))).await?;
-        let mut summary = tokio::select! {
-            summary = self.transfer.deliver(session, agent.as_ref(), image, destinations, &pacer) => summary,
-            never = Move::keep_announcing(&moves) => match never {},
+        let mut moves =
+            try_join_all(self.tags.iter().map(|tag| mover.prepare(tag, Some(image), None))).await?;
+        let mut tries = 1..MOST_TRIES;
+        let mut summary = loop {
+            session.patience.persist(|| try_join_all(moves.iter().map(Move::announce))).await?;
+            let summary = tokio::select! {
+                summary = self.transfer.deliver(session, agent.as_ref(), image, destinations.clone(), &pacer) => summary,
+                never = Move::keep_announcing(&moves) => match never {},
+            };
+            let is_refused = summary.failures.iter().any(|(_, failure)| failure.kind == Kind::Denied);
+            if !is_refused || tries.next().is_none() || mover.catch_up(&mut moves).await != Ok(true) {
+                break summary;
+            }
         };
         summary.examined = examined;
         for (_, failure) in &mut summary.failures {

@@ -18,7 +18,7 @@ use super::Session;
 use crate::{agent::Agent, signing::Key};
 
 /// How often a release is signed anew because another move came first.
-const MOST_TRIES: usize = 5;
+pub(super) const MOST_TRIES: usize = 5;
 const LONGEST_LIFE: Duration = Duration::from_secs(100 * 365 * 24 * 60 * 60);
 
 #[derive(clap::Args)]
@@ -114,6 +114,19 @@ impl Mover<'_> {
                 made => return made,
             }
         }
+    }
+
+    /// Signs anew those that another move has overtaken, which sites then refuse. Says whether there were any.
+    pub(super) async fn catch_up(&self, moves: &mut [Move]) -> Result<bool> {
+        let mut any = false;
+        for step in moves {
+            let Some(ours) = &step.statement else { continue };
+            let Outset { current, .. } = self.session.tracker.outset(&step.tag, step.image).await?;
+            if current.is_some_and(|current| !ours.may_follow(&current.statement)) {
+                (*step, any) = (self.signed(step.clone()).await?, true);
+            }
+        }
+        Ok(any)
     }
 
     async fn signed(&self, step: Move) -> Result<Move> {

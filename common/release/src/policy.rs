@@ -89,7 +89,7 @@ impl Trust {
                 "to go back, sign a new move".into()
             };
             return Err(format!(
-                "move {number} of {tag}, signed at {at}, is older than move {} of {}, which was taken here; {advice}",
+                "move {number} of {tag}, signed at {at}, is older than move {}, signed at {}, which was taken here; {advice}",
                 taken.number, taken.at
             )
             .into());

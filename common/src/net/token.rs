@@ -10,7 +10,7 @@ use blockferry_model::{
     failure::{Kind, Result},
     time::Timestamp,
 };
-use ring::signature::{ECDSA_P256_SHA256_ASN1, UnparsedPublicKey};
+use ring::signature::{ECDSA_P384_SHA384_ASN1, UnparsedPublicKey};
 use rustls::server::danger::ClientCertVerifier;
 use rustls::{
     SignatureScheme,
@@ -42,7 +42,7 @@ impl Token {
             (Timestamp::now(), || Kind::Usage.because("these credentials cannot sign a token; enroll again"));
         let body = format!("1.{}.{}", made.0, BASE64.encode(credentials.key.cert.first().ok_or_else(unfit)?));
         let signer =
-            credentials.key.key.choose_scheme(&[SignatureScheme::ECDSA_NISTP256_SHA256]).ok_or_else(unfit)?;
+            credentials.key.key.choose_scheme(&[SignatureScheme::ECDSA_NISTP384_SHA384]).ok_or_else(unfit)?;
         let signature = signer.sign([CONTEXT, &body].concat().as_bytes()).map_err(|_| unfit())?;
         Ok(Self { text: format!("{body}.{}", BASE64.encode(signature)).parse().map_err(|_| unfit())?, made })
     }
@@ -65,7 +65,7 @@ pub(super) fn verify(token: &HeaderValue, own: &Credentials) -> Result<Identity>
         own.callers.verify_client_cert(&certificate, &[], UnixTime::now()).ok()?;
         let (_, fields) = x509_parser::parse_x509_certificate(&certificate).ok()?;
         let key =
-            UnparsedPublicKey::new(&ECDSA_P256_SHA256_ASN1, &fields.public_key().subject_public_key.data);
+            UnparsedPublicKey::new(&ECDSA_P384_SHA384_ASN1, &fields.public_key().subject_public_key.data);
         key.verify([CONTEXT, body].concat().as_bytes(), &BASE64.decode(signature).ok()?).ok()?;
         Some((Timestamp(made.parse().ok()?), certificate.clone()))
     };

@@ -18,6 +18,7 @@ use blockferry_model::{
     names::SiteName,
     time::Timestamp,
 };
+use rcgen::PKCS_ECDSA_P384_SHA384;
 use rcgen::{
     BasicConstraints, CertificateParams, CertificateSigningRequestParams, DnType, ExtendedKeyUsagePurpose,
     IsCa, Issuer, KeyPair, KeyUsagePurpose, PublicKey, PublicKeyData, SanType,
@@ -141,8 +142,10 @@ impl Authority {
 
     /// Writes credentials as PEM. The tracker's own show the authority too, for callers that have only its fingerprint.
     pub(crate) fn issue(&self, identity: &Identity, tracker: bool) -> Result<String> {
-        let (key, shown) =
-            (KeyPair::generate().map_err(unusable)?, if tracker { self.certificate() } else { "" });
+        let (key, shown) = (
+            KeyPair::generate_for(&PKCS_ECDSA_P384_SHA384).map_err(unusable)?,
+            if tracker { self.certificate() } else { "" },
+        );
         Ok([&self.sign(identity, tracker, &key)?, shown, &key.serialize_pem(), &self.certificate].concat())
     }
 
@@ -219,7 +222,8 @@ pub(crate) fn requested_key(request: &[u8]) -> Result<PublicKey> {
 }
 
 fn generate() -> Result<(String, String), rcgen::Error> {
-    let (mut params, key, now) = (CertificateParams::default(), KeyPair::generate()?, Timestamp::now());
+    let (mut params, key, now) =
+        (CertificateParams::default(), KeyPair::generate_for(&PKCS_ECDSA_P384_SHA384)?, Timestamp::now());
     params.distinguished_name.push(DnType::CommonName, format!("{MADE_HERE} {}", uuid::Uuid::new_v4()));
     params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     params.key_usages = vec![KeyUsagePurpose::KeyCertSign];

@@ -11,7 +11,7 @@ use blockferry_model::{
     ids::{ImageId, parse_all},
     image::{Image, Status},
     names::{SiteName, TagName},
-    release::{Refusal, Release},
+    release::{Refusal, Release, Statement},
     tag::TagMove,
 };
 use blockferry_proto::{MoveTagRequest, status::Call};
@@ -28,6 +28,8 @@ pub struct Move {
     pub tag: TagName,
     /// None for a rollback.
     pub image: Option<ImageId>,
+    /// What was signed for it.
+    pub statement: Option<Statement>,
     tracker: Tracker,
     request: MoveTagRequest,
 }
@@ -60,7 +62,7 @@ impl Tracker {
             request: uuid::Uuid::new_v4().to_string(),
             ..MoveTagRequest::default()
         };
-        Move { tag: tag.clone(), image, tracker: self.clone(), request }
+        Move { tag: tag.clone(), image, statement: None, tracker: self.clone(), request }
     }
 
     /// Fails unless these credentials may move the tag.
@@ -71,7 +73,7 @@ impl Tracker {
 
 impl Move {
     pub fn with_release(mut self, release: Release) -> Self {
-        self.request.release = Some(release.into());
+        (self.statement, self.request.release) = (Some(release.statement.clone()), Some(release.into()));
         self
     }
 

@@ -17,6 +17,7 @@ use blockferry_proto::{
 };
 pub use invitation::Invitation;
 pub use pipeline::Pipeline;
+use rcgen::PKCS_ECDSA_P384_SHA384;
 use rcgen::{CertificateParams, KeyPair};
 use tonic::Code;
 
@@ -39,7 +40,7 @@ pub async fn renew(dialer: &Dialer, authority: AuthorityId) -> Result<Option<Iss
 
 async fn certify(dialer: &Dialer, authority: AuthorityId, proof: Proof) -> Result<Option<Issued>> {
     let keyless = |error| Kind::Other.because(format!("cannot make a key: {error}"));
-    let key = KeyPair::generate().map_err(keyless)?;
+    let key = KeyPair::generate_for(&PKCS_ECDSA_P384_SHA384).map_err(keyless)?;
     let signing_request =
         CertificateParams::default().serialize_request(&key).map_err(keyless)?.der().to_vec();
     let (request, mut pauses) = (CertifyRequest { signing_request, proof: Some(proof) }, PAUSES.into_iter());

@@ -168,6 +168,8 @@ impl Caller {
             Self::Foreign | Self::Expired => Verdict::HungUp,
             Self::Enrolled(role) if roles.contains(&role) && served => Verdict::Admitted,
             Self::Enrolled(role) if roles.contains(&role) => Verdict::NotServed,
+            // An agent asks the tracker about a caller only for what it serves.
+            Self::Revoked if !served && roles != ALL => Verdict::NotServed,
             _ => Verdict::Denied,
         }
     }
