@@ -26,6 +26,8 @@ use crate::{
 };
 
 const POLICY: &str = "trust.json";
+/// Has the last release of each tag that the hook was run for.
+const HANDED: &str = "handed";
 /// Room for thousands of keys.
 const LONGEST_FILE: u64 = 4 << 20;
 
@@ -47,7 +49,7 @@ impl Policy {
 pub struct Releases {
     pub(crate) directory: Arc<Directory>,
     pub(crate) manifests: Arc<Manifests>,
-    /// This process's own policy, which comes before the library's.
+    /// This process's own policy. It adds to the library's, and never takes its place.
     pub(crate) given: OnceLock<Policy>,
 }
 
@@ -78,22 +80,61 @@ impl Releases {
         }
     }
 
+    /// The one that the links obey.
     pub fn policy(&self) -> Result<Option<Policy>> {
-        match self.given.get() {
-            Some(policy) => Ok(Some(policy.clone())),
-            None => Ok(stored::read_json(&self.directory.root().join(POLICY))?),
-        }
+        Ok(stored::read_json(&self.directory.root().join(POLICY))?.or_else(|| self.given.get().cloned()))
+    }
+
+    /// The image of the last release that was taken of this tag.
+    pub fn taken(&self, tag: &TagName) -> Result<Option<ImageId>> {
+        Ok(stored::read_json::<Release>(&self.path(tag))?.map(|taken| taken.statement.image()))
     }
 
     /// Fails unless one of the `offered` releases lets the image in. Once the image is here, its whole seal counts too.
     pub fn admit(&self, image: ImageId, offered: &[Release]) -> Result<()> {
-        let Some(policy) = self.policy()? else { return Ok(()) };
+        self.choose(image, offered, |_, _| Ok(())).map(drop)
+    }
+
+    /// The same before the hook is run. The tracker may keep a tag's moves from the site, so what the hook has had is
+    /// remembered apart, and nothing older follows it but the release that the link has.
+    pub fn hand_over(&self, image: ImageId, offered: &[Release]) -> Result<()> {
+        let path = |release: &Release| {
+            self.directory.path(Folder::Releases, HANDED).join(format!("{}.json", release.statement.tag))
+        };
+        let is_no_replay = |trust: &Trust, release: &Release| {
+            let is_linked = read(&self.path(&release.statement.tag))?
+                .is_some_and(|taken| taken.statement == release.statement);
+            let last = read(&path(release))?.filter(|_| !is_linked);
+            trust.judge(release, last.as_ref().map(|last| &last.statement), Timestamp::now())
+        };
+        let Some(release) = self.choose(image, offered, is_no_replay)? else { return Ok(()) };
+        let is_newest = stored::read_json::<Release>(&path(release))?
+            .is_none_or(|last| release.statement.may_follow(&last.statement));
+        if is_newest { self.remember(&path(release), release) } else { Ok(()) }
+    }
+
+    /// The first that passes every policy, and `also`. None if there is no policy.
+    fn choose<'a>(
+        &self,
+        image: ImageId,
+        offered: &'a [Release],
+        also: impl Fn(&Trust, &Release) -> Result<(), Shortfall>,
+    ) -> Result<Option<&'a Release>> {
         let site = &self.directory.name().site;
         let refused = |why| Kind::Denied.because(format!("{site} takes only signed releases, and {why}"));
-        let (trust, mut first) = (policy.read().map_err(|failure| refused(failure.message))?, None);
+        let mut policies = Vec::from_iter(self.policy()?.into_iter().chain(self.given.get().cloned()));
+        policies.dedup();
+        if policies.is_empty() {
+            return Ok(None);
+        }
+        let trusts = policies.iter().map(Policy::read).collect::<Result<Vec<_>>>();
+        let (trusts, mut first) = (trusts.map_err(|failure| refused(failure.message))?, None);
         for release in offered {
-            match self.judge(&trust, image, release) {
-                Ok(_) => return Ok(()),
+            match trusts
+                .iter()
+                .try_for_each(|trust| self.judge(trust, image, release).and_then(|_| also(trust, release)))
+            {
+                Ok(()) => return Ok(Some(release)),
                 Err(shortfall) => first = first.or(Some(shortfall.reason)),
             }
         }
@@ -148,20 +189,25 @@ impl Releases {
         if seal.image() != image || root.is_some_and(|root| (root.seal(), root.size) != (*seal, *size)) {
             return Err(format!("move {number} of {tag} names another image than {image}").into());
         }
-        let taken =
-            stored::read_json::<Release>(&self.path(tag)).map_err(|unread| Failure::from(unread).message)?;
+        let taken = read(&self.path(tag))?;
         trust.judge(release, taken.as_ref().map(|taken| &taken.statement), Timestamp::now())?;
         Ok(taken)
     }
 
     fn remember(&self, path: &Path, release: &Release) -> Result<()> {
-        let folder = durable::parent(path);
-        self.directory.make_directory(folder).on("create", folder)?;
-        durable::sync_directory(self.directory.root())?;
+        for folder in [&self.directory.folder(Folder::Releases), durable::parent(path)] {
+            self.directory.make_directory(folder).on("create", folder)?;
+            durable::sync_directory(durable::parent(folder))?;
+        }
         self.directory.write_json("release.take", path, release)
     }
 
     fn path(&self, tag: &TagName) -> PathBuf {
         self.directory.path(Folder::Releases, format!("{tag}.json"))
     }
+}
+
+/// A record that cannot be read lets nothing in.
+fn read(path: &Path) -> Result<Option<Release>, Shortfall> {
+    stored::read_json(path).map_err(|unread| Failure::from(unread).message.into())
 }

@@ -82,7 +82,7 @@ impl Tags {
         let (trust, mut refused) = (self.releases.policy()?.map(|policy| policy.read()), Vec::new());
         for (tag, pointer) in tags {
             match self.releases.take(trust.as_ref(), tag, pointer)? {
-                Ok(()) => self.follow(tag, pointer.image, pointer.set_at)?,
+                Ok(()) => self.follow(tag, pointer.image, pointer.set_at, trust.is_some())?,
                 Err(shortfall) => refused.push((tag, pointer.image, shortfall)),
             }
         }
@@ -96,7 +96,7 @@ impl Tags {
         for (tag, wanted, Shortfall { reason, awaits_others }) in refused {
             let standing = linked.get(tag).copied().zip(self.link(tag)?);
             if let Some((image, link)) = &standing {
-                self.follow(tag, *image, link.date)?;
+                self.follow(tag, *image, link.date, false)?;
             }
             if standing.as_ref().is_none_or(|(image, _)| *image != wanted) {
                 refusals.insert(tag.clone(), Refusal { reason, firm: standing.is_some() && !awaits_others });
@@ -105,7 +105,8 @@ impl Tags {
         Ok(refusals)
     }
 
-    fn follow(&self, tag: &TagName, image: ImageId, set_at: Timestamp) -> Result<()> {
+    /// A move that `is_proven` by its release is in order, whatever date the tracker has given it or an earlier one.
+    fn follow(&self, tag: &TagName, image: ImageId, set_at: Timestamp, is_proven: bool) -> Result<()> {
         let (link, record) = (self.link(tag)?, self.records.get(image));
         let files = record.as_ref().ok().and_then(Option::as_ref);
         let target =
@@ -117,7 +118,7 @@ impl Tags {
         let (shown, is_current) = (link.path.display(), link.date + Duration::from_secs(1) > set_at);
         let linked = files.and_then(|record| record.files.iter().find(|file| self.leads(&link, file)));
         match (target, linked) {
-            (target, _) if link.date > set_at => {
+            (target, _) if link.date > set_at && !is_proven => {
                 if target.as_ref() != Some(&link.target) {
                     self.directory.warn_once(format!(
                         "{shown} stays, since it is newer than the catalog's {tag}; set that tag again"

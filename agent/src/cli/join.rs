@@ -18,7 +18,7 @@ pub(super) struct Join {
     /// What `tracker enroll --token` printed, or - to read it from standard input
     token: String,
 
-    /// Where to write them, or - for standard output [default: the path in --credentials, or NAME.pem]
+    /// Where to write them, or - for standard output [default: the file that the credentials are to be read from, or NAME.pem]
     #[arg(long, short, value_name = "FILE")]
     output: Option<PathBuf>,
 

@@ -48,7 +48,7 @@ impl Reconstitute {
             (output, _) => output,
         };
         let agent = session.holding_agent()?;
-        let image = session.resolve(Some(&agent), &self.image).await?;
+        let image = session.resolve_here(&agent, &self.image).await?;
         let Some(path) = output else { return make_available(session, &agent, image).await };
         self.encoding.doubt_about(&path, &encoding).into_iter().for_each(|doubt| session.output.warn(doubt));
         let (force, shown) = (self.force, path.display().to_string());
@@ -60,7 +60,7 @@ impl Reconstitute {
             ));
         }
         let parent = match &self.encoding.parent {
-            Some(reference) => Some(session.resolve(Some(&agent), reference).await?),
+            Some(reference) => Some(session.resolve_here(&agent, reference).await?),
             None => None,
         };
         let (checked, parent) = agent.open_with_parent(image, parent).await?;

@@ -55,7 +55,7 @@ impl Remove {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
         let (agent, mut images) = (session.holding_agent()?, BTreeSet::new());
         for reference in &self.images {
-            let image = session.resolve(Some(&agent), reference).await?;
+            let image = session.resolve_here(&agent, reference).await?;
             if !agent.library.blocking(move |library| library.records.has_trace_of(image)).await? {
                 // A removal that a crash cut short may have left only the tracker to be told.
                 agent.library.blocking(|library| library.sweeper.sweep()).await?;
@@ -140,7 +140,7 @@ fn print(
 impl Pin {
     pub(super) async fn run(self, session: &Session, pinned: bool) -> Result<()> {
         let agent = session.holding_agent()?;
-        let image = session.resolve(Some(&agent), &self.image).await?;
+        let image = session.resolve_here(&agent, &self.image).await?;
         let pin = move |library: &blockferry_library::Library| {
             // A removal that has already decided must not be followed by a pin that seems to have worked.
             let _removal = library.locks.shared(blockferry_library::Purpose::Removal)?;

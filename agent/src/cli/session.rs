@@ -145,6 +145,28 @@ impl Session {
         certified.map_or_else(|| host_name().parse().or_else(|_| "localhost".parse()), Ok)
     }
 
+    /// For a command that acts on this site's own files. Where releases are checked, a tag means what the site has taken.
+    pub(super) async fn resolve_here(&self, agent: &Agent, reference: &str) -> Result<ImageId> {
+        if let (Ok(tag), Err(_)) = (reference.parse(), reference.parse::<ImageId>())
+            && let Some(image) = agent.library.releases.blocking(move |releases| releases.taken(&tag)).await?
+        {
+            return Ok(image);
+        }
+        let (image, name) = (self.resolve(Some(agent), reference).await?, reference.to_owned());
+        let is_its_name = move |library: &Library| {
+            Ok(library
+                .records
+                .get(image)
+                .ok()
+                .flatten()
+                .is_some_and(|record| record.description.answers_to(&name)))
+        };
+        if !agent.library.blocking(is_its_name).await? {
+            agent.registrar.vouch_for(reference, image).await?;
+        }
+        Ok(image)
+    }
+
     /// The image that `reference` means. Where several had a name, this library's latest is meant, so
     /// that a file that each build overwrites names the last build.
     pub(super) async fn resolve(&self, agent: Option<&Agent>, reference: &str) -> Result<ImageId> {

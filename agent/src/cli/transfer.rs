@@ -9,10 +9,9 @@ use std::{
 use blockferry_common::net::Pacer;
 use blockferry_model::{
     delivery::{Destination, Effort, Level, Order, Rate, Route},
-    failure::{Kind, Result},
+    failure::Result,
     hello::Features,
     ids::ImageId,
-    names::printable,
     plan::Exclusions,
 };
 use futures::future::{join_all, try_join_all};
@@ -75,22 +74,10 @@ impl Pull {
         summary.print(session, began, summary.outcome())
     }
 
-    /// Where releases are checked, the tracker is not believed about what a reference means either. So what is not
-    /// a uuid must be the tag of a release.
+    /// A daemon that shares the library may check less than this command was told to.
     async fn check_release(&self, agent: &Agent, image: ImageId) -> Result<()> {
-        let Some(mut offered) = agent.registrar.offered(image).await? else { return Ok(()) };
-        if !image.to_string().starts_with(&self.image.to_lowercase())
-            && self.image.parse::<ImageId>().is_err()
-        {
-            offered.retain(|release| release.statement.tag.as_str() == self.image);
-            if offered.is_empty() {
-                let (site, reference) = (&agent.library.name().site, printable(&self.image));
-                return Err(Kind::Denied.because(format!(
-                    "{site} takes only signed releases, and {reference} is no tag that has one for {image}; pull a signed tag, or a uuid"
-                )));
-            }
-        }
-        agent.registrar.admit(image, Some(offered)).await
+        agent.registrar.vouch_for(&self.image, image).await?;
+        agent.registrar.admit(image, agent.registrar.offered(image).await?).await
     }
 }
 

@@ -106,7 +106,11 @@ impl Tree {
     async fn plan(&self, session: &Session) -> Result<Vec<Member>> {
         let (agent, mut images) = (session.existing_agent()?, Vec::new());
         for reference in &self.images {
-            images.push(session.resolve(agent.as_ref(), reference).await?.to_string());
+            let image = match &agent {
+                Some(agent) => session.resolve_here(agent, reference).await?,
+                None => session.resolve(None, reference).await?,
+            };
+            images.push(image.to_string());
         }
         let request = PlanOverlaysRequest { images, unrelated: self.unrelated, max_depth: self.max_depth };
         let overlays = session.tracker.analysis().plan_overlays(request).reply().await?.overlays;

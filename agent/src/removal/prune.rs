@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use blockferry_host::task::Blocking;
-use blockferry_model::{failure::Result, ids::ImageId, tag::Tag, time::Timestamp};
+use blockferry_model::{failure::Result, ids::ImageId, names::SiteName, tag::Tag, time::Timestamp};
 
 use super::Remover;
 
@@ -19,12 +19,23 @@ impl Remover<'_> {
                 Ok((records.iter().map(|(&image, record)| (image, record.added)).collect(), unseen))
             })
             .await?;
-        let mut images = expendable(&held, &self.registrar.tracker().tags(None).await?, keep);
+        let tags = self.registrar.tracker().tags(None).await?;
+        let here = Vec::from_iter(tags.iter().filter_map(|tag| as_seen_at(&self.registrar.name().site, tag)));
+        let mut images = expendable(&held, &[tags, here].concat(), keep);
         // A tag path that a lost catalog no longer knows of still has hosts booting from it.
         let linked = self.library.blocking(|library| library.tags.images()).await?;
         images.retain(|image| !unseen.contains(image) && !linked.values().any(|linked| linked == image));
         Ok(images)
     }
+}
+
+/// The tag without the moves that did not reach the site, if there were any. Those must not push its releases out.
+fn as_seen_at(site: &SiteName, tag: &Tag) -> Option<Tag> {
+    let history =
+        Vec::from_iter(tag.history.iter().filter(|moved| moved.sites.allow(site.as_str())).cloned());
+    let image = history.last().filter(|_| history.len() < tag.history.len())?.to;
+    let rollback = history.iter().map(|moved| moved.to).rfind(|&earlier| earlier != image);
+    Some(Tag { name: tag.name.clone(), image, rollback, history })
 }
 
 /// Of the images `held`, and when each came, those to remove. Each tag keeps its last `keep` images, and always

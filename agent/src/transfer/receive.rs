@@ -10,6 +10,7 @@ use blockferry_model::{
     delivery::{Order, Receipt},
     failure::{Kind, Result},
     ids::{ImageId, TransferId},
+    release::Release,
 };
 use blockferry_peer::{Links, Postponed, Registrar, TrackerPlanner};
 use tracing::Instrument;
@@ -100,9 +101,9 @@ impl Receiver {
         // While the image is claimed, no other transfer of it runs the hook as well.
         let claim = claim?;
         // A key may have been withdrawn meanwhile, and only now can the whole seal be compared.
-        self.registrar.admit(image, releases).await?;
+        self.registrar.admit(image, releases.clone()).await?;
         if !order.stage {
-            self.hand_over(image).await?;
+            self.hand_over(image, releases).await?;
         }
         drop(claim);
         synced?;
@@ -111,7 +112,7 @@ impl Receiver {
     }
 
     /// Runs the site's hook, unless that has accepted the image before.
-    async fn hand_over(&self, image: ImageId) -> Result<()> {
+    async fn hand_over(&self, image: ImageId, releases: Option<Vec<Release>>) -> Result<()> {
         let Some(hook) = &self.hook else { return Ok(()) };
         let look = move |Library { directory, locks, records, .. }: &Library| {
             let (lease, _settled) = (locks.lease(image)?, locks.shared(Purpose::Records)?);
@@ -120,6 +121,9 @@ impl Receiver {
         };
         let (record, file, _lease) = self.library.blocking(look).await?;
         let (Some((path, _)), false) = (file, record.handed_over) else { return Ok(()) };
+        if let Some(offered) = releases {
+            self.library.releases.blocking(move |releases| releases.hand_over(image, &offered)).await?;
+        }
         let handed = hook.run(image, record.description.name(), &path).await;
         handed.map_err(|failure| failure.during(&self.library.name().site))?;
         let accepted = |record: &mut Record| {

@@ -156,7 +156,7 @@ mod tests {
             Statement { tag, number: 1, seal: Seal([9; 32]), size: 1, by, at: Timestamp(0), expires: None };
         let sign = |&seed: &u8| {
             let all = key(seed)
-                .sign(&statement.namespace(), Default::default(), statement.to_string().as_bytes())
+                .sign(&statement.namespace(), ssh_key::HashAlg::Sha512, statement.to_string().as_bytes())
                 .unwrap();
             crate::wrap(&statement, all.public_key(), all.signature().clone(), String::new()).unwrap()
         };

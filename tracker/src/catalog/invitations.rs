@@ -28,11 +28,13 @@ pub(crate) fn spend(catalog: &Catalog, secret: &[u8], request: &[u8]) -> Result<
         Kind::Denied.because(format!("the token {why}; get another from `tracker enroll --token`"))
     };
     catalog.write(|txn| {
-        let Invited { mut certificate, closes, spent_by } =
+        let Invited { mut certificate, by, closes, spent_by } =
             txn.get(&hash)?.ok_or_else(|| refused("is not known to this tracker"))?;
         let identity = &mut certificate.identity;
-        if revocations::of(txn, identity)?.is_some() {
-            return Err(refused(&format!("is void, since {} was revoked", identity.name)));
+        for party in by.iter().chain([&*identity]) {
+            if revocations::of(txn, party)?.is_some() {
+                return Err(refused(&format!("is void, since {} was revoked", party.name)));
+            }
         }
         match spent_by {
             Some(first) if first == request => return Ok(certificate),
@@ -46,7 +48,7 @@ pub(crate) fn spend(catalog: &Catalog, secret: &[u8], request: &[u8]) -> Result<
         let (now, life) = (Timestamp::now(), Duration::from_millis(identity.expires.0.saturating_sub(identity.issued.0)));
         (identity.issued, identity.expires) = (now, now + life);
         let certificate = certificates::enter(txn, certificate)?;
-        txn.put(&hash, &Invited { certificate: certificate.clone(), closes, spent_by: Some(request) });
+        txn.put(&hash, &Invited { certificate: certificate.clone(), by, closes, spent_by: Some(request) });
         Ok(certificate)
     })
 }

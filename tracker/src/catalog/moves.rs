@@ -113,25 +113,36 @@ pub(super) fn check(
 ) -> Result<()> {
     let (TagRequest { tag, by, .. }, reached) = (request, request.sites());
     let Some(row) = before.filter(|row| row.image != to) else { return Ok(()) };
-    if request.release.is_none()
-        && !request.unsigned
-        && row.reaches.last().is_some_and(|reach| reach.signed.is_some())
+    let replaced = row.reaches.iter().rfind(|reach| !reach.sites.is_limit() || reach.sites == reached);
+    if request.release.is_none() && !request.unsigned && replaced.is_some_and(|reach| reach.signed.is_some())
     {
         return Err(Kind::Denied.because(format!(
             "the last move of {tag} is signed, and this one has no signature; give --sign KEY, or --unsigned if that is meant"
         )));
     }
-    // The move would leave other sites' links alone, but would change what their operators mean by the tag.
-    if reached.is_limit() && !txn.all_under::<TagMove>(tag)?.iter().any(|(_, moved)| moved.by == *by) {
-        for library in sites::all(txn)? {
-            let site = &library.name.site;
-            if let Some(reach) = row.at(site).filter(|_| !reached.allow(site.as_str()))
-                && holdings::of(txn, library.name.id)?.contains_key(&reach.image)
-            {
-                return Err(Kind::Denied.because(format!(
-                    "{by} may affect only {reached}, and {site} follows {tag}; give {by} a tag of its own"
-                )));
+    let is_rollback = request.image.is_none();
+    if !reached.is_limit() && !is_rollback {
+        return Ok(());
+    }
+    let history = Vec::from_iter(txn.all_under::<TagMove>(tag)?.into_iter().map(|(_, moved)| moved));
+    let is_its_tag = history.iter().any(|moved| moved.by == *by && moved.from != Some(moved.to));
+    for library in sites::all(txn)? {
+        let site = library.name.site.as_str();
+        let has_named_it_there = history.iter().any(|moved| moved.to == to && moved.sites.allow(site));
+        let objection = match reached.allow(site) {
+            // The move would leave the site's link alone, but would change what its operators mean by the tag.
+            false if !is_its_tag => {
+                Kind::Denied.because(format!("{by} may affect only {reached}, and {site} follows {tag}; give {by} a tag of its own"))
             }
+            true if is_rollback && !has_named_it_there => Kind::Conflict.because(format!(
+                "{tag} named {to} before only at other sites than {site}; see `tracker history {tag}`, and name the image to go back to"
+            )),
+            _ => continue,
+        };
+        if let Some(reach) = row.at(&library.name.site)
+            && holdings::of(txn, library.name.id)?.contains_key(&reach.image)
+        {
+            return Err(objection);
         }
     }
     Ok(())

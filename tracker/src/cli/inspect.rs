@@ -89,10 +89,10 @@ impl History {
         let rows = moves.iter().map(|moved| {
             let from = moved.from.map_or("-".into(), |from| from.short());
             let notes = [
-                moved.rollback.then(|| "rollback".into()),
                 moved.sites.is_limit().then(|| format!("only at {}", moved.sites)),
                 moved.origin.as_ref().map(|origin| format!("from {origin}")),
                 moved.release.as_ref().map(|release| format!("signed by {}", release.signers())),
+                moved.rollback.then(|| "rollback".into()),
             ];
             vec![
                 moved.at.to_string(),

@@ -22,39 +22,51 @@ const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
 const ANSWER_WITHIN: Duration = Duration::from_secs(4);
 
 #[derive(Default)]
-pub(super) struct Keys(Mutex<HashMap<String, Arc<tokio::sync::Mutex<Known>>>>);
+pub(super) struct Keys(Mutex<HashMap<String, Arc<Slot>>>);
+
+#[derive(Default)]
+struct Slot {
+    known: Mutex<Known>,
+    /// When the issuer last answered or failed to, which serves all who were waiting then. It is held while it is asked.
+    asked: tokio::sync::Mutex<Option<(Instant, Result<()>)>>,
+}
 
 #[derive(Default)]
 struct Known {
     keys: Vec<Jwk>,
     fetched: Option<Instant>,
-    /// When the issuer last answered or failed to, which serves all who were waiting then.
-    asked: Option<(Instant, Result<()>)>,
 }
 
 impl Keys {
     /// Those that may have signed a token with this header. A key that is not known has the issuer asked again.
     pub(super) async fn fitting(&self, issuer: &Issuer, header: &Header) -> Result<Vec<DecodingKey>> {
-        let (came, slot) = (Instant::now(), self.0.lock().entry(issuer.text.clone()).or_default().clone());
-        let mut known = slot.lock().await;
-        let is_fresh = known.fetched.is_some_and(|fetched| fetched.elapsed() < BELIEVED_FOR);
-        if !is_fresh || header.kid.is_none() || known.fitting(header).is_empty() {
-            match known.asked.clone() {
-                Some((at, outcome)) if at > came => outcome?,
-                earlier => {
-                    sleep_until(earlier.map_or(came, |(at, _)| at + SHORTEST_PAUSE)).await;
-                    let outcome = fetch(issuer)
-                        .await
-                        .map(|keys| (known.keys, known.fetched) = (keys, Some(Instant::now())));
-                    let outcome = outcome.map_err(|failure| {
-                        failure.during(format!("the tracker cannot get the keys of {}", issuer.text))
-                    });
-                    known.asked = Some((Instant::now(), outcome.clone()));
-                    outcome?;
-                }
-            }
+        let slot = self.0.lock().entry(issuer.text.clone()).or_default().clone();
+        let is_fresh = slot.known.lock().fetched.is_some_and(|fetched| fetched.elapsed() < BELIEVED_FOR);
+        if !is_fresh || header.kid.is_none() || slot.known.lock().fitting(header).is_empty() {
+            // On a task of its own, so that a caller who hangs up does not cut the pause short.
+            let refreshed = tokio::spawn(slot.clone().refresh(issuer.clone())).await;
+            let refreshed = refreshed.map_err(|error| Kind::Interrupted.because(error))?;
+            refreshed.map_err(|failure| {
+                failure.during(format!("the tracker cannot get the keys of {}", issuer.text))
+            })?;
         }
-        Ok(known.fitting(header))
+        Ok(slot.known.lock().fitting(header))
+    }
+}
+
+impl Slot {
+    async fn refresh(self: Arc<Self>, issuer: Issuer) -> Result<()> {
+        let (came, mut asked) = (Instant::now(), self.asked.lock().await);
+        match asked.clone() {
+            Some((at, outcome)) if at > came => return outcome,
+            Some((at, _)) => sleep_until(at + SHORTEST_PAUSE).await,
+            None => {}
+        }
+        let outcome = fetch(&issuer)
+            .await
+            .map(|keys| *self.known.lock() = Known { keys, fetched: Some(Instant::now()) });
+        *asked = Some((Instant::now(), outcome.clone()));
+        outcome
     }
 }
 

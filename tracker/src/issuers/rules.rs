@@ -127,29 +127,37 @@ impl Rule {
         if self.algorithms.iter().any(|algorithm| AlgorithmFamily::Hmac.algorithms().contains(algorithm)) {
             return Err("takes an algorithm with a shared secret, which no issuer publishes");
         }
-        // Anyone can have a repository of their own with a branch or an environment of any name.
+        let is_public =
+            self.issuer.configuration.host_str().is_some_and(|host| PUBLIC_ISSUERS.contains(&host));
         let narrows = |(name, Wanted(patterns)): (&String, &Wanted)| {
-            !ANYONES.contains(&name.as_str()) && patterns.iter().all(|pattern| !pattern.starts_with('*'))
+            let fixes_owner =
+                |pattern: &String| pattern.split_once('*').is_none_or(|(fixed, _)| fixed.contains('/'));
+            if is_public {
+                OWNERS.contains(&name.as_str()) && patterns.iter().all(fixes_owner)
+            } else {
+                patterns.iter().all(|pattern| !pattern.trim_matches('*').is_empty())
+            }
         };
         self.claims.iter().any(narrows).then_some(()).ok_or(
-            "would let in anyone's job; give it a claim that says whose it is, such as repository or project_path",
+            "would let in anyone's job; give it a claim that says whose it is, such as repository or project_path, with no * in the owner",
         )
     }
 }
 
-/// The claims of GitHub and GitLab that are most easily mistaken for saying whose a job is.
-const ANYONES: [&str; 11] = [
-    "aud",
-    "environment",
-    "environment_protected",
-    "event_name",
-    "iss",
-    "pipeline_source",
-    "ref",
-    "ref_path",
-    "ref_protected",
-    "ref_type",
-    "workflow",
+/// At these, anyone can have a repository with a branch, an environment or a runner of any name.
+const PUBLIC_ISSUERS: [&str; 2] = ["token.actions.githubusercontent.com", "gitlab.com"];
+/// Their claims that say whose a job is.
+const OWNERS: [&str; 10] = [
+    "namespace_id",
+    "namespace_path",
+    "project_id",
+    "project_path",
+    "repository",
+    "repository_id",
+    "repository_owner",
+    "repository_owner_id",
+    "sub",
+    "workflow_ref",
 ];
 
 pub(super) fn read(path: &Path) -> Result<Vec<Rule>> {
@@ -179,7 +187,7 @@ mod tests {
     const RULE: &str = r#"
         [[pipeline]]
         name = "ci"
-        issuer = "https://issuer.example"
+        issuer = "https://token.actions.githubusercontent.com"
         role = "publisher"
         claims = { repository_id = 7, ref = ["refs/heads/main", "refs/tags/v?*"] }
     "#;
@@ -205,6 +213,9 @@ mod tests {
         for (from, to, words) in [
             ("repository_id = 7, ", "", "anyone's job"),
             ("= 7", "= '*'", "anyone's job"),
+            ("repository_id = 7", "sub = 'repo:*:ref:refs/heads/main'", "anyone's job"),
+            ("repository_id = 7", "repository = 'acme*'", "anyone's job"),
+            ("repository_id = 7", "runner_environment = 'self-hosted'", "anyone's job"),
             ("https:", "http:", "line 4: an issuer is"),
             ("role =", "tag = ['web']\nrole =", "unknown field `tag`"),
             ("role =", "life = '2d'\nrole =", "at most an hour"),

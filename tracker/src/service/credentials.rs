@@ -105,8 +105,12 @@ impl AuthorityService {
         let identity = Identity { tags, sites, ..authority::identity(terms.name.parse()?, role, life) };
         tracing::info!(name = %identity.name, %role, by = caller(access), "inviting");
         let closes = identity.issued + open_for;
-        let invited =
-            Invited { certificate: Certificate::new(identity, terms.renewable), closes, spent_by: None };
+        let invited = Invited {
+            certificate: Certificate::new(identity, terms.renewable),
+            by: access.clone(),
+            closes,
+            spent_by: None,
+        };
         self.catalog.run(move |catalog| invitations::open(catalog, hash, &invited)).await?;
         let authority = self.authority.as_ref().map(|authority| authority.id.0.into()).unwrap_or_default();
         Ok(InviteReply { authority, expires: closes.0 })

@@ -85,7 +85,10 @@ impl Pipeline {
         }
         let token = match &self.source {
             Source::Given(token) => token.clone(),
-            Source::File(path) => pem::read(path).map_err(|failure| failure.during("FERRY_ID_TOKEN_FILE"))?,
+            // What names no file may be the token itself, so it is not quoted.
+            Source::File(path) => pem::read(path).map_err(|failure| {
+                failure.kind.because("cannot read the file that FERRY_ID_TOKEN_FILE names")
+            })?,
             Source::Service { url, bearer } => {
                 let answer = public::json::<Answer>(url, Some(bearer), ANSWER_WITHIN).await;
                 answer.map_err(|failure| failure.during("cannot get the job's ID token"))?.value

@@ -109,6 +109,9 @@ fn an_admin_enrolls_lists_and_revokes_one_certificate_from_elsewhere() {
     for (name, role) in [("held", "admin --sites canary"), ("paris", "site")] {
         realm.member(name, role).tracker(["enroll", "more", "--role", "admin"]).fails(Kind::Denied);
     }
+    let token = desk.tracker(["enroll", "spare", "--role", "admin", "--token"]).succeeds().text();
+    realm.operator(&["revoke", "ops"]).succeeds();
+    join(&realm, &token).fails(Kind::Denied).saying("ops was revoked");
     let mut realm = realm;
     realm.tracker.kill();
     realm.lab.sh("rm -r tracker/catalog");

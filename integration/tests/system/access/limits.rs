@@ -33,6 +33,8 @@ fn credentials_for_the_canary_cannot_touch_productions_link() {
         agent(&wide, &format!("push v{number} --to canary --to production --tag web:stable")).succeeds();
     }
     let newcomer = realm.member("tester", "publisher --sites canary");
+    realm.lab.sh("ssh-keygen -q -t ed25519 -N '' -f key");
+    agent(&newcomer, "tag web:stable v2 --sign key").succeeds();
     for line in ["push v3 --to canary --tag web:stable", "tag web:stable v1", "tag web:stable --rollback"] {
         agent(&newcomer, line).fails(Kind::Denied).saying("production follows web:stable");
     }
@@ -49,12 +51,19 @@ fn credentials_for_the_canary_cannot_touch_productions_link() {
     assert_boot(1, 2);
     let production = realm.member("production", "site").with_env("FERRY_LIBRARY", "none");
     assert_eq!(agent(&production, "status web:stable").json()["name"], "v2");
+    agent(&ops, "tag web:stable --rollback")
+        .fails(Kind::Conflict)
+        .saying("only at other sites than production");
+    agent(&narrowed, "tag web:stable v3").succeeds();
+    agent(&narrowed, "push v4 --to canary --tag web:stable").succeeds();
+    let pruned = agent(&production, "prune --keep 1").env("FERRY_LIBRARY", "tracker/library").json();
+    assert_eq!(pruned["removed"], json!([]));
     agent(&ops, "tag web:stable v1").succeeds();
     assert_boot(1, 1);
     let history = ops.tracker(["history", "web:stable"]).json();
     assert_eq!(
         Vec::from_iter(list(&history["history"]).iter().map(|row| list(&row["sites"]).len())),
-        [0, 0, 1, 1, 0]
+        [0, 0, 1, 1, 1, 1, 1, 0]
     );
 }
 

@@ -67,15 +67,17 @@ fn a_proxy_is_used_where_curl_uses_it() {
     let requests =
         || fs::read_to_string(scene.fleet.lab.path("proxy.log")).unwrap().matches("Request (").count();
 
+    // It is called by another name than the server, so that it alone can be exempt.
+    let tracker = scene.fleet.tracker.url().replace("127.0.0.1", "localhost");
     let (proxy, mut uses) = (format!("me:hush@{}", port.address()), 0);
     for url in [&nginx.http, &nginx.https].map(|server| format!("{server}/web.img")) {
         for (name, exempt) in [
-            ("http_proxy", ""),
-            ("HTTP_PROXY", ""),
+            ("http_proxy", "localhost"),
+            ("HTTP_PROXY", "localhost"),
             ("https_proxy", "localhost"),
-            ("HTTPS_PROXY", ""),
-            ("ALL_PROXY", ""),
-            ("all_proxy", "example, 127.0.0.1"),
+            ("HTTPS_PROXY", "localhost"),
+            ("ALL_PROXY", "localhost"),
+            ("all_proxy", "localhost, 127.0.0.1"),
             ("all_proxy", "*"),
         ] {
             let uses_it = |program: Program| {
@@ -85,7 +87,11 @@ fn a_proxy_is_used_where_curl_uses_it() {
             };
             let curl = Program::new("curl").args(["-q", "--fail", "--head", "--cacert", "ca.pem", &url]);
             let by_curl = uses_it(curl.in_directory(scene.fleet.lab.path("")));
-            assert_eq!(uses_it(scene.agent(&format!("add {url}"))), by_curl, "{url}, {name}, {exempt}");
+            assert_eq!(
+                uses_it(scene.agent(&format!("add {url} --tracker {tracker}"))),
+                by_curl,
+                "{url}, {name}, {exempt}"
+            );
             uses += usize::from(by_curl);
         }
     }

@@ -31,9 +31,8 @@ fn enrolling_in_the_wrong_place_makes_no_authority_and_spares_good_credentials()
     let realm = Realm::new();
     let (lab, url, ci) = (&realm.lab, realm.tracker.url(), realm.member("ci", "reader"));
     let enroll = |more: &str| tracker(lab, &format!("enroll ci --role reader --force{more}"));
-    for place in ["", " --data tracker"] {
-        enroll(&format!(" --tracker {url}{place}")).fails(Kind::Usage).saying("on the tracker's machine");
-    }
+    enroll(&format!(" --tracker {url}")).fails(Kind::Denied).saying("needs credentials");
+    enroll(&format!(" --tracker {url} --data tracker")).fails(Kind::Usage).saying("only one of them");
     for place in ["", " --data trakcer"] {
         enroll(place).env("FERRY_TRACKER", &url).fails(Kind::Usage).saying("holds no authority");
     }

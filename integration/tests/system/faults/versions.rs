@@ -1,7 +1,7 @@
 //! What earlier versions wrote still opens, and what later ones write is refused untouched.
 //!
-//! Each archive in `integration/fixtures` is a tracker's data directory as one version left it. They are
-//! never changed or removed. A version that changes a stored format adds its own:
+//! Each archive in `integration/fixtures` is a tracker's data directory as one version left it. One of a
+//! release is never changed or removed. A version that changes a stored format adds its own:
 //!
 //! ```text
 //! KEEP_FIXTURE=$PWD/integration/fixtures/format-3.tar.gz cargo test --workspace --test system this_version

@@ -8,7 +8,7 @@ use blockferry_model::failure::Kind;
 use serde_json::json;
 
 use super::{CLAIMS, Issuer, Scene};
-use crate::fleet::list;
+use crate::fleet::{agent, list};
 
 #[test]
 fn a_job_gets_its_rules_rights_and_the_history_names_its_run() {
@@ -20,6 +20,14 @@ fn a_job_gets_its_rules_rights_and_the_history_names_its_run() {
     for line in ["tag db:stable web.img", "pull web:staging"] {
         scene.job(&token, line).fails(Kind::Denied);
     }
+    assert!(
+        !agent(&scene.runner, "list")
+            .env("FERRY_ID_TOKEN_FILE", &token)
+            .run()
+            .saying("cannot read")
+            .stderr
+            .contains(&token[..40])
+    );
     fs::write(lab.path("token"), token + "\n").unwrap();
     let history = scene.runner.tracker(["history"]).env("FERRY_ID_TOKEN_FILE", "token");
     let moved = &history.json()["history"][0];

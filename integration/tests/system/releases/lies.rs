@@ -8,9 +8,9 @@ use blockferry_proto::{Release, Releases, Signature, SyncReply};
 use parking_lot::Mutex;
 use prost::Message;
 
-use super::Scene;
+use super::{Scene, content};
 use crate::{
-    fleet::{Fleet, agent, image_of},
+    fleet::{Fleet, agent, image_of, streamed},
     go_between::{GoBetween, framed},
 };
 
@@ -30,7 +30,11 @@ fn scene() -> (Scene, Liar) {
             }
             ("Sync", Some(lie)) => {
                 let mut reply = SyncReply::decode(&answer[5..]).unwrap();
-                reply.tags.values_mut().for_each(|tag| tag.release = lie.clone());
+                // With a date that no honest move would pass.
+                reply
+                    .tags
+                    .values_mut()
+                    .for_each(|tag| (tag.release, tag.set_at) = (lie.clone(), tag.set_at * 2));
                 framed(&reply.encode_to_vec())
             }
             _ => answer.into(),
@@ -109,9 +113,36 @@ fn a_link_does_not_go_back_to_an_image_that_the_site_still_holds() {
             .saying("paris does not follow");
         agent(&scene.paris, "list").succeeds();
         scene.assert_boots(2);
+        assert!(streamed(&scene.paris, "web:stable") == content(2));
     }
     scene.assert_took_only(&["v1", "v2"]);
     assert!(scene.daemon.log().contains("not following web:stable"));
     scene.dev("tag web:stable v1 --sign ci --move 1").succeeds();
     scene.assert_boots(1);
+}
+
+#[test]
+fn a_false_date_does_not_freeze_a_link() {
+    let (scene, liar) = scene();
+    scene.dev("add v1").succeeds();
+    *liar.lie.lock() = Some(Some(made(scene.dev("tag web:stable v1 --sign ci"))));
+    scene.dev("push web:stable --to paris").succeeds();
+    scene.assert_boots(1);
+    *liar.lie.lock() = None;
+    scene.release("v2 --sign ci").succeeds();
+    scene.assert_boots(2);
+}
+
+#[test]
+fn the_hook_does_not_go_back_while_the_tags_moves_are_kept_from_the_site() {
+    let (scene, liar) = scene();
+    scene.dev("add v1 v2 v3").succeeds();
+    let [older, newer] =
+        ["v1", "v2"].map(|image| made(scene.dev(&format!("tag web:stable {image} --sign ci"))));
+    scene.dev("tag web:stable v3 --sign ci").succeeds();
+    *liar.lie.lock() = Some(Some(newer));
+    scene.dev("push v2 --to paris").succeeds();
+    *liar.lie.lock() = Some(Some(older));
+    scene.dev("push v1 --to paris").fails(Kind::Denied).saying("is older than move 2");
+    assert_eq!(scene.fleet.lab.sh("cat hooked"), "v2");
 }

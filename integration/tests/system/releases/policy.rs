@@ -32,6 +32,8 @@ fn a_quorum_holds_the_link_until_a_second_party_has_signed() {
     let first = scene.dev("tag web:stable v2 --sign ci").json();
     assert!(warnings(&first)[0].contains("1 of the 2 signatures"), "{first}");
     scene.dev("tag web:stable v2 --sign other").succeeds();
+    agent(&scene.paris, "pull web:stable --trust trusted").fails(Kind::Denied);
+    agent(&scene.paris, "pull web:test --trust trusted").succeeds();
     scene.assert_boots(1);
     let last = scene.dev("tag web:stable v2 --sign ops").json();
     scene.assert_boots(2);

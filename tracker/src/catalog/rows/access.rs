@@ -44,11 +44,12 @@ row!(Certificate, Meta, under "certificate ", by Serial);
 pub(crate) struct Invited {
     /// Until the token is spent, it is dated as if it had been issued when the token was.
     pub(crate) certificate: Certificate,
+    pub(crate) by: Option<Identity>,
     pub(crate) closes: Timestamp,
     /// The hash of the request that spent it, which may come again if its answer was lost.
     pub(crate) spent_by: Option<[u8; 32]>,
 }
-record!(Invited { certificate: Certificate, closes: Timestamp, spent_by: Option<[u8; 32]> });
+record!(Invited { certificate: Certificate, by: Option<Identity>, closes: Timestamp, spent_by: Option<[u8; 32]> });
 row!(Invited, Meta, under "invitation ", by [u8; 32]);
 
 /// As in a certificate, where it has a version of its own.

@@ -242,16 +242,16 @@ fn the_rows_of_tags_credentials_and_the_format_keep_their_bytes() {
     };
     let text = statement.to_string().bytes().map(|byte| format!("{byte:02x} ")).collect::<String>();
     let signatures = vec![Signature { text: "s".into(), by: "ci".into(), key: "k".into() }];
-    pinned(Release { statement, signatures }, &format!("9e 01 {text}  01 's 'ci 'k"));
+    pinned(Release { statement, signatures }, &format!("95 01 {text}  01 's 'ci 'k"));
     pinned(TagsRevision(1), "01");
     let pending = PendingMove { image: IMAGE, lapses: TIME, release: None };
     pinned(PendingMoves([((named("web"), "r".into()), pending)].into()), "01 'web 'r IMAGE TIME 00");
     let identity = "blockferry:paris?v=1&role=site&issued=1&expires=2&tags=&sites=";
     let certificate = Certificate { identity: named(identity), renewal: Some(3), origin: None };
-    assert_eq!(certificate.identity.serial().to_string(), "SERIAL");
+    assert_eq!(certificate.identity.serial().to_string(), "6bf3d83f5968");
     pinned(
-        Invited { certificate, closes: TIME, spent_by: Some([0xdd; 32]) },
-        &format!("'{identity} 01 03 00  TIME  01 dd*32"),
+        Invited { certificate, by: None, closes: TIME, spent_by: Some([0xdd; 32]) },
+        &format!("'{identity} 01 03 00  00  TIME  01 dd*32"),
     );
     pinned(
         Quota { bytes: Some(1), transfers: None, placed: [(LIBRARY, IMAGE)].into() },
