@@ -158,7 +158,7 @@ fn every_command_has_an_example_and_every_option_is_in_the_manual() {
             assert!(reference.contains(&format!("`{line}")), "docs/cli.md lacks `{line}`");
             let options = text.lines().filter(|line| line.trim().starts_with('-'));
             for option in
-                options.filter_map(|line| line.split_whitespace().find(|word| word.starts_with("--")))
+                options.filter_map(|line| line.split([' ', '[']).find(|word| word.starts_with("--")))
             {
                 assert!(reference.contains(option), "docs/cli.md lacks `{line} {option}`");
             }

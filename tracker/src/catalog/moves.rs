@@ -111,8 +111,9 @@ pub(super) fn check(
     to: ImageId,
     before: Option<&TagRow>,
 ) -> Result<()> {
-    let (TagRequest { tag, by, .. }, reached) = (request, request.sites());
+    let (tag, reached) = (&request.tag, request.sites());
     let Some(row) = before.filter(|row| row.image != to) else { return Ok(()) };
+    check_sites(txn, request, to, row)?;
     let replaced = row.reaches.iter().rfind(|reach| !reach.sites.is_limit() || reach.sites == reached);
     if request.release.is_none() && !request.unsigned && replaced.is_some_and(|reach| reach.signed.is_some())
     {
@@ -120,7 +121,13 @@ pub(super) fn check(
             "the last move of {tag} is signed, and this one has no signature; give --sign KEY, or --unsigned if that is meant"
         )));
     }
-    let is_rollback = request.image.is_none();
+    Ok(())
+}
+
+/// Holds the move against the sites that follow the tag.
+fn check_sites(txn: &mut Transaction, request: &TagRequest, to: ImageId, row: &TagRow) -> Result<()> {
+    let (TagRequest { tag, by, .. }, reached, is_rollback) =
+        (request, request.sites(), request.image.is_none());
     if !reached.is_limit() && !is_rollback {
         return Ok(());
     }
