@@ -59,7 +59,9 @@ pub fn failure_of(status: Status) -> Failure {
     }
     let cause = printable(&causes().last().map_or_else(|| status.message().into(), ToString::to_string));
     match status.code() {
-        Code::Unimplemented => Kind::Other.because("the other end is not a Blockferry that knows this call"),
+        Code::Unimplemented => Kind::Other.because(
+            "the other end is not a Blockferry that knows this call; if it is an earlier release, upgrade it",
+        ),
         Code::OutOfRange => Kind::Usage.because(cause),
         _ if causes().any(is_alert) => {
             Kind::Denied.because(format!("the other end refused these credentials ({cause})"))

@@ -1,20 +1,20 @@
 //! Accepts links that other agents dial.
 
-use blockferry_common::net::{Caller, MAX_MESSAGE, Pacer, access};
+use blockferry_common::net::{Caller, MAX_MESSAGE, Pacer, Peer, access};
 use blockferry_model::failure::{Kind, Result, required};
 use blockferry_proto::{
     FromDestination, FromSource, hello,
     site_server::{Site, SiteServer},
     status::answer,
 };
-use futures::{StreamExt, stream::BoxStream};
+use futures::{StreamExt, stream, stream::BoxStream};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 use tracing::Instrument;
 
 use crate::{
-    link::{CALLER_METADATA, Grant, Junction, LINK_METADATA, Link, LinkName, Links, Messages, QUEUE},
+    link::{CALLER_METADATA, Grant, Idle, Junction, LINK_METADATA, Link, LinkName, Links, Messages, QUEUE},
     send::Sender,
 };
 
@@ -73,6 +73,15 @@ fn accept<Out: Send + 'static, In>(
     )
 }
 
+/// A caller that showed no certificate has come through a proxy. nginx holds an answer back until its first message.
+async fn answer_link<Out: Idle + Send + 'static>(
+    caller: Caller,
+    handler: impl Future<Output = Result<Messages<Out>>>,
+) -> Result<Messages<Out>, Status> {
+    let first = matches!(caller.peer, Peer::Stranger).then(|| Ok(Out::idle()));
+    Ok(answer(handler).await?.map(|messages| stream::iter(first).chain(messages).boxed()))
+}
+
 #[tonic::async_trait]
 impl Site for SiteService {
     type SupplyStream = BoxStream<'static, Result<FromDestination, Status>>;
@@ -82,7 +91,7 @@ impl Site for SiteService {
         &self,
         call: Request<Streaming<FromSource>>,
     ) -> Result<Messages<FromDestination>, Status> {
-        answer(async {
+        answer_link(Caller::of(&call), async {
             let (name, grant, part) = self.admit(&call, false).await?;
             if let Part::Relay = part {
                 return self.junction.seat_source(name, call, grant).await;
@@ -97,7 +106,7 @@ impl Site for SiteService {
     }
 
     async fn fetch(&self, call: Request<Streaming<FromDestination>>) -> Result<Messages<FromSource>, Status> {
-        answer(async {
+        answer_link(Caller::of(&call), async {
             let (name, grant, part) = self.admit(&call, true).await?;
             if let Part::Relay = part {
                 return self.junction.seat_destination(name, call, grant).await;

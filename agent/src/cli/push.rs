@@ -79,7 +79,9 @@ impl Push {
             session.tracker.check_may_move(tag).await?;
         }
         let draft_for = self.draft_for().filter(|_| needs.is_none());
-        let (agent, image, examined) = self.subject(session, &pacer, draft_for).await?;
+        let (subject, outsets) =
+            tokio::join!(self.subject(session, &pacer, draft_for), mover.look_ahead(&self.tags));
+        let (agent, image, examined) = subject?;
         session.patience.made_contact();
         if !self.tags.is_empty() {
             tag::ensure_meant(agent.as_ref(), image).await?;
@@ -108,8 +110,7 @@ impl Push {
         if self.transfer.dry_run {
             return preview(session, agent.as_ref(), image, destinations, examined).await;
         }
-        let mut moves =
-            try_join_all(self.tags.iter().map(|tag| mover.prepare(tag, Some(image), None))).await?;
+        let mut moves = mover.prepare_all(agent.as_ref(), &self.tags, image, outsets).await?;
         let mut tries = 1..MOST_TRIES;
         let mut summary = loop {
             session.patience.persist(|| try_join_all(moves.iter().map(Move::announce))).await?;

@@ -10,7 +10,7 @@ use blockferry_model::{
     release::{CLOCK_TOLERANCE, Release, Statement},
     time::Timestamp,
 };
-use blockferry_peer::client::{Move, Moved, Outset};
+use blockferry_peer::client::{Move, Moved, Outset, Subject};
 use blockferry_release::signer;
 use futures::future::try_join_all;
 
@@ -102,6 +102,40 @@ impl Mover<'_> {
         self.signed(step.unsigned(self.options.unsigned)).await
     }
 
+    /// Asks what [`Self::prepare_all`] needs. That can be done while the image is read, and so costs a push no round trip.
+    pub(super) async fn look_ahead(&self, tags: &[TagName]) -> Option<Vec<Outset>> {
+        let tags = tags.iter().filter(|_| !self.keys.is_empty());
+        try_join_all(tags.map(|tag| self.session.tracker.outset(tag)))
+            .await
+            .ok()
+            .filter(|outsets| !outsets.is_empty())
+    }
+
+    pub(super) async fn prepare_all(
+        &self,
+        agent: Option<&Agent>,
+        tags: &[TagName],
+        image: ImageId,
+        outsets: Option<Vec<Outset>>,
+    ) -> Result<Vec<Move>> {
+        let root = match agent.filter(|_| outsets.is_some()) {
+            Some(agent) => {
+                agent.library.manifests.blocking(move |all| Ok(all.open(image)?.root())).await.ok()
+            }
+            None => None,
+        };
+        let Some((root, outsets)) = root.zip(outsets) else {
+            return try_join_all(tags.iter().map(|tag| self.prepare(tag, Some(image), None))).await;
+        };
+        let (subject, mut moves) =
+            (Subject { seal: root.seal(), size: root.size, earlier: None }, Vec::new());
+        for (tag, outset) in tags.iter().zip(&outsets) {
+            let step = self.session.tracker.prepare_move(tag, Some(image), None, self.session.author());
+            moves.push(self.sign(step, outset, &subject).await?);
+        }
+        Ok(moves)
+    }
+
     /// One that `may_overtake` other moves is signed again if any came first.
     pub(super) async fn make(&self, step: &Move, may_overtake: bool) -> Result<Moved> {
         let (mut step, mut tries) =
@@ -121,7 +155,7 @@ impl Mover<'_> {
         let mut any = false;
         for step in moves {
             let Some(ours) = &step.statement else { continue };
-            let Outset { current, .. } = self.session.tracker.outset(&step.tag, step.image).await?;
+            let Outset { current, .. } = self.session.tracker.outset(&step.tag).await?;
             if current.is_some_and(|current| !ours.may_follow(&current.statement)) {
                 (*step, any) = (self.signed(step.clone()).await?, true);
             }
@@ -133,13 +167,16 @@ impl Mover<'_> {
         if self.keys.is_empty() {
             return Ok(step);
         }
+        let Session { patience, tracker, .. } = self.session;
+        let (outset, subject) = patience.persist(|| tracker.outset_with(&step.tag, step.image)).await?;
+        self.sign(step, &outset, &subject).await
+    }
+
+    async fn sign(&self, step: Move, outset: &Outset, subject: &Subject) -> Result<Move> {
         let (session, Move { tag, image, .. }) = (self.session, &step);
-        let outset = session.patience.persist(|| session.tracker.outset(tag, *image)).await?;
-        self.check_image(tag, *image, &outset)?;
-        let mut release = self
-            .to_join(tag, &outset)
-            .filter(|_| image.is_some())
-            .unwrap_or_else(|| self.begin(tag, &outset));
+        self.check_image(tag, *image, subject)?;
+        let joined = self.to_join(tag, outset, subject).filter(|_| image.is_some());
+        let mut release = joined.unwrap_or_else(|| self.begin(tag, outset, subject));
         for key in &self.keys {
             if !has_signed(key, &release) {
                 release.signatures.push(key.sign(&release.statement, &session.author()).await?);
@@ -153,7 +190,7 @@ impl Mover<'_> {
         &self,
         tag: &TagName,
         meant: Option<ImageId>,
-        Outset { seal, earlier, .. }: &Outset,
+        Subject { seal, earlier, .. }: &Subject,
     ) -> Result<()> {
         let image = seal.image();
         let is_ours = |earlier: &Release| {
@@ -173,9 +210,10 @@ impl Mover<'_> {
     }
 
     /// The tag's release, if it says all that this command would, and lacks one of its keys.
-    fn to_join(&self, tag: &TagName, outset: &Outset) -> Option<Release> {
+    fn to_join(&self, tag: &TagName, outset: &Outset, subject: &Subject) -> Option<Release> {
         let current @ Release { statement, .. } = outset.current.as_ref()?;
-        let is_the_same = (&statement.tag, statement.seal, statement.size) == (tag, outset.seal, outset.size)
+        let is_the_same = (&statement.tag, statement.seal, statement.size)
+            == (tag, subject.seal, subject.size)
             && statement.at <= Timestamp::now() + CLOCK_TOLERANCE
             && statement.expires.is_none_or(|end| !end.has_passed())
             && self.options.expires.is_none()
@@ -183,7 +221,12 @@ impl Mover<'_> {
         (is_the_same && !self.keys.iter().all(|key| has_signed(key, current))).then(|| current.clone())
     }
 
-    fn begin(&self, tag: &TagName, &Outset { seal, size, number, ref current, .. }: &Outset) -> Release {
+    fn begin(
+        &self,
+        tag: &TagName,
+        &Outset { number, ref current }: &Outset,
+        &Subject { seal, size, .. }: &Subject,
+    ) -> Release {
         // The last signer's clock may be a little ahead of this one.
         let (now, last) =
             (Timestamp::now(), current.as_ref().map(|current| current.statement.at).unwrap_or_default());

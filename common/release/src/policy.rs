@@ -97,7 +97,7 @@ impl Trust {
         if signed < needed {
             let reason = format!(
                 "move {number} of {tag} has {signed} of the {needed} signatures that it needs; \
-                 add one with `agent tag {tag} {} --sign KEY`",
+                 each party adds its own with `agent tag {tag} {} --sign KEY`",
                 statement.image()
             );
             return Err(Shortfall { reason, awaits_others: true });

@@ -35,7 +35,8 @@ impl Signers {
 impl FromStr for Signers {
     type Err = Failure;
     fn from_str(text: &str) -> Result<Self> {
-        let lines = (1..).zip(text.lines().map(str::trim));
+        let text = text.replace("\r\n", "\n");
+        let lines = (1..).zip(text.split(['\n', '\r']).map(str::trim));
         let meant = lines.filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));
         let read = |(number, line)| {
             Signer::read(line).map_err(|why| Kind::Usage.because(format!("line {number} {why}"))).transpose()
@@ -155,11 +156,8 @@ mod tests {
     #[test]
     fn options_hold_a_key_to_its_namespaces_and_its_dates() {
         let options = r#"Namespaces="git,blockferry:web:*,!*:stable",valid-after="19700102Z",valid-before="197001030001Z""#;
-        let text = format!(
-            "# keys\r\n\r\n \"a b,c\"\t{options} {} a comment\r\n*@x cert-authority {}",
-            key(),
-            key()
-        );
+        let text =
+            format!("\r\n# keys\r \"a b,c\"\t{options} {} a comment\r\n*@x cert-authority {}", key(), key());
         let [signer] = &text.parse::<Signers>().unwrap().0[..] else {
             panic!("an authority was taken for a signer")
         };

@@ -10,7 +10,7 @@ use blockferry_model::{
 use serde_json::json;
 
 use super::Output;
-use crate::net::{Identity, enrollment::Issued};
+use crate::net::{Identity, Role, enrollment::Issued};
 
 /// None is standard output.
 pub struct CredentialsFile(Option<PathBuf>);
@@ -48,7 +48,10 @@ impl CredentialsFile {
         };
         durable::write("enroll.write", path, pem.as_bytes(), 0o600)?;
         document["path"] = path.display().to_string().into();
-        output
-            .print(&document, &format!("wrote {}: {name} is a {role}{whose} until {expires}", path.display()))
+        let article = if *role == Role::Admin { "an" } else { "a" };
+        output.print(
+            &document,
+            &format!("wrote {}: {name} is {article} {role}{whose} until {expires}", path.display()),
+        )
     }
 }

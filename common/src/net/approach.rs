@@ -102,13 +102,17 @@ impl Approach<'_> {
         }
         let url = self.url;
         let Some(error) = error.get_ref().and_then(|inner| inner.downcast_ref::<rustls::Error>()) else {
-            let why = proxy.map_or(error.to_string(), |proxy| format!("through {proxy}: {error}"));
+            if let Some(proxy) = proxy {
+                return Kind::Interrupted.because(format!(
+                    "cannot reach {url} through {proxy} ({error}); check both, and NO_PROXY"
+                ));
+            }
             return Kind::Interrupted.because(match self.expect {
                 Expect::Tracker => format!(
-                    "no tracker at {url} ({why}); start one with `tracker serve`, or give its address with --tracker or FERRY_TRACKER"
+                    "no tracker at {url} ({error}); start one with `tracker serve`, or give its address with --tracker or FERRY_TRACKER"
                 ),
-                Expect::Candidate => format!("no tracker at {url} ({why})"),
-                Expect::Site => format!("no agent at {url} ({why})"),
+                Expect::Candidate => format!("no tracker at {url} ({error})"),
+                Expect::Site => format!("no agent at {url} ({error})"),
             });
         };
         Kind::Denied.because(match (error, &self.security) {

@@ -51,6 +51,11 @@ impl Channel {
         Self(Line { open: Box::new(open), uses_tokens, peer, state: state.into() }.into())
     }
 
+    /// Whether a proxy that reads HTTP/2 stands between the two ends.
+    pub fn is_fronted(&self) -> bool {
+        self.0.uses_tokens
+    }
+
     /// Waits until a call has made the connection, and returns the identity of the other end.
     pub async fn peer(&self) -> Access {
         self.0.peer.subscribe().wait_for(Option::is_some).await.ok()?.clone().flatten()

@@ -54,6 +54,15 @@ impl FromStr for Serial {
 
 impl Identity {
     pub fn require(&self, right: Right) -> Result<()> {
+        if right == Right::Govern
+            && self.role == Role::Admin
+            && (self.tags.is_limit() || self.sites.is_limit())
+        {
+            let name = &self.name;
+            return Err(Kind::Denied.because(format!(
+                "{name} is held to some tags or sites, and so may not enroll, revoke or set quotas"
+            )));
+        }
         if self.role.has(right) {
             return Ok(());
         }

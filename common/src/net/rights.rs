@@ -28,7 +28,10 @@ pub enum Right {
     Publish,
     /// To be sent blocks, and to run a daemon.
     Receive,
+    /// To read all that the tracker keeps.
     Administer,
+    /// To decide what others may do. Credentials that are held to some tags or sites lack it.
+    Govern,
 }
 
 impl Role {
@@ -38,7 +41,7 @@ impl Role {
             Right::Hold => self != Self::Reader,
             Right::Publish => matches!(self, Self::Publisher | Self::Site | Self::Admin),
             Right::Receive => matches!(self, Self::Fetcher | Self::Site | Self::Admin),
-            Right::Administer => self == Self::Admin,
+            Right::Administer | Right::Govern => self == Self::Admin,
         }
     }
 
@@ -62,7 +65,7 @@ impl Right {
             Self::Hold => "publisher or fetcher",
             Self::Publish => "publisher",
             Self::Receive => "site or fetcher",
-            Self::Administer => "admin",
+            Self::Administer | Self::Govern => "admin",
         }
     }
 }
@@ -95,8 +98,8 @@ pub(super) fn entry(path: &str) -> Option<Entry> {
         ("Tracker", "MoveTag" | "DraftRelease") => Right::Publish,
         ("Tracker", "GetOverlap" | "Report" | "ArrangeRelay" | "CheckPeer" | "Attend")
         | ("Site", "Fetch") => Right::Receive,
-        ("Tracker", "Backup" | "Check" | "SetQuota")
-        | ("Tracker", "Invite" | "ListCertificates" | "Revoke" | "RevokeCertificate") => Right::Administer,
+        ("Tracker", "Backup" | "Check" | "ListCertificates") => Right::Administer,
+        ("Tracker", "Invite" | "Revoke" | "RevokeCertificate" | "SetQuota") => Right::Govern,
         _ => return None,
     }))
 }

@@ -27,9 +27,9 @@ pub(crate) fn require(access: &Access, right: Right) -> Result<()> {
 pub(super) fn check_speaker(txn: &mut Transaction, access: &Access, library: &LibraryRow) -> Result<()> {
     let (Some(identity), site) = (access, &library.name.site) else { return Ok(()) };
     let (name, allowed) = match identity.role {
-        Role::Admin => return Ok(()),
+        Role::Admin if identity.sites.allow(site.as_str()) => return Ok(()),
         Role::Site | Role::Fetcher => (&identity.name, identity.name == *site),
-        Role::Publisher => {
+        Role::Publisher | Role::Admin => {
             let owns = library.owner.as_ref().is_none_or(|owner| *owner == identity.name);
             (&identity.name, owns && txn.get::<SiteRow>(site)?.is_none())
         }

@@ -17,15 +17,6 @@ use super::{
     transaction::Transaction,
 };
 
-/// What a signer needs to write a tag's next release.
-pub(crate) struct Outset {
-    pub(crate) root: Root,
-    pub(crate) number: u64,
-    pub(crate) current: Option<Release>,
-    /// For a rollback, the tag's latest release of that image.
-    pub(crate) earlier: Option<Release>,
-}
-
 pub(super) fn of(txn: &mut Transaction, tag: &TagName, reach: &Reach) -> Result<Option<Release>> {
     let signed = reach.signed.map(|index| txn.require::<TagMove>(&(tag.clone(), index))).transpose()?;
     Ok(signed.and_then(|moved| moved.release))
@@ -51,19 +42,25 @@ pub(crate) fn naming(txn: &mut Transaction, image: ImageId) -> Result<Vec<Releas
     Ok(releases)
 }
 
-/// With no image, it is for a rollback.
-pub(crate) fn outset(txn: &mut Transaction, tag: &TagName, image: Option<ImageId>) -> Result<Outset> {
+/// The least number that the tag's next release may have, and the release that it has.
+pub(crate) fn outset(txn: &mut Transaction, tag: &TagName) -> Result<(u64, Option<Release>)> {
+    let row = txn.get::<TagRow>(tag)?;
+    Ok((least_number(row.as_ref()), current(txn, tag, row.as_ref())?))
+}
+
+/// The root of the image that is to be signed. With none given, that of a rollback, and the tag's latest release of it.
+pub(crate) fn subject(
+    txn: &mut Transaction,
+    tag: &TagName,
+    image: Option<ImageId>,
+) -> Result<(Root, Option<Release>)> {
     let row = txn.get::<TagRow>(tag)?;
     let (to, ImageRow { root, .. }) = moves::target(txn, tag, image, row.as_ref())?;
     let history = if image.is_none() { txn.all_under::<TagMove>(tag)? } else { Vec::new() };
-    let earlier =
-        history.into_iter().rev().filter(|(_, moved)| moved.to == to).find_map(|(_, moved)| moved.release);
-    Ok(Outset {
+    Ok((
         root,
-        number: least_number(row.as_ref()),
-        current: current(txn, tag, row.as_ref())?,
-        earlier,
-    })
+        history.into_iter().rev().filter(|(_, moved)| moved.to == to).find_map(|(_, moved)| moved.release),
+    ))
 }
 
 /// Checks what needs no catalog, and says of each signature that `by` brought it.

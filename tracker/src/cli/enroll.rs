@@ -119,7 +119,7 @@ impl Enroll {
         self.role.is_of_a_site() && !self.no_renewal
     }
 
-    /// A tracker and credentials in the environment count only on a machine that has no authority of its own.
+    /// A tracker and an admin's credentials in the environment count, unless that tracker's directory is the default one.
     fn is_remote(&self, session: &Session) -> Result<bool> {
         if session.typed.has("tracker") && self.own.is_given() {
             return Err(Kind::Usage
@@ -127,9 +127,14 @@ impl Enroll {
         }
         let is_named_here =
             session.given_data.is_some() || session.database()?.is_some() || self.own.is_given();
-        let is_set_up = !session.common.tracker.is_empty() && session.common.given_credentials().is_some();
-        Ok(session.typed.has("tracker")
-            || (is_set_up && !is_named_here && Authority::existing(&session.data()?)?.is_none()))
+        let given = session.common.given_credentials().and_then(|given| Credentials::load(given).ok());
+        let admin =
+            given.filter(|given| given.identity.role == Role::Admin && !session.common.tracker.is_empty());
+        let Some(admin) = admin.filter(|_| !is_named_here) else { return Ok(session.typed.has("tracker")) };
+        let data = session.data()?;
+        let is_its_home = session::has_own_catalog(&data)
+            && Authority::existing(&data)?.is_some_and(|here| here.id == admin.authority);
+        Ok(session.typed.has("tracker") || !is_its_home)
     }
 
     async fn print_token(&self, session: &Session, is_remote: bool, life: Duration) -> Result<()> {

@@ -90,12 +90,6 @@ impl AuthorityService {
     }
 
     pub(super) async fn invite(&self, access: &Access, request: InviteRequest) -> Result<InviteReply> {
-        if let Some(Identity { name, .. }) =
-            access.as_ref().filter(|admin| admin.tags.is_limit() || admin.sites.is_limit())
-        {
-            return Err(Kind::Denied
-                .because(format!("{name} is held to some tags or sites, and so may enroll nobody")));
-        }
         let (terms, hash) = (required(request.terms)?, fixed(&request.secret_hash)?);
         let role = Role::from_str(&terms.role, false)
             .map_err(|_| Kind::Usage.because("this tracker knows no such role"))?;

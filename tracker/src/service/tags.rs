@@ -16,8 +16,7 @@ use blockferry_proto::{
 use super::shared::SharedCatalog;
 use crate::catalog::{
     moves::{self, TagRequest},
-    pending,
-    releases::{self, Outset},
+    pending, releases,
     tags::{self, Reception},
 };
 
@@ -89,10 +88,22 @@ pub(super) async fn draft_release(
 ) -> Result<ReleaseDraft> {
     let (tag, image) =
         (movable(&access, &request.tag)?, request.image.map(|image| image.parse()).transpose()?);
-    let Outset { root, number, current, earlier } =
-        catalog.read(move |txn| releases::outset(txn, &tag, image)).await?;
-    let (current, earlier) = (current.map(Into::into), earlier.map(Into::into));
-    Ok(ReleaseDraft { seal: root.seal().0.into(), size: root.size, number, current, earlier })
+    catalog
+        .read(move |txn| {
+            let (number, current) = releases::outset(txn, &tag)?;
+            let draft = ReleaseDraft { number, current: current.map(Into::into), ..ReleaseDraft::default() };
+            if request.without_image {
+                return Ok(draft);
+            }
+            let (root, earlier) = releases::subject(txn, &tag, image)?;
+            Ok(ReleaseDraft {
+                seal: root.seal().0.into(),
+                size: root.size,
+                earlier: earlier.map(Into::into),
+                ..draft
+            })
+        })
+        .await
 }
 
 pub(super) async fn releases_of(catalog: &SharedCatalog, request: GetReleasesRequest) -> Result<Releases> {

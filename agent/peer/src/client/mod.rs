@@ -19,14 +19,12 @@ use blockferry_model::{
     tag::Tag,
 };
 use blockferry_proto::{
-    self as proto,
-    plan_request::Subject,
-    status,
+    self as proto, plan_request, status,
     status::{Call, failure_of},
     tracker_client::TrackerClient,
 };
 use futures::{StreamExt, TryStreamExt};
-pub use releases::{Outset, Standing};
+pub use releases::{Outset, Standing, Subject};
 pub use tags::{Move, Moved};
 use tonic::{Response, Streaming, codec::CompressionEncoding};
 
@@ -101,7 +99,7 @@ impl Tracker {
         exclusions: &Exclusions,
         turn: &mut Turn<'_>,
     ) -> Result<Plan> {
-        self.fetch_plan(Subject::Transfer(transfer.to_string()), exclusions, Some(turn)).await
+        self.fetch_plan(plan_request::Subject::Transfer(transfer.to_string()), exclusions, Some(turn)).await
     }
 
     /// A tracker of the first release does not know this call.
@@ -119,15 +117,14 @@ impl Tracker {
         local: bool,
         exclusions: &Exclusions,
     ) -> Result<Plan> {
-        let preview =
-            proto::plan_request::Preview { image: image.to_string(), route: Some(route.into()), local };
-        let plan = self.fetch_plan(Subject::Preview(preview), exclusions, None).await?;
+        let preview = plan_request::Preview { image: image.to_string(), route: Some(route.into()), local };
+        let plan = self.fetch_plan(plan_request::Subject::Preview(preview), exclusions, None).await?;
         Ok(plan.check().map(|()| plan)?)
     }
 
     async fn fetch_plan(
         &self,
-        subject: Subject,
+        subject: plan_request::Subject,
         exclusions: &Exclusions,
         mut turn: Option<&mut Turn<'_>>,
     ) -> Result<Plan> {

@@ -13,13 +13,18 @@ use tonic::{Code, Status};
 
 use super::Tracker;
 
-/// What a signer needs to write a tag's next release.
+/// Where a tag's next release begins.
+#[derive(Clone)]
 pub struct Outset {
-    pub seal: Seal,
-    pub size: u64,
     /// The least that its number may be.
     pub number: u64,
     pub current: Option<Release>,
+}
+
+/// The image that it is to name.
+pub struct Subject {
+    pub seal: Seal,
+    pub size: u64,
     /// For a rollback, the tag's latest release of that image.
     pub earlier: Option<Release>,
 }
@@ -33,31 +38,33 @@ pub struct Standing {
 }
 
 impl Tracker {
-    /// With no image, it is for a rollback.
-    pub async fn outset(&self, tag: &TagName, image: Option<ImageId>) -> Result<Outset> {
-        let request =
-            DraftReleaseRequest { tag: tag.to_string(), image: image.map(|image| image.to_string()) };
+    pub async fn outset(&self, tag: &TagName) -> Result<Outset> {
+        let request = DraftReleaseRequest { tag: tag.to_string(), image: None, without_image: true };
         let draft = self.calls().draft_release(request).await.map_err(explain)?.into_inner();
-        let [current, earlier] = [draft.current, draft.earlier].map(|release| release?.try_into().ok());
-        Ok(Outset {
-            seal: Seal(fixed(&draft.seal)?),
-            size: draft.size,
-            number: draft.number,
-            current,
-            earlier,
-        })
+        Ok(Outset { number: draft.number, current: readable(draft.current) })
+    }
+
+    /// For a signer that does not have the image. With none given, it is for a rollback.
+    pub async fn outset_with(&self, tag: &TagName, image: Option<ImageId>) -> Result<(Outset, Subject)> {
+        let request = DraftReleaseRequest {
+            tag: tag.to_string(),
+            image: image.map(|image| image.to_string()),
+            without_image: false,
+        };
+        let draft = self.calls().draft_release(request).await.map_err(explain)?.into_inner();
+        let subject =
+            Subject { seal: Seal(fixed(&draft.seal)?), size: draft.size, earlier: readable(draft.earlier) };
+        Ok((Outset { number: draft.number, current: readable(draft.current) }, subject))
     }
 
     /// None from a tracker that keeps no releases.
     pub async fn releases(&self, image: ImageId) -> Result<Option<Standing>> {
-        let readable = |releases: Vec<proto::Release>| {
-            releases.into_iter().filter_map(|each| each.try_into().ok()).collect()
-        };
+        let all = |releases: Vec<_>| releases.into_iter().map(Some).filter_map(readable).collect();
         match self.calls().get_releases(GetReleasesRequest { image: image.to_string() }).await {
             Err(status) if status.code() == Code::Unimplemented => Ok(None),
             answer => {
                 let proto::Releases { current, pending } = answer.map_err(failure_of)?.into_inner();
-                Ok(Some(Standing { current: readable(current), pending: readable(pending) }))
+                Ok(Some(Standing { current: all(current), pending: all(pending) }))
             }
         }
     }
@@ -66,4 +73,9 @@ impl Tracker {
 fn explain(status: Status) -> Failure {
     let lacks = hello::heard(status.metadata()).meet([RELEASES], "the tracker").err();
     lacks.filter(|_| status.code() == Code::Unimplemented).unwrap_or_else(|| failure_of(status))
+}
+
+/// One that cannot be read counts as none.
+fn readable(release: Option<proto::Release>) -> Option<Release> {
+    release?.try_into().ok()
 }

@@ -172,10 +172,12 @@ impl Moved {
         let behind = self.behind.iter().map(move |site| {
             format!("{site} has not followed {tag}{meanwhile}; it follows once its daemon runs")
         });
+        // The first firm one is the outcome.
+        let first = self.refused.iter().find(|(_, refusal)| refusal.firm);
         let refused = self
             .refused
             .iter()
-            .filter(|(_, refusal)| !refusal.firm)
+            .filter(move |each| Some(*each) != first)
             .map(|(site, refusal)| self.told(site, refusal));
         behind.chain(refused).chain(self.lacking.iter().map(move |site| {
             format!("{site} loses its path for {tag}, since the image is not available there; run `agent push {tag} --to {site}`")

@@ -21,7 +21,10 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Streaming, metadata::MetadataValue};
 
-use super::{CALLER_METADATA, DestinationEnd, Grant, Inbox, LINK_METADATA, Link, LinkName, QUEUE, SourceEnd};
+use super::{
+    CALLER_METADATA, DestinationEnd, Grant, Idle, Inbox, LINK_METADATA, Link, LinkName, QUEUE, SourceEnd,
+    send,
+};
 use crate::{backoff::backoff, client::Tracker};
 
 /// How long a source has to dial us.
@@ -132,7 +135,7 @@ impl Links {
         once.retry(backoff().with_max_times(DESTINATION_REDIALS)).when(is_passing).await
     }
 
-    async fn dial<Out, In, F: Call<Streaming<In>>>(
+    async fn dial<Out: Idle, In, F: Call<Streaming<In>>>(
         &self,
         name: LinkName,
         address: &Address,
@@ -142,6 +145,10 @@ impl Links {
     ) -> Result<Link<Out, In>> {
         let connection = self.dialer.connect(address, Expect::Site, &meter);
         let (outgoing, queued) = mpsc::channel(QUEUE);
+        // nginx holds a call back until its first message, and ours would wait for the answer.
+        if connection.is_fronted() {
+            send(&outgoing, Out::idle()).await?;
+        }
         let mut request = Request::new(ReceiverStream::new(queued));
         let link_name =
             name.to_string().parse().map_err(|_| Kind::Other.because("a link's name is not ASCII"))?;

@@ -13,7 +13,7 @@ use blockferry_model::{
     hello::Hello,
     ids::{LibraryId, TransferId},
 };
-use blockferry_proto::{FromDestination, FromSource};
+use blockferry_proto::{FromDestination, FromSource, from_destination, from_source};
 pub use dial::Links;
 pub(crate) use grant::Grant;
 pub(crate) use inbox::Inbox;
@@ -47,6 +47,23 @@ pub(crate) struct Link<Out, In> {
 
 pub(crate) type SourceEnd = Link<FromSource, FromDestination>;
 pub(crate) type DestinationEnd = Link<FromDestination, FromSource>;
+
+pub(crate) trait Idle {
+    /// A message that changes nothing at the other end.
+    fn idle() -> Self;
+}
+
+impl Idle for FromSource {
+    fn idle() -> Self {
+        Self { message: Some(from_source::Message::Chunk(Default::default())) }
+    }
+}
+
+impl Idle for FromDestination {
+    fn idle() -> Self {
+        Self { message: Some(from_destination::Message::Wanted(Default::default())) }
+    }
+}
 
 pub(crate) async fn send<T>(outgoing: &mpsc::Sender<T>, message: T) -> Result<()> {
     outgoing.send(message).await.map_err(|_| closed())

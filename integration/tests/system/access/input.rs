@@ -287,7 +287,7 @@ fn damaged_requests_leave_the_tracker_serving_and_its_catalog_whole() {
     send_damaged(
         client,
         "Tracker/DraftRelease",
-        DraftReleaseRequest { tag: "web".into(), image: Some(image.clone()) },
+        DraftReleaseRequest { tag: "web".into(), image: Some(image.clone()), without_image: false },
     );
     send_damaged(client, "Tracker/GetReleases", GetReleasesRequest { image: image.clone() });
     let terms = Terms { name: "paris".into(), role: "site".into(), life: u64::MAX, ..Default::default() };

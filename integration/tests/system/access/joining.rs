@@ -109,6 +109,21 @@ fn an_admin_enrolls_lists_and_revokes_one_certificate_from_elsewhere() {
     for (name, role) in [("held", "admin --sites canary"), ("paris", "site")] {
         realm.member(name, role).tracker(["enroll", "more", "--role", "admin"]).fails(Kind::Denied);
     }
+    let held = realm.member("held", "admin --sites canary");
+    for line in ["revoke ops", "quota --site production --bytes 1"] {
+        held.tracker(line.split(' ')).fails(Kind::Denied).saying("held to some");
+    }
+    agent(&held, "pull web --library tracker/library --site production")
+        .fails(Kind::Denied)
+        .saying("may not speak");
+    // An authority that lies about in the default place is not the one that was meant.
+    realm.lab.tracker_command(["enroll", "stray", "--role", "reader"]).succeeds();
+    for name in ["one", "two"] {
+        assert_eq!(
+            desk.tracker(["enroll", name, "--role", "reader"]).json()["authority"],
+            listed["authority"]
+        );
+    }
     let token = desk.tracker(["enroll", "spare", "--role", "admin", "--token"]).succeeds().text();
     realm.operator(&["revoke", "ops"]).succeeds();
     join(&realm, &token).fails(Kind::Denied).saying("ops was revoked");

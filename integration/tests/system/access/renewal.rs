@@ -9,7 +9,7 @@ use blockferry_model::{failure::Kind, time::Timestamp};
 use super::Realm;
 use crate::fleet::agent;
 
-const LIFE: &str = "site --expires 12s";
+const LIFE: &str = "site --expires 20s";
 
 fn end_of(realm: &Realm, file: &str) -> Timestamp {
     Credentials::read(&realm.lab.path(file)).unwrap().identity.expires

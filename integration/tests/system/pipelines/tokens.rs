@@ -102,7 +102,7 @@ fn keys_are_rotated_and_rules_changed_with_no_restart_and_an_issuer_that_is_down
 
 #[test]
 fn a_push_that_outlasts_its_certificate_is_not_cut() {
-    let scene = Scene::new("life = \"8s\"");
+    let scene = Scene::new("life = \"15s\"");
     let (_issuer, token) = scene.issuer().start(&scene.realm.lab);
     let source = scene.realm.lab.disk("web.img", &disk::noise(1, 2_000_000));
     let pushed = scene.job(&token, "push web.img --tag web:staging --limit 100kB --retry-for 0s").json();

@@ -107,8 +107,10 @@ fn a_site_remembers_its_last_release_through_a_restart_and_a_lost_catalog() {
 #[test]
 fn a_push_that_another_move_overtakes_signs_again() {
     let scene = Scene::new(&[]);
-    scene.fleet.lab.disk("slow", &disk::noise(9, 400_000));
-    let mut slow = scene.release("slow --sign ci --limit 100kB").spawn();
+    scene.fleet.lab.disk("slow", &disk::noise(9, 800_000));
+    let mut slow =
+        agent(&scene.fleet.site("runner"), "push slow --to paris --tag web:stable --sign ci --limit 100kB")
+            .spawn();
     wait_until("the slow push to begin", || scene.daemon.log().contains("receiving"));
     slow.signal(rustix::process::Signal::STOP);
     scene.release("v1 --sign ci").succeeds();
