@@ -119,7 +119,8 @@ impl Enroll {
         self.role.is_of_a_site() && !self.no_renewal
     }
 
-    /// A tracker and an admin's credentials in the environment count, unless that tracker's directory is the default one.
+    /// A tracker and credentials in the environment count if the default directory has no authority. An admin's count
+    /// unless it is that tracker's own.
     fn is_remote(&self, session: &Session) -> Result<bool> {
         if session.typed.has("tracker") && self.own.is_given() {
             return Err(Kind::Usage
@@ -128,13 +129,15 @@ impl Enroll {
         let is_named_here =
             session.given_data.is_some() || session.database()?.is_some() || self.own.is_given();
         let given = session.common.given_credentials().and_then(|given| Credentials::load(given).ok());
-        let admin =
-            given.filter(|given| given.identity.role == Role::Admin && !session.common.tracker.is_empty());
-        let Some(admin) = admin.filter(|_| !is_named_here) else { return Ok(session.typed.has("tracker")) };
+        let Some(given) = given.filter(|_| !is_named_here && !session.common.tracker.is_empty()) else {
+            return Ok(session.typed.has("tracker"));
+        };
         let data = session.data()?;
-        let is_its_home = session::has_own_catalog(&data)
-            && Authority::existing(&data)?.is_some_and(|here| here.id == admin.authority);
-        Ok(session.typed.has("tracker") || !is_its_home)
+        let is_local = Authority::existing(&data)?.is_some_and(|here| {
+            given.identity.role != Role::Admin
+                || (here.id == given.authority && session::has_own_catalog(&data))
+        });
+        Ok(session.typed.has("tracker") || !is_local)
     }
 
     async fn print_token(&self, session: &Session, is_remote: bool, life: Duration) -> Result<()> {

@@ -32,7 +32,7 @@ fn credentials_for_the_canary_cannot_touch_productions_link() {
     for number in [1, 2] {
         agent(&wide, &format!("push v{number} --to canary --to production --tag web:stable")).succeeds();
     }
-    let newcomer = realm.member("tester", "publisher --sites canary");
+    let newcomer = realm.member("tester", "publisher --sites canary,lab");
     realm.lab.sh("ssh-keygen -q -t ed25519 -N '' -f key");
     agent(&newcomer, "tag web:stable v2 --sign key").succeeds();
     for line in ["push v3 --to canary --tag web:stable", "tag web:stable v1", "tag web:stable --rollback"] {
