@@ -110,7 +110,7 @@ fn an_admin_enrolls_lists_and_revokes_one_certificate_from_elsewhere() {
         realm.member(name, role).tracker(["enroll", "more", "--role", "admin"]).fails(Kind::Denied);
     }
     let held = realm.member("held", "admin --sites canary");
-    for line in ["revoke ops", "quota --site production --bytes 1"] {
+    for line in ["revoke ops", "quota --site production --bytes 1GB"] {
         held.tracker(line.split(' ')).fails(Kind::Denied).saying("held to some");
     }
     agent(&held, "pull web --library tracker/library --site production")

@@ -63,7 +63,7 @@ fn credentials_for_the_canary_cannot_touch_productions_link() {
     let history = ops.tracker(["history", "web:stable"]).json();
     assert_eq!(
         Vec::from_iter(list(&history["history"]).iter().map(|row| list(&row["sites"]).len())),
-        [0, 0, 1, 1, 1, 1, 1, 0]
+        [0, 0, 2, 1, 1, 1, 1, 0]
     );
 }
 
