@@ -115,6 +115,10 @@ impl Drop for Process {
     fn drop(&mut self) {
         let _ = self.child.kill();
         let _ = self.child.wait();
+        // libfaketime leaves these behind when it is killed, and they trip up a later process with the same id.
+        for name in ["faketime_shm", "sem.faketime_sem"].iter().filter(|_| self.program.is_shifted()) {
+            let _ = fs::remove_file(format!("/dev/shm/{name}_{}", self.id()));
+        }
         if thread::panicking() {
             eprintln!("---- log of `{}`\n{}", self.program, tail(&written(&self.stderr)));
         }

@@ -65,6 +65,16 @@ impl Program {
         self.env("FAILPOINTS", points)
     }
 
+    /// Sets its clock so many seconds ahead. The `faketime` command would stay between us and the program.
+    pub fn shifted(self, seconds: i64) -> Self {
+        let preloaded = self.env("LD_PRELOAD", "/usr/$LIB/faketime/libfaketimeMT.so.1");
+        preloaded.env("FAKETIME", format!("{seconds:+}")).env("DONT_FAKE_MONOTONIC", "1")
+    }
+
+    pub(crate) fn is_shifted(&self) -> bool {
+        self.environment.contains_key("FAKETIME")
+    }
+
     /// Has a shell line start it, to which it is `"$0" "$@"`. The line should end by `exec`ing it.
     pub fn through(self, line: &str) -> Self {
         let arguments = args!["-c", line, self.path].into_iter().chain(self.arguments).collect();

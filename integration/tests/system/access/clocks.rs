@@ -10,13 +10,6 @@ use super::Realm;
 const HOUR: i64 = 60 * 60;
 const DAY: i64 = 24 * HOUR;
 
-/// Sets a program's clock so many seconds ahead.
-fn shifted(program: Program, seconds: i64) -> Program {
-    let library =
-        Program::new("faketime").args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]).succeeds().text();
-    program.env("LD_PRELOAD", library).env("FAKETIME", format!("{seconds:+}")).env("DONT_FAKE_MONOTONIC", "1")
-}
-
 /// Holds that the words are followed by a time that lies so many seconds from now.
 #[track_caller]
 fn assert_dated(outcome: &Outcome, words: &str, seconds: i64) {
@@ -37,18 +30,18 @@ fn assert_refused(command: &Program, (claim, date): (&str, i64), clock: i64) {
 fn a_wrong_clock_at_the_caller_is_named() {
     let realm = Realm::new();
     let list = realm.member("ci", "reader --expires 1d").agent(["list"]);
-    assert_refused(&shifted(list.clone(), -2 * DAY), ("valid only from ", -DAY), -2 * DAY);
-    assert_refused(&shifted(list, 2 * DAY), ("expired at ", DAY), 2 * DAY);
+    assert_refused(&list.clone().shifted(-2 * DAY), ("valid only from ", -DAY), -2 * DAY);
+    assert_refused(&list.shifted(2 * DAY), ("expired at ", DAY), 2 * DAY);
 }
 
 #[test]
 fn a_wrong_clock_at_the_tracker_is_named() {
     let mut realm = Realm::new();
     let list = realm.member("ci", "reader --expires 1d").agent(["list"]);
-    realm.tracker.restart_with(|program| shifted(program, -2 * DAY));
+    realm.tracker.restart_with(|program| program.shifted(-2 * DAY));
     assert_refused(&list, ("valid only from ", -DAY), -2 * DAY);
     // Now the caller refuses first, and knows only its own clock.
-    realm.tracker.restart_with(|program| shifted(program, 2 * DAY));
+    realm.tracker.restart_with(|program| program.shifted(2 * DAY));
     assert_refused(&list, ("valid only from ", DAY), 0);
 }
 
@@ -61,14 +54,13 @@ fn credentials_that_are_not_valid_by_the_trackers_clock_can_do_nothing() {
         ("early", 3 * DAY, 0, ("valid only from ", 2 * DAY)),
     ];
     for (name, enrolled, clock, claim) in cases {
-        shifted(realm.operator(&["enroll", name, "--role", "admin", "--expires", "12h"]), enrolled)
-            .succeeds();
+        realm.operator(&["enroll", name, "--role", "admin", "--expires", "12h"]).shifted(enrolled).succeeds();
         let site =
             realm.lab.site(name, &realm.tracker.url()).with_env("FERRY_CREDENTIALS", format!("{name}.pem"));
         for command in
             [site.agent(args!["push", source]), site.agent(["list"]), site.tracker(["revoke", name])]
         {
-            assert_refused(&shifted(command, clock), claim, 0);
+            assert_refused(&command.shifted(clock), claim, 0);
         }
     }
 }

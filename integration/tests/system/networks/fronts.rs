@@ -83,10 +83,7 @@ fn behind_nginx_tokens_carry_roles_revocations_and_long_pushes() {
     ci.tracker(["check"]).fails(Kind::Denied).saying("needs the role admin");
     agent(&ci, "list").without_env("FERRY_TOKENS").fails(Kind::Denied).saying("--tokens");
     agent(&ci, "list").env("SSL_CERT_FILE", "blockferry-ca.pem").fails(Kind::Denied).saying("SSL_CERT_FILE");
-    agent(&ci, "list")
-        .through("exec faketime -f +1h \"$0\" \"$@\"")
-        .fails(Kind::Denied)
-        .saying("compare the two clocks");
+    agent(&ci, "list").shifted(3600).fails(Kind::Denied).saying("compare the two clocks");
     realm
         .lab
         .tracker_command(["enroll", "ci", "--role", "admin", "--data", "other", "-o", "foreign.pem"])

@@ -21,8 +21,8 @@ pub(super) struct Issuer<'a> {
     pub(super) signing: &'a str,
     pub(super) claims: &'a [(&'a str, &'a str)],
     pub(super) audience: &'a str,
-    /// How far its clock is off, as `faketime` takes that.
-    pub(super) clock: &'a str,
+    /// How many seconds its clock is ahead.
+    pub(super) clock: i64,
 }
 
 pub(super) fn url(port: &Port) -> String {
@@ -59,10 +59,7 @@ impl Issuer<'_> {
             plugin_module_path="{modules}/plugin" user_auth_scheme_module_path="none""#
         );
         fs::write(home.join("settings"), settings + "\n").unwrap();
-        // `faketime` itself would stay between us and the server.
-        let library = lab.sh("faketime -f +0 printenv LD_PRELOAD");
-        let server =
-            Program::new(usr.join("bin/glewlwyd")).env("LD_PRELOAD", library).env("FAKETIME", self.clock);
+        let server = Program::new(usr.join("bin/glewlwyd")).shifted(self.clock);
         server.args(args!["-c", "settings"]).in_directory(home).listening(self.port)
     }
 

@@ -37,7 +37,7 @@ impl Scene {
     }
 
     fn issuer(&self) -> Issuer<'_> {
-        Issuer { port: &self.port, signing: "rsa", claims: &CLAIMS, audience: &self.authority, clock: "+0" }
+        Issuer { port: &self.port, signing: "rsa", claims: &CLAIMS, audience: &self.authority, clock: 0 }
     }
 
     fn job(&self, token: &str, line: &str) -> Program {

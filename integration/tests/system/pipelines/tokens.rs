@@ -59,7 +59,7 @@ fn a_token_of_the_wrong_issuer_audience_claim_algorithm_or_time_is_refused_with_
         (Issuer { claims: &CLAIMS[..2], ..scene.issuer() }, "needs the claim environment"),
         (Issuer { signing: "rsa-pss", ..scene.issuer() }, "algorithm PS256"),
         (Issuer { signing: "sha", ..scene.issuer() }, "algorithm HS256"),
-        (Issuer { clock: "-1h", ..scene.issuer() }, "has expired"),
+        (Issuer { clock: -3600, ..scene.issuer() }, "has expired"),
     ] {
         let (_running, token) = issuer.start(&scene.realm.lab);
         let refusal = scene.job(&token, "list").fails(Kind::Denied).saying(words);
