@@ -73,7 +73,7 @@ impl Push {
         self.check_site(session).await?;
         let mover = self.signing.mover(session, !self.tags.is_empty()).await?;
         let (began, pacer) = (Instant::now(), Pacer::new(self.transfer.limit));
-        // Credentials that may not move a tag should not find that out after the transfer.
+        // Credentials that may not publish, or move a tag, should not find that out after the work.
         session.dialer.identity().iter().try_for_each(|identity| identity.require(Right::Publish))?;
         for tag in self.tags.iter().filter(|_| session.dialer.keyring().is_some()) {
             session.tracker.check_may_move(tag).await?;

@@ -82,7 +82,8 @@ impl Serve {
         let daemon = Daemon::reachable(agent, url.clone(), url.is_some(), &self.options)?;
         let server = net::server(daemon.monitor().guard())
             .add_service(daemon.service())
-            .add_service(HealthServer::new(daemon.monitor()))
+            // A true request is a few bytes.
+            .add_service(HealthServer::new(daemon.monitor()).max_decoding_message_size(1024))
             .serve_with_incoming(listener.incoming());
         let router = daemon.monitor().router(self.options.insecure);
         let monitoring = OptionFuture::from(monitoring.map(|listener| http::serve(listener, router)));

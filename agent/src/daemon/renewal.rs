@@ -57,7 +57,7 @@ impl Renewal {
         let mut told = None;
         loop {
             let (current, mut changes) = (self.keyring.current(), self.keyring.changes());
-            let left = Duration::from_millis(current.identity.expires.0.saturating_sub(Timestamp::now().0));
+            let left = current.identity.expires.since(Timestamp::now());
             let pause =
                 if left.is_zero() { LONGEST_PAUSE } else { (left / 4).clamp(SHORTEST_PAUSE, LONGEST_PAUSE) };
             if tokio::time::timeout(pause, changes.changed()).await.is_ok() {

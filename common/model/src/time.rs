@@ -39,6 +39,11 @@ impl Timestamp {
     pub fn has_passed(self) -> bool {
         self <= Self::now()
     }
+
+    /// Zero if `earlier` is in fact later.
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_millis(self.0.saturating_sub(earlier.0))
+    }
 }
 
 impl Add<Duration> for Timestamp {

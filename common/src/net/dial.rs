@@ -86,9 +86,7 @@ impl Dialer {
                     let again = tried.swap(true, Relaxed);
                     dialer
                         .trackers
-                        .choose(again, dialer.keyring.is_some() || dialer.pinned.is_none(), |url| {
-                            dialer.candidate(url, &meter)
-                        })
+                        .choose(again, dialer.pinned.is_none(), |url| dialer.candidate(url, &meter))
                         .await?;
                 }
                 let (stream, identity) = dialer.open(&address, expect, &meter).await?;

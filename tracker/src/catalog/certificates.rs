@@ -24,7 +24,7 @@ const JOBS_KEPT_FOR: Duration = Duration::from_secs(60 * 60);
 impl Certificate {
     /// One that is `renewable` gets the same life each time.
     pub(crate) fn new(identity: Identity, renewable: bool) -> Self {
-        let life = identity.expires.0.saturating_sub(identity.issued.0);
+        let life = identity.expires.since(identity.issued).as_millis() as u64;
         Self { identity, renewal: renewable.then_some(life), origin: None }
     }
 

@@ -1,7 +1,5 @@
 //! One-time tokens. The catalog has only the hashes of their secrets.
 
-use std::time::Duration;
-
 use blockferry_model::{
     failure::{Kind, Result},
     time::Timestamp,
@@ -45,7 +43,7 @@ pub(crate) fn spend(catalog: &Catalog, secret: &[u8], request: &[u8]) -> Result<
             None if closes.has_passed() => return Err(refused(&format!("expired at {closes}"))),
             None => {}
         }
-        let (now, life) = (Timestamp::now(), Duration::from_millis(identity.expires.0.saturating_sub(identity.issued.0)));
+        let (now, life) = (Timestamp::now(), identity.expires.since(identity.issued));
         (identity.issued, identity.expires) = (now, now + life);
         let certificate = certificates::enter(txn, certificate)?;
         txn.put(&hash, &Invited { certificate: certificate.clone(), by, closes, spent_by: Some(request) });

@@ -94,7 +94,8 @@ pub(super) fn for_move(
     ImageRow { root, .. }: &ImageRow,
     before: Option<&TagRow>,
 ) -> Result<Option<Release>> {
-    let current = current(txn, &request.tag, before)?.filter(|current| current.statement.seal == root.seal());
+    let last = current(txn, &request.tag, before)?;
+    let current = last.clone().filter(|last| last.statement.seal == root.seal());
     let Some(offered) = &request.release else { return Ok(current.filter(|_| !request.unsigned)) };
     let Statement { tag, number, seal, size, .. } = &offered.statement;
     if let Some(mut current) = current.filter(|current| current.statement == offered.statement) {
@@ -105,8 +106,7 @@ pub(super) fn for_move(
         }
         return Ok(Some(current.within_limits()?));
     }
-    let follows =
-        self::current(txn, tag, before)?.is_none_or(|last| offered.statement.may_follow(&last.statement));
+    let follows = last.is_none_or(|last| offered.statement.may_follow(&last.statement));
     if (*seal, *size) != (root.seal(), root.size) || *number < least_number(before) || !follows {
         return Err(
             Kind::Conflict.because(format!("{tag} has moved since move {number} was signed; sign it again"))

@@ -80,7 +80,7 @@ impl History {
         let mut moves: Vec<_> = session
             .tracker()
             .await?
-            .tags(self.tag.as_ref())
+            .tags_with_releases(self.tag.as_ref())
             .await?
             .into_iter()
             .flat_map(|tag| tag.history)

@@ -10,12 +10,16 @@ use blockferry_model::{
 };
 use blockferry_proto::{
     CertificateSummary, Certified, CertifyRequest, InviteReply, InviteRequest, authority_server,
-    certify_request::Proof, status::answer,
+    certify_request::Proof,
 };
 use clap::ValueEnum;
-use tonic::{Request, Response, Status};
+use tonic::Request;
 
-use super::{gate::caller, shared::SharedCatalog};
+use super::{
+    gate::caller,
+    replies::{Reply, unary},
+    shared::SharedCatalog,
+};
 use crate::{
     authority::{self, Authority, LONGEST_LIFE, Register},
     catalog::{
@@ -34,8 +38,8 @@ pub(crate) struct AuthorityService {
 
 #[tonic::async_trait]
 impl authority_server::Authority for AuthorityService {
-    async fn certify(&self, request: Request<CertifyRequest>) -> Result<Response<Certified>, Status> {
-        answer(async { self.issue(access(&request), request.into_inner()).await.map(Response::new) }).await
+    async fn certify(&self, request: Request<CertifyRequest>) -> Reply<Certified> {
+        unary(self.issue(access(&request), request.into_inner())).await
     }
 }
 

@@ -2,7 +2,7 @@
 
 use blockferry_common::net::{Caller, Peer, access};
 use blockferry_proto::{status::answer, tracker_server::Tracker, *};
-use tonic::{Request, Response, Streaming};
+use tonic::{Request, Streaming};
 
 use super::{
     admin,
@@ -46,7 +46,7 @@ impl Tracker for TrackerService {
     type ListQuotasStream = Stream<Quota>;
 
     async fn get_image(&self, request: Request<GetImageRequest>) -> Reply<Image> {
-        answer(async {
+        unary(async {
             let site = access(&request)?
                 .filter(|identity| identity.role.is_of_a_site())
                 .map(|identity| identity.name);
@@ -54,7 +54,7 @@ impl Tracker for TrackerService {
                 let image = references::resolve_at(txn, &request.get_ref().reference, site.as_ref())?;
                 presence::describe(txn, image)
             });
-            Ok(Response::new(described.await?.into()))
+            Ok(described.await?.into())
         })
         .await
     }
@@ -89,12 +89,9 @@ impl Tracker for TrackerService {
     }
 
     async fn sync(&self, request: Request<SyncRequest>) -> Reply<SyncReply> {
-        answer(async {
-            let access = access(&request)?;
-            let hello = hello::heard(request.metadata());
-            Ok(Response::new(
-                library::sync_library(&self.catalog, access, hello, request.into_inner()).await?,
-            ))
+        let hello = hello::heard(request.metadata());
+        unary(async {
+            library::sync_library(&self.catalog, access(&request)?, hello, request.into_inner()).await
         })
         .await
     }
@@ -111,11 +108,7 @@ impl Tracker for TrackerService {
     }
 
     async fn is_leased(&self, request: Request<IsLeasedRequest>) -> Reply<IsLeasedReply> {
-        answer(async {
-            let access = access(&request)?;
-            Ok(Response::new(library::leased(&self.catalog, access, request.into_inner()).await?))
-        })
-        .await
+        unary(async { library::leased(&self.catalog, access(&request)?, request.into_inner()).await }).await
     }
 
     async fn deliver(&self, request: Request<DeliverRequest>) -> Reply<Stream<DeliverEvent>> {
@@ -140,18 +133,13 @@ impl Tracker for TrackerService {
     }
 
     async fn get_overlap(&self, request: Request<GetOverlapRequest>) -> Reply<Overlap> {
-        answer(async {
-            let access = access(&request)?;
-            Ok(Response::new(self.planning.overlap(access, request.into_inner()).await?))
-        })
-        .await
+        unary(async { self.planning.overlap(access(&request)?, request.into_inner()).await }).await
     }
 
     async fn report(&self, request: Request<ReportRequest>) -> Reply<ReportReply> {
-        answer(async {
-            let access = access(&request)?;
-            self.deliveries.take_report(access, request.into_inner()).await?;
-            Ok(Response::new(ReportReply {}))
+        unary(async {
+            self.deliveries.take_report(access(&request)?, request.into_inner()).await?;
+            Ok(ReportReply {})
         })
         .await
     }
@@ -161,17 +149,13 @@ impl Tracker for TrackerService {
     }
 
     async fn check_grant(&self, request: Request<CheckGrantRequest>) -> Reply<Grant> {
-        answer(async {
-            let access = access(&request)?;
-            Ok(Response::new(self.deliveries.grant(access, request.into_inner()).await?))
-        })
-        .await
+        unary(async { self.deliveries.grant(access(&request)?, request.into_inner()).await }).await
     }
 
     async fn check_peer(&self, request: Request<CheckPeerRequest>) -> Reply<CheckPeerReply> {
-        answer(async {
+        unary(async {
             self.gate.check_standing(&Some(request.get_ref().peer.parse()?)).await?;
-            Ok(Response::new(CheckPeerReply {}))
+            Ok(CheckPeerReply {})
         })
         .await
     }
@@ -196,7 +180,7 @@ impl Tracker for TrackerService {
     }
 
     async fn check(&self, _: Request<CheckRequest>) -> Reply<CheckReply> {
-        answer(async { Ok(Response::new(admin::check_catalog(self.catalog.settled().await?).await?)) }).await
+        unary(async { admin::check_catalog(self.catalog.settled().await?).await }).await
     }
 
     async fn revoke(&self, request: Request<RevokeRequest>) -> Reply<RevokeReply> {

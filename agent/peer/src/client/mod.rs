@@ -70,16 +70,17 @@ impl Tracker {
     }
 
     pub async fn tags(&self, name: Option<&TagName>) -> Result<Vec<Tag>> {
-        collect(
-            self.calls()
-                .list_tags(proto::ListTagsRequest {
-                    name: name.map(ToString::to_string),
-                    with_releases: true,
-                })
-                .await
-                .map_err(failure_of)?,
-        )
-        .await
+        self.list_tags(name, false).await
+    }
+
+    /// Each move comes with its statement and signatures, which are most of the answer's bytes.
+    pub async fn tags_with_releases(&self, name: Option<&TagName>) -> Result<Vec<Tag>> {
+        self.list_tags(name, true).await
+    }
+
+    async fn list_tags(&self, name: Option<&TagName>, with_releases: bool) -> Result<Vec<Tag>> {
+        let request = proto::ListTagsRequest { name: name.map(ToString::to_string), with_releases };
+        collect(self.calls().list_tags(request).await.map_err(failure_of)?).await
     }
 
     pub async fn use_of(&self, library: &LibraryName, image: ImageId) -> Result<Use> {

@@ -64,9 +64,7 @@ impl Pipeline {
     async fn keep_fresh(self, dialer: Dialer, keyring: Keyring) {
         let mut told = None;
         loop {
-            let left = Duration::from_millis(
-                keyring.current().identity.expires.0.saturating_sub(Timestamp::now().0),
-            );
+            let left = keyring.current().identity.expires.since(Timestamp::now());
             tokio::time::sleep((left / 3).max(SHORTEST_PAUSE)).await;
             let has_lapsed = keyring.current().identity.expires.has_passed();
             let dialer = if has_lapsed { dialer.as_stranger(self.authority) } else { dialer.clone() };

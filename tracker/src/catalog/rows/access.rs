@@ -3,10 +3,7 @@
 use blockferry_common::net::{Identity, Serial};
 use blockferry_model::{names::SiteName, tag::Origin, time::Timestamp};
 
-use super::{
-    form::{Stored, record},
-    row::row,
-};
+use super::{form::record, row::row};
 
 /// In PEM.
 #[derive(Clone)]
@@ -51,16 +48,3 @@ pub(crate) struct Invited {
 }
 record!(Invited { certificate: Certificate, by: Option<Identity>, closes: Timestamp, spent_by: Option<[u8; 32]> });
 row!(Invited, Meta, under "invitation ", by [u8; 32]);
-
-/// As in a certificate, where it has a version of its own.
-impl Stored for Identity {
-    type Form = String;
-
-    fn to_form(&self) -> String {
-        self.to_string()
-    }
-
-    fn from_form(text: String) -> Option<Self> {
-        text.parse().ok()
-    }
-}

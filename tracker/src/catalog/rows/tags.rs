@@ -80,19 +80,6 @@ record!(Origin { repository: String, commit: String, run: String });
 record!(Release { statement: Statement, signatures: Vec<Signature> });
 record!(Signature { text: String, by: String, key: String });
 
-/// The text that was signed.
-impl Stored for Statement {
-    type Form = String;
-
-    fn to_form(&self) -> String {
-        self.to_string()
-    }
-
-    fn from_form(text: String) -> Option<Self> {
-        text.parse().ok()
-    }
-}
-
 impl Stored for Patterns {
     type Form = Vec<String>;
 

@@ -2,6 +2,8 @@
 
 use std::num::NonZeroU64;
 
+use blockferry_common::net::Identity;
+use blockferry_model::release::Statement;
 use blockferry_model::{
     block::{Checksum, Fingerprint, Position},
     delivery::{Effort, Level, Rate},
@@ -35,22 +37,24 @@ record!(Level(i32));
 record!(Child { offset: u64, name: NodeName });
 record!(LibraryName { id: LibraryId, site: SiteName });
 
-macro_rules! names {
+macro_rules! texts {
     ($($type:ty),*) => {$(
         impl Stored for $type {
             type Form = String;
 
             fn to_form(&self) -> String {
-                self.as_str().into()
+                self.to_string()
             }
 
             fn from_form(text: String) -> Option<Self> {
-                text.try_into().ok()
+                text.parse().ok()
             }
         }
     )*};
 }
-names!(SiteName, TagName, ImageName, LabelKey, LabelValue);
+texts!(SiteName, TagName, ImageName, LabelKey, LabelValue);
+// An identity as in a certificate, where it has a version of its own; a statement as it was signed.
+texts!(Identity, Statement);
 
 macro_rules! numbered {
     ($type:ty { $($variant:ident = $number:literal),* }) => {
