@@ -3,8 +3,8 @@
 use std::{num::NonZero, sync::Arc};
 
 use blockferry_common::net::{Dialer, Meter};
-use blockferry_engine::{Engine, Workers};
-use blockferry_host::queue::DEFAULT_AT_ONCE;
+use blockferry_engine::{Engine, Workers, plan_from_manifests};
+use blockferry_host::{queue::DEFAULT_AT_ONCE, task::Blocking};
 use blockferry_library::Library;
 use blockferry_model::{
     failure::Result,
@@ -15,7 +15,7 @@ use blockferry_peer::{Links, Registrar, Sender, client::Tracker};
 
 use crate::{
     export::CheckedImage,
-    removal::Remover,
+    removal::{Remover, settle},
     transfer::{Hook, Receiver},
 };
 
@@ -29,6 +29,8 @@ pub struct Agent {
     engine: Arc<Engine>,
     /// Counts this process's connection to the tracker, and the links that it supplies of its own accord.
     meter: Meter,
+    /// It works from depots, and calls no tracker.
+    pub(crate) is_alone: bool,
 }
 
 /// In what a daemon's agent differs from a command's.
@@ -58,7 +60,11 @@ impl Agent {
     }
 
     pub(crate) fn with_duties(self, duties: Duties) -> Self {
-        Self::wired(self.library, self.dialer, self.registrar.tracker().clone(), self.meter, duties)
+        let tracker = self.registrar.tracker().clone();
+        Self {
+            is_alone: self.is_alone,
+            ..Self::wired(self.library, self.dialer, tracker, self.meter, duties)
+        }
     }
 
     fn wired(library: Library, dialer: Dialer, tracker: Tracker, meter: Meter, duties: Duties) -> Self {
@@ -68,11 +74,34 @@ impl Agent {
         let engine = Arc::new(Engine::new(library.clone(), at_once, Workers::threads()));
         let receiver = Receiver::new(engine.clone(), library.clone(), registrar.clone(), links.clone(), hook);
         let sender = Sender::new(links.clone(), &library, at_once);
-        Self { library, registrar, links, receiver: receiver.into(), sender, dialer, engine, meter }
+        Self {
+            library,
+            registrar,
+            links,
+            receiver: receiver.into(),
+            sender,
+            dialer,
+            engine,
+            meter,
+            is_alone: false,
+        }
     }
 
     pub(crate) fn remover(&self) -> Remover<'_> {
-        Remover { library: &self.library, registrar: &self.registrar }
+        Remover { library: &self.library, registrar: self.tracked() }
+    }
+
+    pub(crate) fn alone_if(self, is_alone: bool) -> Self {
+        Self { is_alone, ..self }
+    }
+
+    fn tracked(&self) -> Option<&Registrar> {
+        Some(&self.registrar).filter(|_| !self.is_alone)
+    }
+
+    /// See [`settle`].
+    pub(crate) async fn settle(&self) -> Result<bool> {
+        settle(&self.library, self.tracked()).await
     }
 
     /// Makes a reconstitutable image available. The tracker has yet to be told.
@@ -100,7 +129,10 @@ impl Agent {
     }
 
     async fn plan_by_chance(&self, image: ImageId) -> Result<Plan> {
-        self.registrar.sync().await?;
-        self.registrar.local_plan(image, &Exclusions::default()).await
+        let Some(registrar) = self.tracked() else {
+            return self.library.blocking(move |library| plan_from_manifests(library, image, &[image])).await;
+        };
+        registrar.sync().await?;
+        registrar.local_plan(image, &Exclusions::default()).await
     }
 }

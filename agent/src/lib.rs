@@ -5,6 +5,7 @@
 mod agent;
 pub mod cli;
 mod daemon;
+mod depots;
 mod download;
 mod export;
 mod removal;
@@ -14,6 +15,8 @@ mod transfer;
 mod trust;
 
 pub use agent::Agent;
+pub use blockferry_depot::Location;
 pub use blockferry_library::Library;
 pub use blockferry_peer::{SiteService, client};
 pub use daemon::{Daemon, DaemonOptions};
+pub use depots::LocationParser;

@@ -126,6 +126,7 @@ impl Inflow<'_> {
                         Some(Ok(Arrival::Patched(blocks))) => { self.ledger.patched(blocks.saturating_mul(bytes_in(1))); continue }
                         Some(Ok(Arrival::Frame(frame))) => reception.frame(frame).map(Some).map_err(Failure::from),
                         Some(Ok(Arrival::Parcel(parcel))) => reception.parcel(parcel).map_err(Failure::from),
+                        Some(Ok(Arrival::Blocks(places, blocks))) => reception.blocks(places, blocks).map(Some).map_err(Failure::from),
                         Some(Ok(Arrival::End)) => { ending = Some(Ok(())); continue }
                         Some(Err(failure)) => Err(failure),
                         None => Err(Kind::Interrupted.because("it stopped before its last frame")),

@@ -26,10 +26,12 @@ mod transfer;
 mod workers;
 
 pub use demands::Priority;
-pub use local::LocalImage;
+pub use local::{LocalImage, plan_from_manifests};
 pub use planner::Planner;
 pub use rescue::rescue;
 pub use silence::Silence;
-pub use supply::{Arrival, Bases, MOST_BUFFERED, Mode, Patch, Request, Supply, WholeImages, sequence};
+pub use supply::{
+    Arrival, Bases, MOST_BUFFERED, Mode, Patch, Request, Supply, WholeImages, scratch, sequence,
+};
 pub use transfer::{Claim, Engine, Transfer};
 pub use workers::{Spawn, Workers};

@@ -28,6 +28,7 @@ pub(crate) struct Load {
 enum Encoded {
     Frame(Frame),
     Parcel(Box<Parcel>),
+    Not(Vec<u8>),
 }
 
 impl Load {
@@ -36,6 +37,7 @@ impl Load {
         match &self.encoded {
             Encoded::Frame(frame) => frame.weight(),
             Encoded::Parcel(parcel) => parcel.held_bytes(),
+            Encoded::Not(blocks) => blocks.len(),
         }
     }
 
@@ -44,6 +46,7 @@ impl Load {
         match &self.encoded {
             Encoded::Frame(_) => 3 * MAX_FRAME_BYTES,
             Encoded::Parcel(parcel) => parcel.weight(),
+            Encoded::Not(_) => 0,
         }
     }
 
@@ -52,6 +55,7 @@ impl Load {
         let decoded = match self.encoded {
             Encoded::Frame(frame) => codec::decode(frame, context),
             Encoded::Parcel(parcel) => parcel.open(context),
+            Encoded::Not(blocks) => Ok(blocks),
         };
         let Ok(blocks) = decoded.inspect_err(|failure| tracing::info!("asking for a frame again: {failure}"))
         else {
@@ -92,6 +96,15 @@ impl Reception {
         self.next = extent.end();
         let places = self.places.within(extent).map(|run| run.from.extent(run.blocks)).collect();
         Ok(self.load(Encoded::Frame(frame), places, RangeSet::new()))
+    }
+
+    pub(crate) fn blocks(&mut self, places: Vec<Extent>, blocks: Vec<u8>) -> Result<Load, Malformed> {
+        let fits = blocks.len() <= MAX_FRAME_BYTES
+            && places.iter().all(|place| place.blocks <= FRAME_BLOCKS)
+            && places.iter().map(|place| place.buffer_len()).sum::<usize>() == blocks.len();
+        ensure(fits, "some blocks do not fill their places")?;
+        let load = self.load(Encoded::Not(blocks), places, RangeSet::new());
+        ensure(!load.brings.is_empty(), "it sends blocks that were not asked for").map(|()| load)
     }
 
     /// A parcel that was made for another request may have blocks that this one did not ask for. It is `None` if it

@@ -5,10 +5,15 @@ use blockferry_model::{
     failure::{Kind, Result},
     holding::Holding,
     ids::ImageId,
+    image::Description,
     manifest::Outline,
     plan::Plan,
     runs::Runs,
     units::size,
+};
+use blockferry_planner::{
+    matrix::Layout,
+    plan::{Holder, Numbering, Steps, plan_among},
 };
 
 use crate::transfer::Engine;
@@ -78,19 +83,46 @@ fn own_plan(library: &Library, image: ImageId) -> Result<Option<(Plan, Outline)>
     if writable && !library.records.holding_of(&record).is_sound() {
         return Ok(None);
     }
+    let (plan, outline) = unplanned(library, image, record.description)?;
+    let reused = Runs::in_place(image, outline.spans().iter().map(|span| span.extent));
+    Ok(Some((Plan { reused, ..plan }, outline)))
+}
+
+/// What a library's other sound images can supply of one that it has a manifest of. The plan has no sources.
+pub fn plan_from_manifests(library: &Library, image: ImageId, unusable: &[ImageId]) -> Result<Plan> {
+    let (inventory, mut numbering, mut layout, mut holders) =
+        (library.records.inventory()?, Numbering::default(), Layout::default(), Vec::new());
+    let record = inventory.records.get(&image).ok_or_else(|| library.directory.not_held(image))?;
+    let add = |at, fingerprint: &_| numbering.add(&mut layout, at, Numbering::key(fingerprint));
+    library.manifests.open(image)?.for_each_block(add)?;
+    for (&other, _) in
+        inventory.holdings.iter().filter(|(other, holding)| holding.is_sound() && !unusable.contains(other))
+    {
+        let mut layout = Layout::default();
+        let add = |at, fingerprint: &_| numbering.add_if_known(&mut layout, at, Numbering::key(fingerprint));
+        if library.manifests.open(other).and_then(|manifest| manifest.for_each_block(add)).is_ok() {
+            holders.push(Holder { image: other, layout, is_at_source: false });
+        }
+    }
+    let Steps { reused, arriving, .. } = plan_among(image, &layout, holders)?;
+    Ok(Plan { reused, arriving, ..unplanned(library, image, record.description.clone())?.0 })
+}
+
+/// All of a plan but its runs.
+fn unplanned(library: &Library, image: ImageId, description: Description) -> Result<(Plan, Outline)> {
     let manifest = library.manifests.open(image)?;
     let outline = manifest.outline()?;
     let plan = Plan {
         image,
         size: outline.size(),
         checksum: manifest.checksum(),
-        description: record.description,
+        description,
         site: library.name().site.clone(),
         attempt: 0,
         spans: outline.spans().into(),
-        reused: Runs::in_place(image, outline.spans().iter().map(|span| span.extent)),
+        reused: Runs::default(),
         arriving: Runs::default(),
         sources: Vec::new(),
     };
-    Ok(Some((plan, outline)))
+    Ok((plan, outline))
 }

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use blockferry_codec::{Context, Frame, Parcel, Sequence};
-use blockferry_library::Gathered;
+use blockferry_codec::{Context, Frame, Parcel, Scratch, Sequence};
+use blockferry_library::{Gathered, ScratchFile};
 use blockferry_model::{
+    block::{Blocks, Extent, Position},
     delivery::{Effort, Level, Rate},
     failure::Result,
     runs::Runs,
@@ -69,7 +70,7 @@ pub struct Patch<'a> {
     /// What it leans on. It has images if, and only if, the answer is in parcels.
     pub context: Context,
     /// Frames have the wanted blocks in order, and it is not read past the last of them. Parcels have them in any
-    /// order, each after those that it needs, and are followed by the end.
+    /// order, each after those that it needs, and are followed by the end. So are plain blocks.
     pub arrivals: BoxStream<'a, Result<Arrival>>,
 }
 
@@ -79,6 +80,8 @@ pub enum Arrival {
     Frame(Frame),
     /// None if it cannot be read.
     Parcel(Option<Box<Parcel>>),
+    /// Blocks as they are, end to end, and where in the image they belong.
+    Blocks(Vec<Extent>, Vec<u8>),
     /// The supply is at work, and has encoded so many more blocks.
     Patched(u64),
     End,
@@ -88,4 +91,23 @@ pub enum Arrival {
 pub fn sequence(gathered: Gathered) -> Sequence {
     let length = gathered.extent().blocks;
     Sequence::new(Arc::new(gathered), length)
+}
+
+/// A library's scratch file as the codec uses it.
+pub fn scratch(file: ScratchFile) -> Arc<dyn Scratch> {
+    Arc::new(Spill(file))
+}
+
+struct Spill(ScratchFile);
+
+impl Blocks for Spill {
+    fn read(&self, extent: Extent, buffer: &mut [u8]) -> Result<()> {
+        self.0.read(extent, buffer)
+    }
+}
+
+impl Scratch for Spill {
+    fn write(&self, at: Position, blocks: &[u8]) -> Result<()> {
+        self.0.write(at, blocks)
+    }
 }

@@ -89,6 +89,21 @@ impl Tags {
         self.hold(refused)
     }
 
+    /// With nobody to say what the tags name: removes the paths whose files have changed or vanished.
+    pub fn review(&self, sync: &Lock) -> Result<()> {
+        self.link_all(&BTreeMap::new(), sync)?;
+        let _settled = self.locks.shared(Purpose::Records)?;
+        for (tag, image) in self.images()? {
+            self.date(&tag)?.map_or(Ok(()), |date| self.follow(&tag, image, date, false))?;
+        }
+        Ok(())
+    }
+
+    /// When the move was made that a tag's path shows.
+    pub fn date(&self, tag: &TagName) -> Result<Option<Timestamp>> {
+        Ok(self.link(tag)?.map(|link| link.date))
+    }
+
     /// Leaves these tags' paths as they are, unless their files have changed.
     fn hold(&self, refused: Vec<(&TagName, ImageId, Shortfall)>) -> Result<Refusals> {
         let (linked, mut refusals) =

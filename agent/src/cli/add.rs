@@ -68,7 +68,7 @@ impl AddOptions {
         }
     }
 
-    /// Takes a file into the library, and tells the tracker.
+    /// Takes a file into the library, and tells any tracker.
     pub(super) async fn add(
         &self,
         session: &Session,
@@ -84,6 +84,16 @@ impl AddOptions {
         let scan = Display::scanning(&source.file_name, scanned, |scanned| {
             self.input.take(session, agent, &source, self.description(), scanned)
         });
+        let hang = file::hang(|hung| given.as_deref() == Some(hung));
+        if session.is_alone() {
+            drop(batches);
+            let accepted = tokio::select! {
+                accepted = scan => accepted?,
+                failure = hang => return Err(failure),
+            };
+            source.finish()?;
+            return agent.settle().await.map(|_| accepted);
+        }
         // The connection is made while the scan runs, and a wrong address does not wait for it.
         let (sync, ahead) = (
             session.patience.persist(|| agent.registrar.sync()),
@@ -91,7 +101,7 @@ impl AddOptions {
         );
         let (accepted, _, mut ahead) = tokio::select! {
             done = async { tokio::try_join!(biased; scan, sync, ahead.map(Ok)) } => done?,
-            failure = file::hang(|hung| given.as_deref() == Some(hung)) => return Err(failure),
+            failure = hang => return Err(failure),
         };
         source.finish()?;
         tracing::debug!(image = %accepted.image, "scanned");

@@ -138,7 +138,9 @@ impl InputOptions {
     ) -> Result<Added> {
         let given = match (&self.parent, &layer.header.parent) {
             (Some(reference), _) => Some(session.resolve(Some(agent), reference).await?),
-            (None, Some(named)) if named.parse::<ImageId>().is_err() => known_as(session, named).await?,
+            (None, Some(named)) if named.parse::<ImageId>().is_err() && !session.is_alone() => {
+                known_as(session, named).await?
+            }
             (None, _) => None,
         };
         let parent =

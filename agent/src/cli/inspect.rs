@@ -3,6 +3,8 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use blockferry_common::cli::{release_json, table};
+use blockferry_host::task::Blocking;
+use blockferry_library::Library;
 use blockferry_model::{
     failure::{Kind, Result},
     ids::{ImageId, texts},
@@ -38,7 +40,7 @@ pub(super) struct ShowStatus {
     timeout: Option<Duration>,
 }
 
-/// List the images that the tracker knows, and where each is
+/// List the images that the tracker knows, and where each is. With --depot, those of this site
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  agent list --label commit=abc123")]
 pub(super) struct List {
@@ -87,7 +89,11 @@ impl ShowStatus {
         {
             lines.extend((!items.is_empty()).then(|| format!("{heading:8}{}", items.join(", "))));
         }
-        let releases = session.tracker.releases(image.id).await?.unwrap_or_default().current;
+        let releases = if session.is_alone() {
+            Vec::new()
+        } else {
+            session.tracker.releases(image.id).await?.unwrap_or_default().current
+        };
         lines.extend(
             releases
                 .iter()
@@ -105,7 +111,12 @@ impl ShowStatus {
     }
 
     async fn look(&self, session: &Session, agent: Option<&Agent>) -> Result<Image> {
-        session.tracker.image(&session.resolve(agent, &self.image).await?.to_string()).await
+        let image = session.resolve(agent, &self.image).await?;
+        if !session.is_alone() {
+            return session.tracker.image(&image.to_string()).await;
+        }
+        let found = images_here(session).await?.into_iter().find(|held| held.id == image);
+        found.ok_or_else(|| Kind::NotFound.because(format!("this site does not hold {image}")))
     }
 
     /// An image that no site holds, because it has yet to be added or has left, is absent everywhere.
@@ -144,7 +155,37 @@ impl ShowStatus {
     }
 }
 
+/// What the library alone says, for a site with no tracker.
+async fn images_here(session: &Session) -> Result<Vec<Image>> {
+    let Some(agent) = session.existing_agent()? else { return Ok(Vec::new()) };
+    let describe = |library: &Library| {
+        let (inventory, tags) = (library.records.inventory()?, library.tags.images()?);
+        let images = inventory.records.iter().map(|(&id, record)| {
+            let (size, data) =
+                library.manifests.open(id).and_then(|manifest| manifest.size_and_data()).unwrap_or_default();
+            let tags = tags.iter().filter(|(_, image)| **image == id).map(|(tag, _)| tag.clone()).collect();
+            let sites = [(library.name().site.clone(), inventory.holdings[&id].presence())].into();
+            Image {
+                id,
+                size,
+                data,
+                description: record.description.clone(),
+                tags,
+                added: record.added,
+                sites,
+            }
+        });
+        Ok(images.collect::<Vec<_>>())
+    };
+    let mut images = agent.library.blocking(describe).await?;
+    images.sort_by_key(|image| image.added);
+    Ok(images)
+}
+
 async fn site_to_watch(session: &Session, agent: Option<&Agent>) -> Result<SiteName> {
+    if session.is_alone() {
+        return Ok(session.agent()?.library.name().site.clone());
+    }
     let own = agent.map(|agent| &agent.library.name().site).or(session.site.as_ref());
     let sites = session.tracker.sites().await?;
     let own_daemon =
@@ -166,7 +207,8 @@ impl List {
         session.synced_agent().await?;
         session.warn_of_unknown_sites(self.at.as_slice()).await?;
         session.warn_of_mistaken_site("--at lists the images of one site").await?;
-        let mut images = session.tracker.images().await?;
+        let mut images =
+            if session.is_alone() { images_here(session).await? } else { session.tracker.images().await? };
         for image in &mut images {
             image.sites.retain(|_, presence| presence.status != Status::Absent);
         }

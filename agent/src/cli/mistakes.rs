@@ -8,7 +8,7 @@ use super::Session;
 impl Session {
     /// `--site` names this site, but is easily taken for the site that a command is about.
     pub(super) fn typed_site(&self) -> Option<&SiteName> {
-        self.site.as_ref().filter(|_| self.typed.has("site"))
+        self.site.as_ref().filter(|_| self.typed.has("site") && !self.is_alone())
     }
 
     /// The site that `--site` names, if that is a daemon's and its library is not the one at hand.
@@ -35,7 +35,7 @@ impl Session {
 
     /// A site may join later, or have been forgotten, so a script may be right to ask after it.
     pub(super) async fn warn_of_unknown_sites(&self, asked: &[SiteName]) -> Result<()> {
-        if asked.is_empty() {
+        if asked.is_empty() || self.is_alone() {
             return Ok(());
         }
         let known: Vec<_> =

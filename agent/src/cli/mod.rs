@@ -1,12 +1,14 @@
 //! The `agent` command.
 
 mod add;
+mod depot;
 mod encoding;
 mod input;
 mod inspect;
 mod join;
 mod mistakes;
 mod progress;
+mod publish;
 mod push;
 mod reconstitute;
 mod remove;
@@ -37,7 +39,7 @@ use session::{Session, SiteOptions};
 #[command(
     name = "agent",
     version,
-    after_help = "Example:\n  agent push web-2.img --tracker http://prod.example:7420"
+    after_help = "Examples:\n  agent publish web-2.img --depot s3://disks --tag web:stable\n  agent push web-2.img --tracker http://prod.example:7420"
 )]
 struct Arguments {
     #[command(subcommand)]
@@ -63,6 +65,9 @@ enum SiteCommand {
     Add(add::Add),
     Push(push::Push),
     Pull(transfer::Pull),
+    Publish(publish::Publish),
+    #[command(subcommand)]
+    Depot(depot::DepotCommand),
     Reconstitute(reconstitute::Reconstitute),
     Tree(tree::Tree),
     Status(inspect::ShowStatus),
@@ -110,9 +115,19 @@ pub fn main() -> ExitCode {
 impl SiteCommand {
     async fn run(self, session: &Session) -> Result<()> {
         match self {
+            Self::Push(_) => session.ensure_tracked("`agent publish` writes to a depot")?,
+            Self::Tag(_) => session.ensure_tracked("`agent publish IMAGE --tag TAG` moves a depot's tag")?,
+            Self::Tree(_) => {
+                session.ensure_tracked("`agent reconstitute --parent` writes an overlay without one")?
+            }
+            _ => {}
+        }
+        match self {
             Self::Add(command) => command.run(session).await,
             Self::Push(command) => command.run(session).await,
             Self::Pull(command) => command.run(session).await,
+            Self::Publish(command) => command.run(session).await,
+            Self::Depot(command) => command.run(session).await,
             Self::Reconstitute(command) => command.run(session).await,
             Self::Tree(command) => command.run(session).await,
             Self::Status(command) => command.run(session).await,

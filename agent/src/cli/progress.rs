@@ -51,6 +51,11 @@ impl Display {
         self.show("writing", Some(done as f64 / all as f64), text);
     }
 
+    /// Shows work on so many bytes.
+    pub(super) fn working(&self, what: &str, done: u64, all: u64) {
+        self.show(what, Some(done as f64 / all.max(1) as f64), format!("{} of {}", size(done), size(all)));
+    }
+
     pub(super) fn downloading(&self, done: u64, all: Option<u64>) {
         let text = size(done) + &all.map_or(String::new(), |all| format!(" of {}", size(all)));
         self.show("downloading", all.map(|all| done as f64 / all.max(1) as f64), text);

@@ -69,7 +69,7 @@ impl Reconstitute {
             Ok(warnings) => warnings.into_iter().for_each(|warning| session.output.warn(warning)),
             Err(failure) => {
                 // A holder may have lost its status.
-                let _ = agent.registrar.sync().await;
+                let _ = agent.settle().await;
                 return Err(failure);
             }
         }
@@ -81,7 +81,7 @@ impl Reconstitute {
 async fn make_available(session: &Session, agent: &Agent, image: ImageId) -> Result<()> {
     let built = agent.reconstitute(image).await;
     let writable = agent.library.blocking(|library| Ok(library.directory.is_writable())).await?;
-    let told = if writable { agent.registrar.tell_tracker().await } else { Ok(false) };
+    let told = if writable { agent.settle().await } else { Ok(false) };
     if built.and(told)? && agent.library.blocking(|library| library.locks.is_served()).await? {
         transfer::hand_over(session, agent, image).await?;
     }

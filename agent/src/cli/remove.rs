@@ -59,7 +59,7 @@ impl Remove {
             if !agent.library.blocking(move |library| library.records.has_trace_of(image)).await? {
                 // A removal that a crash cut short may have left only the tracker to be told.
                 agent.library.blocking(|library| library.sweeper.sweep()).await?;
-                agent.registrar.sync().await?;
+                agent.settle().await?;
                 return Err(agent.library.directory.not_held(image));
             }
             images.insert(image);

@@ -12,14 +12,15 @@ use futures::future::OptionFuture;
 use tonic_health::pb::health_server::HealthServer;
 
 use super::Session;
-use crate::daemon::{Daemon, DaemonOptions, renewal::Renewal};
+use crate::daemon::{Daemon, DaemonOptions, FollowOptions, Follower, renewal::Renewal};
 
 /// Run this site's daemon, which sends and receives images when the tracker says so
 ///
-/// It dials the tracker, so a site that nobody can reach can still be a source and a destination.
+/// It dials the tracker, so a site that nobody can reach can still be a source and a destination. With --depot it has
+/// no tracker, and keeps the tags that it follows current by itself.
 #[derive(clap::Args)]
 #[command(
-    after_help = "Example:\n  agent serve --tracker https://prod.example:7420 --credentials paris.pem \\\n    --listen 0.0.0.0:7421 --advertise https://paris.example:7421"
+    after_help = "Examples:\n  agent serve --depot https://cdn.example/disks --follow web:stable\n  agent serve --tracker https://prod.example:7420 --credentials paris.pem \\\n    --listen 0.0.0.0:7421 --advertise https://paris.example:7421"
 )]
 pub(super) struct Serve {
     /// Where to accept other sites' connections
@@ -37,6 +38,8 @@ pub(super) struct Serve {
 
     #[command(flatten)]
     options: DaemonOptions,
+    #[command(flatten)]
+    following: FollowOptions,
 }
 
 /// None for a site that cannot be dialled, which spares others the wait to find that out.
@@ -50,6 +53,17 @@ fn parse_advertised(text: &str) -> Result<Advertised> {
 impl Serve {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
         let (keyring, identity) = (session.dialer.keyring(), session.dialer.identity());
+        match (session.is_alone(), self.following.tags.is_empty()) {
+            (true, true) => {
+                return Err(
+                    Kind::Usage.because("say which of the depot's tags to keep current, with --follow TAG")
+                );
+            }
+            (false, false) => {
+                return Err(Kind::Usage.because("--follow needs a depot to follow; give --depot"));
+            }
+            _ => {}
+        }
         if session.typed.has("retry_for") {
             session.output.warn("--retry-for has no effect: a daemon never stops trying");
         }
@@ -73,26 +87,38 @@ impl Serve {
                  give another --library, or delete that one if it holds nothing"
             )));
         }
-        let renewal = keyring.zip(session.credentials.clone()).map(|(keyring, given)| Renewal {
-            dialer: session.dialer.clone(),
-            keyring: keyring.clone(),
-            file: Credentials::file(&given).map(Into::into),
-            library: agent.library.root().into(),
-        });
+        let renewal = keyring.zip(session.credentials.clone()).filter(|_| !session.is_alone()).map(
+            |(keyring, given)| Renewal {
+                dialer: session.dialer.clone(),
+                keyring: keyring.clone(),
+                file: Credentials::file(&given).map(Into::into),
+                library: agent.library.root().into(),
+            },
+        );
         let daemon = Daemon::reachable(agent, url.clone(), url.is_some(), &self.options)?;
         let server = net::server(daemon.monitor().guard())
-            .add_service(daemon.service())
+            .add_optional_service((!session.is_alone()).then(|| daemon.service()))
             // A true request is a few bytes.
             .add_service(HealthServer::new(daemon.monitor()).max_decoding_message_size(1024))
             .serve_with_incoming(listener.incoming());
         let router = daemon.monitor().router(self.options.insecure);
         let monitoring = OptionFuture::from(monitoring.map(|listener| http::serve(listener, router)));
         let failed = |error| Kind::Other.because(format!("the server failed: {error}"));
+        let ready = || session.output.listening(&listening);
+        let work = async {
+            if !session.is_alone() {
+                return daemon.run(ready).await;
+            }
+            ready();
+            match (Follower { daemon: &daemon, depots: &session.depots, options: &self.following })
+                .run()
+                .await {}
+        };
         tokio::select! {
             stopped = server => stopped.map_err(failed),
             Some(stopped) = monitoring => stopped.map_err(failed),
             Some(never) = OptionFuture::from(renewal.as_ref().map(Renewal::run)) => match never {},
-            failure = daemon.run(|| session.output.listening(&listening)) => Err(failure),
+            failure = work => Err(failure),
         }
     }
 }

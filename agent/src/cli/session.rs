@@ -6,16 +6,23 @@ use blockferry_common::{
     cli::{CommonOptions, Output, Typed},
     net::{Dialer, Meter},
 };
+use blockferry_depot::{Depot, Location};
 use blockferry_host::task::Blocking;
 use blockferry_library::Library;
 use blockferry_model::{
+    delivery::Rate,
     failure::{Failure, Kind, Result},
     ids::ImageId,
     names::SiteName,
 };
 use blockferry_peer::client::Tracker;
 
-use crate::{agent::Agent, daemon::renewal, retry::Patience};
+use crate::{
+    agent::Agent,
+    daemon::renewal,
+    depots::{Depots, LocationParser},
+    retry::Patience,
+};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Common options")]
@@ -28,6 +35,11 @@ pub(super) struct SiteOptions {
     #[arg(long, global = true, env = "FERRY_LIBRARY", value_name = "DIR")]
     library: Option<PathBuf>,
 
+    /// Use this depot, and no tracker: a directory, s3://BUCKET/PREFIX, oci://HOST/REPOSITORY, or to read, an http(s)
+    /// URL. Any that follow it stand in for it
+    #[arg(long = "depot", global = true, value_name = "DEPOT", value_parser = LocationParser)]
+    depots: Vec<Location>,
+
     /// How long to keep trying after a restart or a cut link
     #[arg(long, global = true, default_value = "5m", value_parser = humantime::parse_duration, value_name = "DURATION")]
     retry_for: Duration,
@@ -35,6 +47,8 @@ pub(super) struct SiteOptions {
 
 pub(super) struct Session {
     pub(super) output: Output,
+    /// With any of these, the tracker is never called.
+    pub(super) depots: Vec<Location>,
     pub(super) tracker: Tracker,
     pub(super) meter: Meter,
     pub(super) dialer: Dialer,
@@ -51,8 +65,8 @@ pub(super) struct Session {
 
 impl Session {
     pub(super) async fn new(common: &CommonOptions, options: SiteOptions, typed: Typed) -> Result<Self> {
-        let (SiteOptions { site, library, retry_for }, dialer, meter) =
-            (options, common.dialer().await?, Meter::default());
+        let (SiteOptions { site, library, depots, retry_for }, meter) = (options, Meter::default());
+        let dialer = if depots.is_empty() { common.dialer().await? } else { common.silent_dialer()? };
         let library_is_named = library.is_some();
         let library = library.or_else(|| dirs::data_dir().map(|data| data.join("blockferry")));
         dialer
@@ -63,6 +77,7 @@ impl Session {
         let (tracker, patience) = (Tracker::connect(&dialer, &meter), Patience::new(retry_for));
         Ok(Self {
             output: common.output(),
+            depots,
             tracker,
             meter,
             dialer,
@@ -74,6 +89,34 @@ impl Session {
             library_is_named,
             typed,
         })
+    }
+
+    pub(super) fn is_alone(&self) -> bool {
+        !self.depots.is_empty()
+    }
+
+    pub(super) fn open_depots(&self, limit: Option<Rate>) -> Result<Depots> {
+        Depots::open(&self.depots, self.retry_for, limit)
+    }
+
+    /// For a command that works on one depot.
+    pub(super) fn sole_depot(&self, limit: Option<Rate>) -> Result<(Depot, Depots)> {
+        let depots = self.open_depots(limit)?;
+        match &depots.all[..] {
+            [only] => Ok((only.clone(), depots)),
+            [] => Err(Kind::Usage.because("say where the depot is, with --depot")),
+            _ => Err(Kind::Usage.because("this works on one depot; run it once for each")),
+        }
+    }
+
+    /// For a command that has no meaning without a tracker.
+    pub(super) fn ensure_tracked(&self, instead: &str) -> Result<()> {
+        if self.is_alone() {
+            Err(Kind::Usage
+                .because(format!("this command works through a tracker, and takes no --depot; {instead}")))
+        } else {
+            Ok(())
+        }
     }
 
     /// This site's agent, with a new library if there is none.
@@ -130,6 +173,9 @@ impl Session {
             }
             return Ok(None);
         };
+        if self.is_alone() {
+            return Ok(Some(agent));
+        }
         match agent.registrar.sync().await {
             Err(failure) if failure.kind == Kind::Denied => Ok(None),
             synced => synced.map(|_| Some(agent)),
@@ -138,6 +184,7 @@ impl Session {
 
     fn agent_of(&self, library: Library) -> Agent {
         Agent::connected(library, self.dialer.clone(), self.tracker.clone(), self.meter.clone())
+            .alone_if(self.is_alone())
     }
 
     fn default_site(&self) -> Result<SiteName> {
@@ -161,7 +208,7 @@ impl Session {
                 .flatten()
                 .is_some_and(|record| record.description.answers_to(&name)))
         };
-        if !agent.library.blocking(is_its_name).await? {
+        if !self.is_alone() && !agent.library.blocking(is_its_name).await? {
             agent.registrar.vouch_for(reference, image).await?;
         }
         Ok(image)
@@ -172,6 +219,9 @@ impl Session {
     pub(super) async fn resolve(&self, agent: Option<&Agent>, reference: &str) -> Result<ImageId> {
         if let Ok(image) = reference.parse() {
             return Ok(image);
+        }
+        if self.is_alone() {
+            return self.resolve_alone(agent.map(|agent| &agent.library), reference).await;
         }
         match self.tracker.image(reference).await {
             Ok(image) => Ok(image.id),
@@ -185,6 +235,29 @@ impl Session {
                     .ok_or(failure)
             }
             Err(failure) => Err(failure),
+        }
+    }
+
+    /// A tag means what the depot says, unless that is out of reach. A name means what the library does.
+    async fn resolve_alone(&self, library: Option<&Library>, reference: &str) -> Result<ImageId> {
+        let depots = Depots::open(&self.depots, Duration::ZERO, None)?;
+        let tagged = match reference.parse() {
+            Ok(tag) => depots.tagged(library, &tag).await,
+            Err(_) => Ok(None),
+        };
+        if let Ok(Some(tagged)) = tagged {
+            return Ok(tagged.last.image);
+        }
+        let text = reference.to_owned();
+        if let Some(library) = library
+            && let Some(image) = library.blocking(move |library| find(library, &text, true)).await?
+        {
+            return Ok(image);
+        }
+        tagged?;
+        match library {
+            Some(library) => Ok(depots.resolve(library, reference).await?.image),
+            None => Ok(depots.find(reference).await?.image),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Makes the moves of `agent push` and `agent tag`, signed if a key was given.
+//! Makes the moves of `agent push` and `agent tag`, and the releases of `agent publish`. They are signed if a key was given.
 
 use std::time::Duration;
 
@@ -87,7 +87,8 @@ impl Mover<'_> {
             return Ok(());
         }
         let reference = printable(reference);
-        self.session.output.warn(format!("only the tracker says that {reference} is {image}; to sign without trusting it, give the whole uuid"));
+        let who = if self.session.is_alone() { "depot" } else { "tracker" };
+        self.session.output.warn(format!("only the {who} says that {reference} is {image}; to sign without trusting it, give the whole uuid"));
         Ok(())
     }
 
@@ -173,16 +174,36 @@ impl Mover<'_> {
     }
 
     async fn sign(&self, step: Move, outset: &Outset, subject: &Subject) -> Result<Move> {
-        let (session, Move { tag, image, .. }) = (self.session, &step);
-        self.check_image(tag, *image, subject)?;
-        let joined = self.to_join(tag, outset, subject).filter(|_| image.is_some());
+        self.check_image(&step.tag, step.image, subject)?;
+        let release = self.release(&step.tag, outset, subject, step.image.is_some()).await?;
+        Ok(step.with_release(release))
+    }
+
+    pub(super) fn signs(&self) -> bool {
+        !self.keys.is_empty()
+    }
+
+    /// Whether a move with no signature may follow one that had one.
+    pub(super) fn may_drop_signatures(&self) -> bool {
+        self.options.unsigned
+    }
+
+    /// The tag's next release, or if it `may_join` that, its current one with more signatures.
+    pub(super) async fn release(
+        &self,
+        tag: &TagName,
+        outset: &Outset,
+        subject: &Subject,
+        may_join: bool,
+    ) -> Result<Release> {
+        let joined = self.to_join(tag, outset, subject).filter(|_| may_join);
         let mut release = joined.unwrap_or_else(|| self.begin(tag, outset, subject));
         for key in &self.keys {
             if !has_signed(key, &release) {
-                release.signatures.push(key.sign(&release.statement, &session.author()).await?);
+                release.signatures.push(key.sign(&release.statement, &self.session.author()).await?);
             }
         }
-        Ok(step.with_release(release.within_limits()?))
+        Ok(release.within_limits()?)
     }
 
     /// The tracker chooses a rollback's image, so that must be one that this signer has released under this tag.

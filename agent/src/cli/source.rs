@@ -5,6 +5,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use blockferry_common::net::web::WebAddress;
 use blockferry_disk::{Input, Stamp};
 use blockferry_host::task::blocking;
 use blockferry_library::STANDARD_INPUT;
@@ -17,7 +18,7 @@ use tokio_util::sync::CancellationToken;
 use super::{Session, progress::Display};
 use crate::{
     agent::Agent,
-    download::{Checksum, Download, Downloaded, WebAddress},
+    download::{Checksum, Download, Downloaded},
 };
 
 /// Whether it is neither standard input nor meant as a URL.
@@ -67,7 +68,9 @@ impl Source {
             return Ok(Self { given: given.into(), file_name, content: Content::Unchecked });
         }
         // A wrong address or credentials must not wait for a download.
-        session.patience.persist(|| agent.registrar.sync()).await?;
+        if !session.is_alone() {
+            session.patience.persist(|| agent.registrar.sync()).await?;
+        }
         let (path, directory, retry_for) =
             (given.to_owned(), agent.library.partials.downloads(), session.retry_for);
         let stop = CancellationToken::new();

@@ -11,7 +11,7 @@ use blockferry_model::{
     delivery::{Destination, Receipt},
     failure::{Failure, Result},
     ids::ImageId,
-    image::Presence,
+    image::{Description, Presence},
     names::{SiteName, printable},
     plan::Plan,
     runs::Runs,
@@ -29,6 +29,8 @@ pub(super) struct Summary {
     pub(super) failures: Vec<(Destination, Failure)>,
     pub(super) tags: Vec<Moved>,
     pub(super) examined: Examined,
+    /// To depots, if the command itself has used any.
+    pub(super) requests: Option<u64>,
 }
 
 /// What was learned of a file that was pushed. Its warnings have been shown, and are still due in the JSON.
@@ -50,6 +52,11 @@ pub(super) fn presence_json(presence: &Presence) -> Value {
 }
 
 impl Summary {
+    pub(super) fn of(image: ImageId) -> Self {
+        let (receipts, failures, tags, examined) = Default::default();
+        Self { image, receipts, failures, tags, examined, requests: None }
+    }
+
     /// The first destination's failure, if any failed.
     pub(super) fn outcome(&self) -> Result<()> {
         self.failures.first().map_or(Ok(()), |(_, failure)| Err(failure.clone()))
@@ -121,6 +128,7 @@ impl Summary {
             "image": self.image, "sites": sites, "failed": failed, "bytes": bytes, "seconds": seconds, "tags": tags,
             "releases": releases, "behind": behind, "found": self.examined.found, "warnings": self.examined.warnings,
         });
+        self.requests.into_iter().for_each(|requests| document["requests"] = requests.into());
         if let Err(failure) = &outcome {
             document["error"] = failure_json(failure);
         }
@@ -128,13 +136,22 @@ impl Summary {
     }
 }
 
-pub(super) async fn print_plans(
+/// What a dry run knows beside its plans.
+pub(super) struct Background {
+    /// Of the holders.
+    pub(super) descriptions: BTreeMap<ImageId, Description>,
+    pub(super) sites: BTreeMap<SiteName, Presence>,
+    pub(super) wire: u64,
+}
+
+/// There is at least one, and all are of one image.
+pub(super) fn print_plans(
     session: &Session,
-    image: ImageId,
     plans: &[Plan],
+    background: Background,
     examined: Examined,
 ) -> Result<()> {
-    let image = session.tracker.image(&image.to_string()).await?;
+    let (image, whole, data) = (plans[0].image, plans[0].size, plans[0].data());
     let (mut rows, mut steps, mut sites) = (Vec::new(), Vec::new(), BTreeMap::new());
     for plan in plans {
         let parts = [(&plan.site, &plan.reused, "reuse")].into_iter();
@@ -142,7 +159,7 @@ pub(super) async fn print_plans(
             parts.chain(plan.sources.iter().map(|source| (&source.site, &source.sends, "send")))
         {
             for (holder, bytes) in by_holder(runs, plan.size) {
-                let description = session.tracker.image(&holder.to_string()).await?.description;
+                let description = background.descriptions.get(&holder).unwrap_or(&plan.description);
                 rows.push(vec![
                     plan.site.to_string(),
                     action.into(),
@@ -154,18 +171,22 @@ pub(super) async fn print_plans(
                 steps.push(json!({"to": plan.site, "action": action, "from": from, "holder": holder, "bytes": bytes}));
             }
         }
-        sites.insert(&plan.site, presence_json(&image.sites.get(&plan.site).cloned().unwrap_or_default()));
+        sites.insert(
+            &plan.site,
+            presence_json(&background.sites.get(&plan.site).cloned().unwrap_or_default()),
+        );
     }
     let missing: u64 = plans.iter().map(Plan::missing_bytes).sum();
-    let reused = image.data * plans.len() as u64 - missing;
-    let bytes = json!({"size": image.size, "data": image.data, "reused": reused, "missing": missing, "wire": session.meter.bytes()});
+    let reused = data * plans.len() as u64 - missing;
+    let bytes =
+        json!({"size": whole, "data": data, "reused": reused, "missing": missing, "wire": background.wire});
     let text = format!(
         "{}\n{} would be reused, and {} sent before compression. No blocks were moved.",
         table(&["TO", "ACTION", "FROM", "HOLDER", "NAME", ">BYTES"], rows),
         size(reused),
         size(missing)
     );
-    session.output.print(&json!({"image": image.id, "sites": sites, "bytes": bytes, "plan": steps, "found": examined.found, "warnings": examined.warnings}), &text)
+    session.output.print(&json!({"image": image, "sites": sites, "bytes": bytes, "plan": steps, "found": examined.found, "warnings": examined.warnings}), &text)
 }
 
 fn by_holder(runs: &Runs, image_size: u64) -> BTreeMap<ImageId, u64> {

@@ -7,10 +7,11 @@ use std::{
 };
 
 use blockferry_common::net::Pacer;
+use blockferry_depot::DepotPlanner;
+use blockferry_host::task::Blocking;
 use blockferry_model::{
     delivery::{Destination, Effort, Level, Order, Rate, Route},
     failure::Result,
-    hello::Features,
     ids::ImageId,
     plan::Exclusions,
 };
@@ -19,13 +20,15 @@ use futures::future::{join_all, try_join_all};
 use super::{
     Session,
     progress::Display,
-    summary::{self, Examined, Summary},
+    summary::{self, Background, Examined, Summary},
 };
 use crate::{agent::Agent, transfer::Delivery, trust::TrustOptions};
 
-/// Make an image available at this site, from every live site that holds its blocks
+/// Make an image available at this site, from every live site that holds its blocks, or from a depot
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  agent pull web:stable --limit 50Mbit")]
+#[command(
+    after_help = "Examples:\n  agent pull web:stable --limit 50Mbit\n  agent pull web:stable --depot https://cdn.example/disks"
+)]
 pub(super) struct Pull {
     /// A uuid, a prefix of one, a name or a tag
     image: String,
@@ -64,6 +67,9 @@ impl Pull {
         session.warn_of_mistaken_site("to bring an image there, use `agent push --to`").await?;
         let (began, agent, here) = (Instant::now(), session.agent()?, vec![Destination::Caller]);
         self.trust.policy()?.into_iter().for_each(|policy| agent.library.releases.insist_on(policy));
+        if session.is_alone() {
+            return self.pull_from_depots(session, &agent, began).await;
+        }
         session.patience.persist(|| agent.registrar.sync()).await?;
         let image = session.patience.persist(|| session.resolve(Some(&agent), &self.image)).await?;
         session.patience.persist(|| self.check_release(&agent, image)).await?;
@@ -72,6 +78,39 @@ impl Pull {
         }
         let summary = self.transfer.deliver(session, Some(&agent), image, here, &Pacer::default()).await;
         summary.print(session, began, summary.outcome())
+    }
+
+    async fn pull_from_depots(&self, session: &Session, agent: &Agent, began: Instant) -> Result<()> {
+        let (depots, site) = (session.open_depots(self.transfer.limit)?, &agent.library.name().site);
+        let wanted = depots.resolve(&agent.library, &self.image).await?;
+        let order = self.transfer.order(wanted.image);
+        if self.transfer.dry_run {
+            let plan = DepotPlanner::new(depots.all, agent.library.clone(), order)
+                .make_plan(&Exclusions::default())
+                .await?;
+            let held = agent.library.blocking(|library| library.records.inventory()).await?;
+            let background = Background {
+                descriptions: held
+                    .records
+                    .iter()
+                    .map(|(&image, record)| (image, record.description.clone()))
+                    .collect(),
+                sites: held
+                    .holdings
+                    .get(&order.image)
+                    .map(|holding| (site.clone(), holding.presence()))
+                    .into_iter()
+                    .collect(),
+                wire: depots.traffic.read.bytes(),
+            };
+            return summary::print_plans(session, &[plan], background, Examined::default());
+        }
+        let display = Display::default();
+        let receipt =
+            agent.receiver.pull(&depots, wanted, order, |progress| display.transfer(site, progress)).await?;
+        drop(display);
+        let (receipts, requests) = ([(site.clone(), receipt)].into(), Some(depots.traffic.requests()));
+        Summary { receipts, requests, ..Summary::of(order.image) }.print(session, began, Ok(()))
     }
 
     /// A daemon that shares the library may check less than this command was told to.
@@ -103,10 +142,32 @@ pub(super) async fn preview(
     let (routes, none) = (routes(agent, destinations), Exclusions::default());
     let plans =
         try_join_all(routes.iter().map(|route| session.tracker.preview(image, route, false, &none))).await?;
-    summary::print_plans(session, image, &plans, examined).await
+    let mut descriptions = BTreeMap::new();
+    for plan in &plans {
+        for holder in plan.sources.iter().flat_map(|source| source.sends.files()).chain(plan.reused.files()) {
+            descriptions.insert(holder, session.tracker.image(&holder.to_string()).await?.description);
+        }
+    }
+    let sites = session.tracker.image(&image.to_string()).await?.sites;
+    summary::print_plans(
+        session,
+        &plans,
+        Background { descriptions, sites, wire: session.meter.bytes() },
+        examined,
+    )
 }
 
 impl TransferOptions {
+    fn order(&self, image: ImageId) -> Order {
+        Order {
+            stage: self.stage,
+            limit: self.limit,
+            compression: self.compression,
+            effort: self.effort,
+            ..Order::of(image)
+        }
+    }
+
     /// Delivers the image to every destination, side by side. One's failure does not stop the others.
     pub(super) async fn deliver(
         &self,
@@ -118,17 +179,7 @@ impl TransferOptions {
     ) -> Summary {
         let routes = routes(agent, destinations);
         let limit = self.limit.map(|limit| limit.share(routes.len()));
-        let (order, display) = (
-            Order {
-                image,
-                stage: self.stage,
-                limit,
-                compression: self.compression,
-                effort: self.effort,
-                requires: Features::NONE,
-            },
-            &Display::default(),
-        );
+        let (order, display) = (Order { limit, ..self.order(image) }, &Display::default());
         let deliveries = routes.into_iter().map(|route| async move {
             let delivery = Delivery {
                 tracker: &session.tracker,
@@ -148,13 +199,7 @@ impl TransferOptions {
             };
             session.patience.persist(attempt).await.map_err(|failure| (delivery.route.destination, failure))
         });
-        let mut summary = Summary {
-            image,
-            receipts: BTreeMap::new(),
-            failures: Vec::new(),
-            tags: Vec::new(),
-            examined: Examined::default(),
-        };
+        let mut summary = Summary::of(image);
         for outcome in join_all(deliveries).await {
             match outcome {
                 Ok((site, receipt)) => drop(summary.receipts.insert(site, receipt)),

@@ -84,7 +84,7 @@ async fn check(agent: &Agent, images: &[ImageId]) -> Vec<Finding> {
 async fn restore_manifest(agent: &Agent, image: ImageId) -> Result<()> {
     let is_lost =
         move |library: &Library| Ok(library.directory.is_writable() && !library.manifests.is_whole(image));
-    if !agent.library.blocking(is_lost).await? {
+    if agent.is_alone || !agent.library.blocking(is_lost).await? {
         return Ok(());
     }
     let size = agent.registrar.tracker().image(&image.to_string()).await?.size;
@@ -98,7 +98,7 @@ async fn tidy(agent: &Agent, images: Vec<ImageId>) -> Result<()> {
         library.sweeper.sweep()
     };
     agent.library.blocking(withdraw).await?;
-    agent.registrar.tell_tracker().await.map(drop)
+    agent.settle().await.map(drop)
 }
 
 /// `differs` is the word for what became of a holder that does.

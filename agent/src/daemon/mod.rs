@@ -1,6 +1,7 @@
 //! A site's daemon: it takes jobs over a connection that it opened, and keeps its library in order.
 
 mod capacity;
+mod follower;
 mod monitor;
 pub(crate) mod renewal;
 mod upkeep;
@@ -21,6 +22,7 @@ use blockferry_model::{
 use blockferry_peer::{Followed, SiteService, backoff};
 use blockferry_proto::{Heartbeat, job, site_server::SiteServer, status, status::Call};
 use capacity::CapacityOptions;
+pub(crate) use follower::{FollowOptions, Follower};
 use futures::{StreamExt, stream};
 use monitor::Monitor;
 use parking_lot::Mutex;
@@ -119,7 +121,7 @@ impl Daemon {
         Monitor {
             site: library.name().site.clone(),
             records: library.records.clone(),
-            tracker: registrar.tracker().clone(),
+            tracker: Some(registrar.tracker().clone()).filter(|_| !self.agent.is_alone),
             transfers: receiver.transfers.clone(),
             keyring: dialer.keyring().cloned(),
             attended: self.attended.subscribe(),

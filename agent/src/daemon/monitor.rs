@@ -34,10 +34,11 @@ const ASK_FOR: Duration = Duration::from_secs(5);
 pub(crate) struct Monitor {
     pub(super) site: SiteName,
     pub(super) records: Arc<Records>,
-    pub(super) tracker: Tracker,
+    /// None for a site that follows depots.
+    pub(super) tracker: Option<Tracker>,
     pub(super) transfers: Transfers,
     pub(super) keyring: Option<Keyring>,
-    /// Whether the daemon's line to the tracker is up.
+    /// Whether the daemon's line to the tracker is up, or its last look at its depots went well.
     pub(super) attended: watch::Receiver<bool>,
 }
 
@@ -49,6 +50,9 @@ impl Monitor {
         };
         let health = async |State(monitor): State<Self>| match *monitor.attended.borrow() {
             true => Ok("ok\n"),
+            false if monitor.tracker.is_none() => {
+                Err(Refusal(Kind::Interrupted.because("a tag could not be followed")))
+            }
             false => Err(Refusal(Kind::Interrupted.because("not connected to the tracker"))),
         };
         Router::new()
@@ -70,7 +74,8 @@ impl Monitor {
     /// Only the tracker knows of revocations, and one that cannot be reached revokes nothing.
     async fn check_standing(&self, identity: Identity) -> Result<()> {
         identity.check_expiry()?;
-        let (mut calls, peer) = (self.tracker.calls(), identity.to_string());
+        let Some(tracker) = &self.tracker else { return Ok(()) };
+        let (mut calls, peer) = (tracker.calls(), identity.to_string());
         match tokio::time::timeout(ASK_FOR, calls.check_peer(CheckPeerRequest { peer })).await {
             Ok(Err(status)) => Some(failure_of(status)).filter(|failure| failure.kind == Kind::Denied),
             _ => None,
@@ -82,7 +87,11 @@ impl Monitor {
         let holdings = self.records.blocking(|records| records.inventory()).await?.holdings;
         let suspect = holdings.values().filter(|holding| **holding == Holding::Suspect).count() as u64;
         let mut scrape = Scrape::new("agent", &self.transfers, [&self.site]);
-        scrape.gauge("connected", "Whether the line to the tracker is up", (*self.attended.borrow()).into());
+        scrape.gauge(
+            "connected",
+            "Whether the line to the tracker is up, or the depots' tags are followed",
+            (*self.attended.borrow()).into(),
+        );
         scrape.gauge("images", "Images that are available or staged", holdings.len() as u64 - suspect);
         scrape.gauge("suspect_images", "Images whose files have changed or vanished", suspect);
         if let Some(keyring) = &self.keyring {

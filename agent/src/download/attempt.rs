@@ -2,21 +2,17 @@
 
 use std::time::{Duration, Instant};
 
-use blockferry_common::net::public::cause;
+use blockferry_common::net::{
+    public::cause,
+    web::{Call, Patience, SILENCE, Setback, Web, WebAddress, extent, header},
+};
 use blockferry_library::{Edition, PartialDownload};
 use blockferry_model::{failure::Kind, units::size};
 use reqwest::{
-    Response, StatusCode,
-    header::{CONTENT_RANGE, DATE, ETAG, HeaderMap, IF_RANGE, LAST_MODIFIED, RANGE, TRANSFER_ENCODING},
+    Method, Response, StatusCode,
+    header::{DATE, ETAG, HeaderMap, IF_RANGE, LAST_MODIFIED, RANGE, TRANSFER_ENCODING},
 };
 
-use super::{
-    Patience, Setback, WebAddress,
-    request::{get, header},
-};
-
-/// As long as a link between sites may be silent.
-const SILENCE: Duration = Duration::from_secs(25);
 const SAVE_EVERY: Duration = Duration::from_secs(1);
 
 /// Says whether the server marked where the file ends.
@@ -73,7 +69,7 @@ async fn begin(
         let asked = [(RANGE, format!("bytes={from}-")), (IF_RANGE, known.validator.clone())];
         let headers =
             asked.into_iter().filter_map(|(name, value)| Some((name, value.parse().ok()?))).collect();
-        let response = get(address, &headers).await?;
+        let response = get(address, headers).await?;
         // Some servers heed the range, and not its condition.
         if extent(&response) == Some((from, Some(known.length)))
             && edition(&response, known.length) == Some(known.clone())
@@ -85,7 +81,7 @@ async fn begin(
     }
     let response = match whole {
         Some(response) => response,
-        None => get(address, &HeaderMap::new()).await?,
+        None => get(address, HeaderMap::new()).await?,
     };
     let Some((0, total)) = extent(&response) else {
         return Err(Kind::Other
@@ -99,15 +95,12 @@ async fn begin(
     Ok((response, total))
 }
 
-/// Where in the file the body begins, and how long the file is.
-fn extent(response: &Response) -> Option<(u64, Option<u64>)> {
-    match response.status() {
-        StatusCode::RANGE_NOT_SATISFIABLE => None,
-        StatusCode::PARTIAL_CONTENT => {
-            let (range, total) = header(response, CONTENT_RANGE)?.strip_prefix("bytes ")?.split_once('/')?;
-            Some((range.split_once('-')?.0.parse().ok()?, Some(total.parse().ok()?)))
-        }
-        _ => Some((0, response.content_length())),
+/// An answer with a file or a part of one, or the refusal of a range.
+async fn get(address: &WebAddress, headers: HeaderMap) -> Result<Response, Setback> {
+    let answer = Web::default().send(&Call { headers, ..Call::new(Method::GET, address.0.clone()) }).await?;
+    match answer.status().as_u16() {
+        200 | 203 | 206 | 416 => Ok(answer.response),
+        _ => Err(answer.refusal(WebAddress::HOW_TO_ENTER)),
     }
 }
 

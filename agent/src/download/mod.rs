@@ -1,18 +1,14 @@
 //! Fetches a file from a web server: whole, or not at all. It knows nothing of disks or libraries.
 
-mod address;
 mod attempt;
 mod checksum;
-mod patience;
-mod request;
 
 use std::{io::Read, path::Path, time::Duration};
 
-pub(crate) use address::WebAddress;
+use blockferry_common::net::web::{Patience, WebAddress};
 use blockferry_library::PartialDownload;
 use blockferry_model::failure::{Failure, Kind, OnFile, Result};
 pub(crate) use checksum::Checksum;
-use patience::Patience;
 use tokio_util::sync::CancellationToken;
 
 /// Its calls block.
@@ -36,24 +32,6 @@ pub(crate) struct Downloaded {
 impl Downloaded {
     pub(crate) fn path(&self) -> &Path {
         self.partial.path()
-    }
-}
-
-/// Why an attempt ended.
-enum Setback {
-    /// Trying again would change nothing.
-    Final(Failure),
-    /// No answer came.
-    Unanswered(Failure),
-    /// The server says to come back, and perhaps when.
-    Busy(Failure, Option<Duration>),
-    /// The body began, and did not end.
-    Cut(Failure),
-}
-
-impl From<Failure> for Setback {
-    fn from(failure: Failure) -> Self {
-        Self::Final(failure)
     }
 }
 

@@ -9,7 +9,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use blockferry_engine::rescue;
+use blockferry_engine::{plan_from_manifests, rescue};
 use blockferry_host::task::Blocking;
 use blockferry_library::{Library, Lock, Purpose, Record, Stored};
 use blockferry_model::{
@@ -19,14 +19,26 @@ use blockferry_model::{
     plan::{Exclusions, Plan},
 };
 use blockferry_peer::{Registrar, client::Use};
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, TryStreamExt, future::OptionFuture, stream};
 pub(crate) use spared::{Spared, spared};
 
 const QUESTIONS_AT_ONCE: usize = 32;
 
 pub(crate) struct Remover<'a> {
     pub(crate) library: &'a Library,
-    pub(crate) registrar: &'a Registrar,
+    /// None at a site that has no tracker.
+    pub(crate) registrar: Option<&'a Registrar>,
+}
+
+/// Has the tag paths, and any tracker, catch up with a change to the library. It is false unless a tracker has heard.
+pub(crate) async fn settle(library: &Library, registrar: Option<&Registrar>) -> Result<bool> {
+    match registrar {
+        Some(registrar) => registrar.tell_tracker().await,
+        None => library
+            .blocking(|library| library.tags.review(&library.locks.exclusive(Purpose::Sync)?))
+            .await
+            .map(|()| false),
+    }
 }
 
 impl Remover<'_> {
@@ -47,10 +59,10 @@ impl Remover<'_> {
         };
         let mut kept = self.library.blocking(detach).await?;
         images.retain(|image| !kept.contains_key(image));
-        match self.registrar.sync().await {
+        match OptionFuture::from(self.registrar.map(Registrar::sync)).await {
             // Removing is how the tracker's own site makes room for the catalog.
-            Err(failure) if failure.kind == Kind::NoSpace => {}
-            synced => drop(synced?),
+            Some(Err(failure)) if failure.kind == Kind::NoSpace => {}
+            synced => drop(synced.transpose()?),
         }
         let mut waiting = Waiting { began: Instant::now(), patience, told: false };
         let removal = loop {
@@ -115,7 +127,7 @@ impl Remover<'_> {
                 })
             })
             .await?;
-        self.registrar.tell_tracker().await?;
+        settle(self.library, self.registrar).await?;
         Ok(spared)
     }
 
@@ -127,9 +139,15 @@ impl Remover<'_> {
         unusable: Vec<ImageId>,
         records: &BTreeMap<ImageId, Arc<Record>>,
     ) -> Result<Plan> {
+        let Some(registrar) = self.registrar else {
+            return self
+                .library
+                .blocking(move |library| plan_from_manifests(library, image, &unusable))
+                .await;
+        };
         let mut exclusions = Exclusions { unusable, lost: Vec::new() };
         loop {
-            let plan = self.registrar.local_plan(image, &exclusions).await?;
+            let plan = registrar.local_plan(image, &exclusions).await?;
             let gone =
                 Vec::from_iter(plan.reused.files().into_iter().filter(|file| !records.contains_key(file)));
             if gone.is_empty() {
@@ -150,8 +168,8 @@ impl Remover<'_> {
     }
 
     async fn uses(&self, images: &BTreeSet<ImageId>) -> Result<Vec<(ImageId, Use)>> {
-        let ask =
-            async |image| Ok((image, self.registrar.tracker().use_of(self.library.name(), image).await?));
+        let Some(registrar) = self.registrar else { return Ok(Vec::new()) };
+        let ask = async |image| Ok((image, registrar.tracker().use_of(self.library.name(), image).await?));
         stream::iter(images.iter().copied()).map(ask).buffered(QUESTIONS_AT_ONCE).try_collect().await
     }
 

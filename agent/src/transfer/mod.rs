@@ -1,9 +1,11 @@
-//! A transfer as the tracker sees it: ordering one, and being its destination.
+//! A transfer as the tracker sees it: ordering one, and being its destination. Also one from a depot, with no tracker.
 
 mod deliver;
 mod hook;
+mod pull;
 mod receive;
 mod report;
+mod sources;
 
 pub(crate) use deliver::Delivery;
 pub(crate) use hook::Hook;

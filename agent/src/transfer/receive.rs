@@ -15,14 +15,14 @@ use blockferry_model::{
 use blockferry_peer::{Links, Postponed, Registrar, TrackerPlanner};
 use tracing::Instrument;
 
-use super::{Hook, report::Reporter};
+use super::{Hook, report::Reporter, sources::Sources};
 
 /// With more missing than this, giving the tracker the fingerprints takes long enough to be felt.
 const SLOW_TO_SETTLE: u64 = 8 << 20;
 
 pub(crate) struct Receiver {
-    engine: Arc<Engine>,
-    library: Library,
+    pub(super) engine: Arc<Engine>,
+    pub(super) library: Library,
     registrar: Registrar,
     links: Links,
     hook: Option<Hook>,
@@ -85,7 +85,8 @@ impl Receiver {
         transfer: &Transfer,
         postpone: Option<impl FnOnce(Postponed)>,
     ) -> Result<Receipt> {
-        let (image, planner) = (order.image, TrackerPlanner::new(id, &self.registrar, &self.links));
+        let (image, live) = (order.image, TrackerPlanner::new(id, &self.registrar, &self.links));
+        let planner = Sources::new(live, self.registrar.tracker(), &self.library, order);
         let releases = self.registrar.offered(image).await?;
         self.registrar.admit(image, releases.clone()).await?;
         let announced = async {
@@ -107,12 +108,12 @@ impl Receiver {
         }
         drop(claim);
         synced?;
-        let receipt = Receipt { wire: planner.wire(), ..transfer.receipt() };
+        let receipt = planner.complete(transfer.receipt());
         self.library.blocking(move |library| complete(receipt, library, image)).await
     }
 
     /// Runs the site's hook, unless that has accepted the image before.
-    async fn hand_over(&self, image: ImageId, releases: Option<Vec<Release>>) -> Result<()> {
+    pub(super) async fn hand_over(&self, image: ImageId, releases: Option<Vec<Release>>) -> Result<()> {
         let Some(hook) = &self.hook else { return Ok(()) };
         let look = move |Library { directory, locks, records, .. }: &Library| {
             let (lease, _settled) = (locks.lease(image)?, locks.shared(Purpose::Records)?);
@@ -135,7 +136,7 @@ impl Receiver {
 }
 
 /// Tidies up, and fills in how the image now stands in the library.
-fn complete(receipt: Receipt, library: &Library, image: ImageId) -> Result<Receipt> {
+pub(super) fn complete(receipt: Receipt, library: &Library, image: ImageId) -> Result<Receipt> {
     let Library { directory, manifests, records, sweeper, .. } = library;
     if let Err(failure) = sweeper.sweep() {
         directory.warn_once(format!("cannot tidy the library: {failure}"));

@@ -134,7 +134,7 @@ fn time(text: &str) -> Result<Timestamp, String> {
     };
     let read = || {
         let whole = [8, 12, 14].contains(&digits.len()).then(|| format!("{digits:0<14}"))?;
-        let moment = DateTime::strptime("%Y%m%d%H%M%S", whole).ok()?.to_zoned(zone).ok()?;
+        let moment = DateTime::strptime("%Y%m%d%H%M%S", whole).ok()?.to_zoned_datetime(zone).ok()?;
         Some(Timestamp::default() + Duration::from_secs(moment.timestamp().as_second().try_into().ok()?))
     };
     read().ok_or_else(|| {

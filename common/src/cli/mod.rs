@@ -80,6 +80,13 @@ impl CommonOptions {
             .heeding_proxies())
     }
 
+    /// One with the credentials that were given. Making it calls nobody.
+    pub fn silent_dialer(&self) -> Result<Dialer> {
+        Ok(self
+            .bare_dialer()?
+            .showing(self.given_credentials().map(Credentials::load).transpose()?.map(Into::into)))
+    }
+
     pub async fn dialer(&self) -> Result<Dialer> {
         let authority =
             self.authority.as_deref().filter(|given| !given.is_empty()).map(str::parse::<AuthorityId>);

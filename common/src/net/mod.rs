@@ -25,6 +25,7 @@ mod server;
 mod tls_error;
 mod token;
 mod trackers;
+pub mod web;
 
 use std::time::Duration;
 

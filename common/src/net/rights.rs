@@ -96,7 +96,7 @@ pub(super) fn entry(path: &str) -> Option<Entry> {
         )
         | ("Site", "Supply") => Right::Hold,
         ("Tracker", "MoveTag" | "DraftRelease") => Right::Publish,
-        ("Tracker", "GetOverlap" | "Report" | "ArrangeRelay" | "CheckPeer" | "Attend")
+        ("Tracker", "GetOverlap" | "GetDepots" | "Report" | "ArrangeRelay" | "CheckPeer" | "Attend")
         | ("Site", "Fetch") => Right::Receive,
         ("Tracker", "Backup" | "Check" | "ListCertificates") => Right::Administer,
         ("Tracker", "Invite" | "Revoke" | "RevokeCertificate" | "SetQuota") => Right::Govern,

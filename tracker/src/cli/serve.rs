@@ -3,7 +3,7 @@
 use blockferry_common::net::Access;
 use std::path::PathBuf;
 
-use blockferry_agent::{Agent, Daemon, DaemonOptions, Library};
+use blockferry_agent::{Agent, Daemon, DaemonOptions, Library, Location, LocationParser};
 use blockferry_common::net::{Credentials, Keyring, Listener, Role};
 use blockferry_host::durable;
 use blockferry_model::{
@@ -64,6 +64,10 @@ pub(super) struct Serve {
     /// Rules by which a pipeline's ID token is traded for a certificate. The file may be changed at any time
     #[arg(long, value_name = "FILE")]
     issuers: Option<PathBuf>,
+
+    /// A depot from which sites take what no live site can send; may be repeated. Each site reads it itself
+    #[arg(long = "depot", value_name = "DEPOT", value_parser = LocationParser)]
+    depots: Vec<Location>,
 
     #[command(flatten)]
     authority: OwnAuthority,
@@ -154,10 +158,19 @@ impl Serve {
             register(&catalog, &itself, &name, url)?;
             Some(daemon)
         };
-        let catalog = SharedCatalog::new(catalog);
+        let (catalog, depots) =
+            (SharedCatalog::new(catalog), self.depots.iter().map(Location::in_full).collect());
         let Services { tracker, analysis, credentials: issuing, upkeep, guard, counts } = Services::new(
             &catalog,
-            Setup { default_site: site.clone(), authority, issuers, itself, own_library, is_advertised },
+            Setup {
+                default_site: site.clone(),
+                authority,
+                issuers,
+                itself,
+                own_library,
+                is_advertised,
+                depots,
+            },
         );
         let routes =
             server::routes(tracker, analysis, issuing, daemon.as_ref(), Fitness::of(catalog.direct()))

@@ -143,6 +143,7 @@ impl Session {
             itself: None,
             own_library: None,
             is_advertised: false,
+            depots: Vec::new(),
         };
         let Services { tracker, analysis, guard, .. } = Services::new(&SharedCatalog::new(catalog), setup);
         let (dialer, incoming) = net::in_process()?;

@@ -28,6 +28,7 @@ pub(crate) struct TrackerService {
     pub(super) daemons: Daemons,
     pub(super) deliveries: Deliveries,
     pub(super) planning: Planning,
+    pub(super) depots: Vec<String>,
 }
 
 #[tonic::async_trait]
@@ -134,6 +135,10 @@ impl Tracker for TrackerService {
 
     async fn get_overlap(&self, request: Request<GetOverlapRequest>) -> Reply<Overlap> {
         unary(async { self.planning.overlap(access(&request)?, request.into_inner()).await }).await
+    }
+
+    async fn get_depots(&self, _: Request<GetDepotsRequest>) -> Reply<Depots> {
+        unary(async { Ok(Depots { depots: self.depots.clone() }) }).await
     }
 
     async fn report(&self, request: Request<ReportRequest>) -> Reply<ReportReply> {

@@ -27,6 +27,8 @@ pub(crate) struct Setup {
     pub(crate) own_library: Option<LibraryId>,
     /// That site has one address for all. Otherwise callers reach it at the address that they reached the tracker by.
     pub(crate) is_advertised: bool,
+    /// As destinations are told of them.
+    pub(crate) depots: Vec<String>,
 }
 
 pub(crate) struct Services {
@@ -41,7 +43,7 @@ pub(crate) struct Services {
 
 impl Services {
     pub(crate) fn new(catalog: &SharedCatalog, setup: Setup) -> Self {
-        let Setup { default_site, authority, issuers, itself, own_library, is_advertised } = setup;
+        let Setup { default_site, authority, issuers, itself, own_library, is_advertised, depots } = setup;
         let (authority, own_site) =
             (authority.map(Arc::new), OwnSite(own_library.filter(|_| !is_advertised)));
         let gate = Gate { catalog: catalog.clone(), itself, listed: Arc::default() };
@@ -71,6 +73,7 @@ impl Services {
             },
             planning: Planning { catalog: catalog.clone(), default_site: default_site.clone(), own_site },
             sites: Sites { default: default_site, built_in: own_library },
+            depots,
         };
         Self {
             tracker,

@@ -112,6 +112,11 @@ impl Job {
         (!places.is_empty()).then_some(Self { rank: 1, places, streams: Vec::new() })
     }
 
+    /// Parcels that are opened in the order of their jobs' ranks find all that they lean on.
+    pub fn rank(&self) -> usize {
+        self.rank
+    }
+
     pub fn places(&self) -> &[Extent] {
         &self.places
     }

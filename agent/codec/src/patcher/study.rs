@@ -42,6 +42,13 @@ pub struct Aim {
     pub cores: usize,
 }
 
+impl Aim {
+    /// At the greatest effort, a second of work is still expected to save so many bytes.
+    pub const LEAST_BYTES_A_SECOND: f64 = 5000.0;
+    /// What all of a process's jobs have at the greatest effort.
+    pub const MOST_MEMORY: usize = 720 << 20;
+}
+
 /// What a study needs from the machine that it runs on.
 pub struct Surroundings<'a> {
     pub scratch: Arc<dyn Scratch>,

@@ -10,7 +10,7 @@ use blockferry_model::{
     block::{Checksum, Fingerprint, MAX_BLOCKS, Position, bytes_in},
     failure::{Failure, Kind, OnFile, Result},
     ids::ImageId,
-    manifest::{MAX_CHILDREN, MAX_SPAN_BLOCKS, Outline, Prover, Root, SpanNode},
+    manifest::{MAX_CHILDREN, MAX_SPAN_BLOCKS, NodeName, Outline, Prover, Root, SpanNode},
 };
 
 use super::{Entry, Header, VERSION, branch_over};
@@ -108,18 +108,32 @@ impl Manifest {
         Ok(span)
     }
 
-    pub fn outline(&self) -> Result<Outline> {
-        let (mut prover, mut checksum, mut unvisited) =
-            (Prover::default(), Checksum::default(), Vec::from_iter(self.top));
+    /// Gives `take` each span in order: where it starts, its name and its node.
+    pub fn for_each_span(&self, mut take: impl FnMut(Position, NodeName, &SpanNode)) -> Result<()> {
+        let mut unvisited = Vec::from_iter(self.top);
         while let Some(entry) = unvisited.pop() {
             if entry.is_span() {
-                let span = self.span(&entry)?;
-                checksum ^= Checksum::of(&span.fingerprints);
-                prover.add(entry.start, &span);
+                take(entry.start, entry.name, &self.span(&entry)?);
             } else {
                 unvisited.extend(self.children(&entry)?.into_iter().rev());
             }
         }
+        Ok(())
+    }
+
+    /// Gives `take` the place and the fingerprint of each block that is not zeros, in order.
+    pub fn for_each_block(&self, mut take: impl FnMut(Position, &Fingerprint)) -> Result<()> {
+        self.for_each_span(|start, _, span| {
+            (0..).zip(&span.fingerprints).for_each(|(offset, fingerprint)| take(start + offset, fingerprint))
+        })
+    }
+
+    pub fn outline(&self) -> Result<Outline> {
+        let (mut prover, mut checksum) = (Prover::default(), Checksum::default());
+        self.for_each_span(|start, _, span| {
+            checksum ^= Checksum::of(&span.fingerprints);
+            prover.add(start, span);
+        })?;
         self.ensure(checksum == self.header.checksum)?;
         prover.finish(self.root().image(), self.header.size).map_err(|_| damaged(&self.path))
     }

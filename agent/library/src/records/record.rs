@@ -1,7 +1,7 @@
 //! What is stored about one image. Its fields are those of `records/UUID.json`.
 
 use std::{
-    collections::BTreeSet,
+    collections::{BTreeMap, BTreeSet},
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
 };
@@ -14,6 +14,7 @@ use blockferry_host::durable::parent;
 use blockferry_model::{
     ids::ImageId,
     image::Description,
+    names::TagName,
     runs::{Place, Runs},
     time::Timestamp,
 };
@@ -34,6 +35,9 @@ pub struct Record {
     /// It has no bytes and was added without `--format`, so it is probably what a failed build left. No tag may name it.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub unmeant: bool,
+    /// The tags under which it came from a depot, and when each last did. With no tracker, pruning goes by these.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub taken_as: BTreeMap<TagName, Timestamp>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -26,7 +26,7 @@ use blockferry_proto::{
 use futures::{StreamExt, TryStreamExt};
 pub use releases::{Outset, Standing, Subject};
 pub use tags::{Move, Moved};
-use tonic::{Response, Streaming, codec::CompressionEncoding};
+use tonic::{Code, Response, Streaming, codec::CompressionEncoding};
 
 /// One connection to the tracker, shared by its clones.
 #[derive(Clone)]
@@ -108,6 +108,14 @@ impl Tracker {
         let request = proto::GetOverlapRequest { transfer: transfer.to_string(), images: texts(others) };
         let proto::Overlap { missing, shared } = self.calls().get_overlap(request).reply().await?;
         Ok(Overlap { missing, shared })
+    }
+
+    /// The depots that stand in for live sources. They may hold passwords. An earlier release has none.
+    pub async fn depots(&self) -> Result<Vec<String>> {
+        match self.calls().get_depots(proto::GetDepotsRequest {}).await {
+            Err(status) if status.code() == Code::Unimplemented => Ok(Vec::new()),
+            answer => Ok(answer.map_err(failure_of)?.into_inner().depots),
+        }
     }
 
     /// A plan that moves nothing. A `local` one names no sources for what is missing.

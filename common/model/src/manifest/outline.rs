@@ -57,6 +57,11 @@ impl Outline {
         })
     }
 
+    /// Each span's place and name. There are none while the outline is only claimed.
+    pub fn named_spans(&self) -> impl Iterator<Item = (Extent, NodeName)> {
+        (0..self.spans.len()).filter_map(|index| Some((self.spans[index].extent, self.name(index)?)))
+    }
+
     fn name(&self, index: usize) -> Option<NodeName> {
         match self.spans[index].mark {
             Mark::Name(name) => Some(name),

@@ -6,7 +6,7 @@ use blockferry_model::runs::{Origin, Run, Runs};
 use rangemap::RangeSet;
 use roaring::RoaringTreemap;
 
-/// The number that a fingerprint gets when it is first seen. Ids are never reused, and never leave the tracker.
+/// The number that a fingerprint gets when it is first seen. Ids are never reused, and never leave whoever plans.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct BlockId(pub u64);
 

@@ -1,5 +1,6 @@
 //! Decides where each block of an image comes from.
 
+mod among;
 mod references;
 mod suppliers;
 #[cfg(test)]
@@ -10,6 +11,7 @@ use std::{
     ops::Range,
 };
 
+pub use among::{Holder, Numbering, plan_among};
 use blockferry_model::{
     block::Position,
     failure::Result,

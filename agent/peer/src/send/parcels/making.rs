@@ -2,14 +2,12 @@
 
 use std::{pin::pin, sync::Arc};
 
-use blockferry_codec::{
-    Aim, FRAME_BLOCKS, ImageIndex, Job, Mix, Offered, Patcher, Scratch, Strength, Surroundings,
-};
+use blockferry_codec::{Aim, FRAME_BLOCKS, ImageIndex, Job, Mix, Offered, Patcher, Strength, Surroundings};
 use blockferry_disk::scattered_files;
+use blockferry_engine::scratch;
 use blockferry_host::task::{blocking, cores};
-use blockferry_library::ScratchFile;
 use blockferry_model::{
-    block::{Blocks, Extent, Position, bytes_in, count},
+    block::{Position, bytes_in, count},
     delivery::{Effort, Level},
     failure::{Kind, Result},
 };
@@ -25,13 +23,11 @@ use super::{
 use crate::send::frames::FIRST_BATCH_BLOCKS;
 
 /// For the jobs of one process together, at the greatest effort. At any other they have half.
-const JOB_MEMORY: usize = 720 << 20;
+const JOB_MEMORY: usize = Aim::MOST_MEMORY;
 /// No job is begun beside others while so many bytes of parcels wait for those.
 const MOST_HELD: usize = 64 << 20;
 /// A job has no more until the link's rate is known. They may be of a stream that a slow link would have unpacked.
 const PROBING_BLOCKS: u64 = 384;
-/// At the greatest effort, a second of work is still expected to save so many bytes.
-const LEAST_BYTES_A_SECOND: f64 = 5000.0;
 
 /// Shares [`JOB_MEMORY`] out.
 #[derive(Clone)]
@@ -58,8 +54,7 @@ impl Patching<'_> {
         if dispatch.unmade.is_empty() {
             return Ok(());
         }
-        let (materials, aim, scratch) =
-            (self.materials.clone(), self.aim(), Arc::new(Spill(self.patches.scratch())));
+        let (materials, aim, scratch) = (self.materials.clone(), self.aim(), scratch(self.patches.scratch()));
         let (wanted, sent) = (std::mem::take(&mut dispatch.unmade), dispatch.sent());
         let study = blocking(move || {
             let scattered = |index: ImageIndex| {
@@ -76,7 +71,7 @@ impl Patching<'_> {
 
     fn aim(&self) -> Aim {
         let bytes_a_second = match self.effort {
-            Effort::Smallest => LEAST_BYTES_A_SECOND,
+            Effort::Smallest => Aim::LEAST_BYTES_A_SECOND,
             // Half of the work is taken to keep the link waiting.
             Effort::Auto | Effort::Fast => self.outlet.gauge.likely_rate() as f64 / 2.0,
         };
@@ -180,19 +175,5 @@ impl Jobs {
             }
             Self::Studied(jobs) => jobs.next(),
         }
-    }
-}
-
-struct Spill(ScratchFile);
-
-impl Blocks for Spill {
-    fn read(&self, extent: Extent, buffer: &mut [u8]) -> Result<()> {
-        self.0.read(extent, buffer)
-    }
-}
-
-impl Scratch for Spill {
-    fn write(&self, at: Position, blocks: &[u8]) -> Result<()> {
-        self.0.write(at, blocks)
     }
 }

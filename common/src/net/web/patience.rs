@@ -1,4 +1,4 @@
-//! Decides whether a download is worth another try, and when.
+//! Decides whether a request is worth another try, and when.
 
 use std::time::{Duration, Instant};
 
@@ -14,7 +14,7 @@ const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
-pub(super) struct Patience {
+pub struct Patience {
     retry_for: Duration,
     was_answered: bool,
     has_received: bool,
@@ -25,20 +25,25 @@ pub(super) struct Patience {
 }
 
 impl Patience {
-    pub(super) fn new(retry_for: Duration) -> Self {
+    pub fn new(retry_for: Duration) -> Self {
         Self { retry_for, ..Self::default() }
     }
 
-    pub(super) fn note_progress(&mut self) {
+    /// For one of many requests to a server that has been seen to work. Whoever makes them does the warning.
+    pub fn among_others(retry_for: Duration) -> Self {
+        Self { retry_for, was_answered: true, has_received: true, has_warned: true, ..Self::default() }
+    }
+
+    pub fn note_progress(&mut self) {
         (self.has_received, self.failing) = (true, None);
     }
 
-    pub(super) fn note_new_start(&mut self) {
+    pub fn note_new_start(&mut self) {
         self.new_starts += 1;
     }
 
     /// Fails when it is time to give up.
-    pub(super) fn pause_after(&mut self, setback: Setback) -> Result<Duration> {
+    pub fn pause_after(&mut self, setback: Setback) -> Result<Duration> {
         let (since, failures, cuts) = self.failing.get_or_insert((Instant::now(), 0, 0));
         *cuts += u32::from(matches!(setback, Setback::Cut(_)));
         let (failure, asked) = match setback {
@@ -60,7 +65,7 @@ impl Patience {
         }
         if !std::mem::replace(&mut self.has_warned, true) {
             tracing::warn!(
-                "a download failed: {failure}; trying again for up to {}",
+                "a request failed: {failure}; trying again for up to {}",
                 humantime::format_duration(limit)
             );
         }

@@ -8,11 +8,14 @@ use reqwest::Url;
 
 /// It is shown without its user, its password and its query, which for a signed URL is a password too.
 #[derive(Clone)]
-pub(crate) struct WebAddress(pub(super) Url);
+pub struct WebAddress(pub Url);
 
 impl WebAddress {
+    pub const HOW_TO_ENTER: &str =
+        "give USER:PASSWORD@ before the host, or a signed URL that has not expired";
+
     /// None if the text is not meant as one. No error quotes it.
-    pub(crate) fn parse(text: &OsStr) -> Result<Option<Self>> {
+    pub fn parse(text: &OsStr) -> Result<Option<Self>> {
         let text = text.to_string_lossy();
         let is_scheme =
             |word: &str| !word.is_empty() && word.chars().all(|letter| letter.is_ascii_alphanumeric());
@@ -34,13 +37,13 @@ impl WebAddress {
     }
 
     /// The last part of its path, which may be empty.
-    pub(crate) fn file_name(&self) -> String {
+    pub fn file_name(&self) -> String {
         let last = self.0.path().rsplit('/').next().unwrap_or_default();
         percent_decode_str(last).decode_utf8_lossy().into()
     }
 
     /// With its query, and so not to be shown.
-    pub(super) fn without_password(&self) -> String {
+    pub fn without_password(&self) -> String {
         format!("{self}?{}", self.0.query().unwrap_or_default())
     }
 }
