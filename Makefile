@@ -74,11 +74,11 @@ chaos: setup-test build
 demo: setup-demo build
 	@$(SCRIPTS)/demo $(TARGET)/release
 
-BENCH = PYTHONPATH=$(abspath $(TARGET)/python) $(TARGET)/release/bench --binaries $(TARGET)/release --corpus $(CORPUS) \
-	--docs docs/performance.md
+BENCH = PYTHONPATH=$(abspath $(TARGET)/python) PATH="$$PATH:$(abspath $(TARGET)/bita/bin)" $(TARGET)/release/bench \
+	--binaries $(TARGET)/release --corpus $(CORPUS) --docs docs/performance.md
 
 # BENCH_OPTIONS=--help shows how to run only a part.
-bench: bench-program past-releases $(TARGET)/python/hdiffpatch
+bench: bench-program past-releases $(TARGET)/python/hdiffpatch $(TARGET)/bita/bin/bita
 	$(BENCH) --past-releases $(PAST_RELEASES) --chart $(TARGET)/bench.svg $(BENCH_OPTIONS)
 
 # Five minutes, once the programs and the corpus are there.
@@ -91,6 +91,10 @@ bench-program: setup-bench build $(CORPUS)/generic-2.img
 # Debian has no HDiffPatch. This is its library, with a binding.
 $(TARGET)/python/hdiffpatch:
 	python3 -m pip install --quiet --target $(TARGET)/python hdiffpatch==2.6.0
+
+# Nor bita.
+$(TARGET)/bita/bin/bita:
+	cargo install --quiet --locked --root $(TARGET)/bita bita@0.15.0
 
 # The last disk that the script makes. It mounts them, so it needs root.
 $(CORPUS)/generic-2.img:

@@ -19,6 +19,8 @@ jobs:
     steps:
       - uses: actions/checkout@v4
       - uses: Swatinem/rust-cache@v2
+      # `make` installs MinIO with it.
+      - uses: mamba-org/setup-micromamba@v2
       - run: make test
 
   compatibility:

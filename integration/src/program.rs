@@ -91,12 +91,13 @@ impl Program {
     }
 
     /// The command itself, for a caller that needs its own pipes. It inherits no settings of Blockferry, PostgreSQL,
-    /// proxies, SSH or a CI system.
+    /// proxies, SSH, AWS, Docker or a CI system, and never asks a cloud for an instance's credentials.
     pub fn command(&self) -> Command {
         let mut command = Command::new(&self.path);
         for (name, _) in env::vars_os() {
             let text = name.to_string_lossy().to_uppercase();
-            let prefixes = ["FERRY_", "PG", "FAILPOINTS", "SSH_", "ACTIONS_"];
+            let prefixes =
+                ["FERRY_", "PG", "FAILPOINTS", "SSH_", "ACTIONS_", "AWS_", "DOCKER_", "REGISTRY_", "MINIO_"];
             if prefixes.iter().any(|prefix| text.starts_with(prefix)) || text.ends_with("_PROXY") {
                 command.env_remove(name);
             }
@@ -104,7 +105,7 @@ impl Program {
         if let Some(directory) = &self.directory {
             command.current_dir(directory);
         }
-        command.args(&self.arguments).envs(&self.environment);
+        command.args(&self.arguments).env("AWS_EC2_METADATA_DISABLED", "true").envs(&self.environment);
         command
     }
 

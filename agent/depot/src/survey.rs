@@ -82,7 +82,7 @@ impl Depot {
         Ok(survey)
     }
 
-    pub(crate) async fn ensure_exists(&self) -> Result<Contents> {
+    async fn ensure_exists(&self) -> Result<Contents> {
         match self.get::<Contents>(&Key::contents()).await {
             Ok(None) => Err(Kind::NotFound
                 .because(format!("there is no depot at {self}; check the address, or run `agent publish`"))),

@@ -66,7 +66,7 @@ enum SiteCommand {
     Push(push::Push),
     Pull(transfer::Pull),
     Publish(publish::Publish),
-    #[command(subcommand)]
+    #[command(subcommand, after_help = "Example:\n  agent depot list --depot s3://disks")]
     Depot(depot::DepotCommand),
     Reconstitute(reconstitute::Reconstitute),
     Tree(tree::Tree),

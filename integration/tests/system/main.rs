@@ -5,6 +5,7 @@
 
 mod access;
 mod analysis;
+mod depots;
 mod downloads;
 mod errors;
 mod faults;
@@ -27,7 +28,9 @@ mod removal;
 mod scripts;
 mod sites;
 
-use blockferry_integration::{Binaries, Lab, Program};
+use std::path::{Path, PathBuf};
+
+use blockferry_integration::{Binaries, Lab, Program, disk};
 
 /// A lab that runs this build of the programs, which has fail points.
 fn lab() -> Lab {
@@ -40,4 +43,12 @@ fn lab() -> Lab {
 /// A tool that picks a free loop device. Two at once pick the same, and the loser then has another test's device open.
 fn taking_a_loop_device(tool: &str) -> Program {
     Program::new("flock").args(["/dev/loop-control", tool])
+}
+
+/// The archives of what earlier versions stored, whose names begin so.
+fn fixtures(prefix: &str) -> Vec<PathBuf> {
+    let mut archives = disk::files_under(&Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures"));
+    archives.retain(|archive| archive.file_name().unwrap().to_string_lossy().starts_with(prefix));
+    assert!(!archives.is_empty());
+    archives
 }

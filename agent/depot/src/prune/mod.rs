@@ -22,6 +22,7 @@ use crate::{
     depot::Depot,
     format::{Entry, Key, Pruning},
     store::AT_ONCE,
+    survey::Survey,
 };
 
 /// A prune that cannot renew its note stops after this long, which leaves its last requests time to end.
@@ -45,8 +46,9 @@ impl Depot {
     }
 
     pub async fn prune(&self, retention: Retention) -> Result<Pruned> {
+        // Not even its note is written to a depot that it cannot prune.
         self.keeper()?;
-        self.ensure_exists().await?;
+        self.survey_all().await?;
         let (run, calm) = (Uuid::new_v4().to_string(), Watch::begin(self).await?);
         let deadline = Instant::now() + RENEW_WITHIN;
         let claim = |note: Option<Pruning>| match note.unwrap_or_default() {
@@ -65,13 +67,18 @@ impl Depot {
         self.relist().await.map(|()| outcome)
     }
 
-    async fn choose(&self, retention: Retention, note: &Pruning) -> Result<Choice> {
-        let (survey, keeper) = (self.survey().await?, self.keeper()?);
-        if let Some(failure) = survey.unreadable.first() {
-            return Err(failure
-                .clone()
-                .during("nothing is pruned while it is unknown what a document needs"));
+    async fn survey_all(&self) -> Result<Survey> {
+        let survey = self.survey().await?;
+        match survey.unreadable.first().cloned() {
+            Some(failure) => {
+                Err(failure.during("nothing is pruned while it is unknown what a document needs"))
+            }
+            None => Ok(survey),
         }
+    }
+
+    async fn choose(&self, retention: Retention, note: &Pruning) -> Result<Choice> {
+        let (survey, keeper) = (self.survey_all().await?, self.keeper()?);
         let stock =
             keeper.take_stock().await.map_err(|failure| failure.during(format!("cannot list {self}")))?;
         Ok(Choice::make(survey, stock, note, retention, Timestamp::now()))

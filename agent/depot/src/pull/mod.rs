@@ -40,6 +40,8 @@ pub struct DepotPlanner {
     library: Library,
     order: Order,
     warnings: Warnings,
+    /// Why the last supply that failed did so.
+    loss: Arc<Mutex<Option<Failure>>>,
     /// That of the last plan.
     supply: Mutex<Option<DepotSupply>>,
 }
@@ -68,7 +70,8 @@ struct Route {
 
 impl DepotPlanner {
     pub fn new(depots: Vec<Depot>, library: Library, order: Order) -> Self {
-        Self { depots, library, order, warnings: Warnings::default(), supply: Mutex::default() }
+        let (warnings, loss, supply) = Default::default();
+        Self { depots, library, order, warnings, loss, supply }
     }
 
     pub fn warnings(&self) -> Vec<String> {
@@ -82,8 +85,9 @@ impl DepotPlanner {
 
     /// It fails as the first depot did that has the image, or else as the first.
     pub async fn make_plan(&self, exclusions: &Exclusions) -> Result<Plan> {
-        let mut failures = Vec::<Failure>::new();
-        for index in (0..self.depots.len()).filter(|&index| !exclusions.lost.contains(&id_of(index))) {
+        let (mut failures, is_lost) =
+            (Vec::<Failure>::new(), |index| exclusions.lost.contains(&id_of(index)));
+        for index in (0..self.depots.len()).filter(|&index| !is_lost(index)) {
             match self.plan_from(index, exclusions).await {
                 Ok(plan) => {
                     failures.iter().for_each(|failure| self.warnings.add(failure, "another depot was used"));
@@ -94,11 +98,11 @@ impl DepotPlanner {
         }
         failures.sort_by_key(|failure| failure.kind == Kind::NotFound);
         let first = failures.into_iter().next();
-        // The engine then tells why it lost the others.
-        let has_lost = (0..self.depots.len()).any(|index| exclusions.lost.contains(&id_of(index)));
-        Err(match first {
-            Some(failure) if !has_lost => failure,
-            _ => Kind::Unreachable.because(format!("no depot is left that has {}", self.order.image)),
+        Err(match (self.loss.lock().clone(), first) {
+            (Some(loss), _) => Kind::Unreachable.because(loss),
+            (None, Some(failure)) if !(0..self.depots.len()).any(is_lost) => failure,
+            // The engine has found the fault, and tells of it.
+            (None, _) => Kind::Unreachable.because(format!("no depot is left that has {}", self.order.image)),
         })
     }
 
@@ -122,7 +126,8 @@ impl DepotPlanner {
             None => self.by_packs(&stock, holders).await?,
         };
         let has_spare = index + 1 < self.depots.len();
-        *self.supply.lock() = Some(DepotSupply { stock, patch, has_spare, warnings: self.warnings.clone() });
+        let (warnings, loss) = (self.warnings.clone(), self.loss.clone());
+        *self.supply.lock() = Some(DepotSupply { stock, patch, has_spare, warnings, loss });
         let source = Source {
             library: id_of(index),
             site: "depot".parse()?,

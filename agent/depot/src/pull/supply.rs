@@ -15,6 +15,7 @@ use futures::{
     StreamExt, TryStreamExt,
     stream::{self, BoxStream},
 };
+use parking_lot::Mutex;
 
 use super::{
     Warnings,
@@ -37,6 +38,7 @@ pub(super) struct DepotSupply {
     /// Another depot comes after this one.
     pub(super) has_spare: bool,
     pub(super) warnings: Warnings,
+    pub(super) loss: Arc<Mutex<Option<Failure>>>,
 }
 
 #[async_trait]
@@ -54,6 +56,7 @@ impl Supply for DepotSupply {
             }
         };
         let arrivals = arrivals.inspect_err(move |failure| {
+            *this.loss.lock() = Some(failure.clone());
             // The engine itself warns of a source that has sent wrong blocks.
             if this.has_spare && failure.kind != Kind::Verification {
                 this.warnings.add(failure, "another depot was used");

@@ -71,7 +71,7 @@ pub(super) struct Publish {
 
     /// Store only what one site lacks, by the file that `agent depot holdings` wrote there
     #[arg(long = "for", value_name = "FILE")]
-    site: Option<PathBuf>,
+    holdings: Option<PathBuf>,
 
     /// `auto` makes the smallest patches and packs quickly, `smallest` packs as hard as it can too, and `fast` spares
     /// the processor
@@ -126,7 +126,7 @@ impl Publish {
     }
 
     async fn read_holdings(&self) -> Result<Option<Arc<Holdings>>> {
-        let Some(path) = self.site.clone() else { return Ok(None) };
+        let Some(path) = self.holdings.clone() else { return Ok(None) };
         blocking(move || read_holdings(&path)).await.map(|holdings| Some(holdings.into()))
     }
 

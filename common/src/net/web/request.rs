@@ -46,9 +46,11 @@ impl Call {
         Self { method, url, headers: HeaderMap::new(), upload: None }
     }
 
-    /// A value that no header can have is left out.
+    /// It replaces any of that name. A value that no header can have is left out.
     pub fn with(mut self, name: HeaderName, value: &str) -> Self {
-        self.headers.extend(value.parse().ok().map(|value| (name, value)));
+        if let Ok(value) = value.parse() {
+            self.headers.insert(name, value);
+        }
         self
     }
 }

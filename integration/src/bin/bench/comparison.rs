@@ -126,6 +126,7 @@ fn measure(bench: &Bench, peers: &mut Peers, case: &Case, tools: &[Tool]) -> Row
                 }
                 let seconds = median(runs.iter().map(|pushed| pushed.elapsed.as_secs_f64()));
                 Cost {
+                    requests: None,
                     bytes: median(runs.iter().map(|pushed| pushed.wire as f64)) as u64,
                     seconds: Some(seconds),
                 }

@@ -8,6 +8,7 @@ mod comparison;
 mod corpus;
 mod crowd;
 mod deployment;
+mod depots;
 mod docs;
 mod formats;
 mod growth;
@@ -41,6 +42,7 @@ fn main() -> ExitCode {
         match section {
             Section::Pushes => comparison::releases(&bench),
             Section::Patches => patches::run(&bench),
+            Section::Depots => depots::run(&bench),
             Section::Baseline => baseline::run(&bench),
             Section::Related => related::run(&bench),
             Section::OneBlock => comparison::one_block(&bench),

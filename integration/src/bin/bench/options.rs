@@ -115,6 +115,8 @@ pub(crate) enum Section {
     Pushes,
     /// `--effort smallest`, beside xdelta3, zstd and HDiffPatch
     Patches,
+    /// Pulls from a depot behind nginx, beside casync and bita, and the room that the corpus takes there
+    Depots,
     /// The releases by the first release and by these programs, in turns
     Baseline,
     /// 20 related disks, pushed at once and in turn

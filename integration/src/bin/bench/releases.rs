@@ -14,6 +14,7 @@ pub(crate) const FRESH_BUILD: Release = Release { name: "web-2", disk: "web-2", 
 pub(crate) const SECURITY_UPDATES: Release = Release { name: "base-2", disk: "base-2", held: &["base-1"] };
 pub(crate) const GENERIC_KERNEL: Release =
     Release { name: "generic-2", disk: "generic-2", held: &["generic-1"] };
+pub(crate) const COMBINED: Release = Release { name: "combo-1", disk: "combo-1", held: &["web-1", "db-1"] };
 pub(crate) const FIRST: Release = Release { name: "first", disk: "web-1", held: &[] };
 
 pub(crate) const RELEASES: [Release; 7] = [
@@ -21,7 +22,7 @@ pub(crate) const RELEASES: [Release; 7] = [
     FRESH_BUILD,
     SECURITY_UPDATES,
     GENERIC_KERNEL,
-    Release { name: "combo-1", disk: "combo-1", held: &["web-1", "db-1"] },
+    COMBINED,
     Release { name: "web-1", disk: "web-1", held: &["base-1"] },
     FIRST,
 ];

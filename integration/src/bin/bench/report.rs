@@ -22,7 +22,7 @@ pub(crate) fn conditions(bench: &Bench) {
     let memory = fact("/proc/meminfo", "MemTotal").and_then(|text| text.strip_suffix(" kB")?.parse().ok());
     let memory = memory.map_or(NONE.into(), |kibibytes: u64| size(kibibytes * 1024));
     let mount = Program::new("df").args(args!["--output=fstype", options.scratch]).succeeds().text();
-    let peers: Vec<_> = ["rsync", "casync", "xdelta3", "zstd", "hdiffpatch"]
+    let peers: Vec<_> = ["rsync", "casync", "bita", "xdelta3", "zstd", "hdiffpatch"]
         .map(|peer| peers::version(peer).unwrap_or(format!("no {peer}")))
         .into();
 

@@ -18,6 +18,7 @@ pub(crate) enum Tool {
     Casync16k,
     #[value(name = "casync-64k")]
     Casync64k,
+    Bita,
     Xdelta3,
     /// `zstd --patch-from`
     Zstd,
@@ -41,6 +42,7 @@ impl Tool {
             Self::Rsync4k => "rsync -B4096",
             Self::Casync16k => "casync 16 KiB",
             Self::Casync64k => "casync 64 KiB",
+            Self::Bita => "bita",
             Self::Xdelta3 => "xdelta3",
             Self::Zstd => "zstd",
             Self::Hdiffpatch => "HDiffPatch",

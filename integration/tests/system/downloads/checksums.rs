@@ -2,15 +2,16 @@
 
 use std::fs::File;
 
+use blockferry_integration::Nginx;
 use blockferry_model::failure::Kind;
 
-use super::{Scene, nginx::Nginx};
+use super::Scene;
 
 #[test]
 fn only_a_file_that_has_the_checksum_is_taken() {
     let scene = Scene::new();
     scene.sh("xz -0 --keep www/web.img");
-    let nginx = Nginx::start(&scene, "");
+    let nginx = Nginx::start(&scene.fleet.lab, "");
     let url = format!("{}/web.img.xz", nginx.http);
     let sources = [url.as_str(), "www/web.img.xz", "-"];
     let run = |source: &str, checksum: &str| {

@@ -3,7 +3,6 @@
 mod checksums;
 mod cuts;
 mod mock;
-mod nginx;
 mod routes;
 mod serving;
 

@@ -2,20 +2,17 @@
 
 use std::fs;
 
-use blockferry_integration::{Port, Program};
+use blockferry_integration::{Nginx, Port, Program};
 use blockferry_model::failure::Kind;
 
-use super::{
-    Scene,
-    nginx::{Nginx, wait_for_request},
-};
+use super::Scene;
 
 #[test]
 fn redirects_are_bounded_and_take_no_password_elsewhere_and_never_leave_tls() {
     let scene = Scene::new();
     scene.sh("mkdir www/private; cp www/web.img www/private; echo 'me:{PLAIN}p@ss' > users");
     let nginx = Nginx::start(
-        &scene,
+        &scene.fleet.lab,
         "location /private { auth_basic disks; auth_basic_user_file users; }
         location /near { return 307 HTTP/private/web.img; }
         location /relative { absolute_redirect off; return 301 /near; }
@@ -34,14 +31,14 @@ fn redirects_are_bounded_and_take_no_password_elsewhere_and_never_leave_tls() {
     let known = nginx.http.replace("://", "://me:p%40ss@");
     scene.assert_takes(&add(format!("{known}/relative")), &scene.bytes);
     scene.assert_takes(&add(format!("{known}/far")), &scene.bytes);
-    wait_for_request(&scene, "302 /far range=- user=me");
-    wait_for_request(&scene, "200 /web.img range=- user=- ");
+    nginx.wait_for_request("302 /far range=- user=me");
+    nginx.wait_for_request("200 /web.img range=- user=- ");
 }
 
 #[test]
 fn a_certificate_must_be_trusted_and_for_that_host() {
     let scene = Scene::new();
-    let nginx = Nginx::start(&scene, "");
+    let nginx = Nginx::start(&scene.fleet.lab, "");
     let add = |url: &str, trusted| scene.agent(&format!("add {url}/web.img")).env("SSL_CERT_FILE", trusted);
     for (url, right, wrong) in [(&nginx.https, "ca.pem", "own.pem"), (&nginx.old_https, "own.pem", "ca.pem")]
     {
@@ -55,7 +52,7 @@ fn a_certificate_must_be_trusted_and_for_that_host() {
 #[test]
 fn a_proxy_is_used_where_curl_uses_it() {
     let scene = Scene::new();
-    let (nginx, port) = (Nginx::start(&scene, ""), Port::reserve());
+    let (nginx, port) = (Nginx::start(&scene.fleet.lab, ""), Port::reserve());
     // As is usual, it makes tunnels only to the port of TLS.
     let (number, secure) = (port.address().port(), nginx.https.rsplit(':').next().unwrap());
     let settings = format!(

@@ -2,20 +2,17 @@
 
 use std::fs;
 
-use blockferry_integration::{Link, MIB, Port, Relay, delivered, disk};
+use blockferry_integration::{Link, MIB, Nginx, Port, Relay, delivered, disk};
 use blockferry_model::failure::Kind;
 
-use super::{
-    Scene,
-    nginx::{Nginx, wait_for_request},
-};
+use super::Scene;
 
 #[test]
 fn a_url_is_pushed_as_its_file_is_and_only_the_librarys_copy_stays() {
     let scene = Scene::new();
     scene.sh("qemu-img convert -O qcow2 www/web.img www/web.qcow2; gzip -c www/web.qcow2 > 'www/web 1.gz'");
     // Servers do call a .gz file's packing its encoding. The checksum is still that of the file.
-    let nginx = Nginx::start(&scene, r"location ~ \.gz$ { add_header Content-Encoding gzip; }");
+    let nginx = Nginx::start(&scene.fleet.lab, r"location ~ \.gz$ { add_header Content-Encoding gzip; }");
     let pushed = scene.agent(&format!("push {}/web.img --tag web:stable", nginx.http)).json();
     disk::assert_holds(&delivered(&pushed, "production"), &scene.bytes);
     let checksum = scene.checksum("sha256", "'www/web 1.gz'");
@@ -48,7 +45,7 @@ fn an_answer_that_is_not_the_file_is_an_error_of_its_kind_and_moves_no_tag() {
         (206, Kind::Other),
     ];
     let locations = answers.map(|(status, _)| format!("location /{status} {{ return {status} 'no disk'; }}"));
-    let nginx = Nginx::start(&scene, &locations.concat());
+    let nginx = Nginx::start(&scene.fleet.lab, &locations.concat());
     for (status, kind) in answers {
         let push = scene.agent(&format!("push {}/{status} --tag web --retry-for 200ms", nginx.http));
         push.fails(kind).saying(&format!("answered {status}"));
@@ -64,7 +61,7 @@ fn an_answer_that_is_not_the_file_is_an_error_of_its_kind_and_moves_no_tag() {
 fn a_page_that_comes_as_a_success_is_still_no_disk() {
     let scene = Scene::new();
     scene.sh("echo '<!DOCTYPE html><html><body>Sign in</body></html>' > www/login.img; touch www/empty.img");
-    let nginx = Nginx::start(&scene, "");
+    let nginx = Nginx::start(&scene.fleet.lab, "");
     for file in ["login.img", "empty.img"] {
         scene.agent(&format!("push {}/{file} --tag web", nginx.http)).fails(Kind::Usage).saying(file);
     }
@@ -74,7 +71,7 @@ fn a_page_that_comes_as_a_success_is_still_no_disk() {
 #[test]
 fn a_download_may_name_no_other_file() {
     let scene = Scene::new();
-    let nginx = Nginx::start(&scene, "");
+    let nginx = Nginx::start(&scene.fleet.lab, "");
     scene.fleet.dev.push(scene.fleet.lab.path("www/web.img"));
     scene.sh("cp www/web.img dev/incoming/web.img");
     for backing in ["web.img", "$PWD/www/web.img"] {
@@ -86,7 +83,7 @@ fn a_download_may_name_no_other_file() {
 #[test]
 fn no_password_or_signature_is_shown_or_stored() {
     let scene = Scene::new();
-    let nginx = Nginx::start(&scene, "location /on { return 302 /missing?signature=hush; }");
+    let nginx = Nginx::start(&scene.fleet.lab, "location /on { return 302 /missing?signature=hush; }");
     let relay = Relay::new(nginx.http["http://".len()..].parse().unwrap(), Link::default());
     let url = |file: &str| format!("http://me:hush@{}/{file}?signature=hush#hush", relay.address());
     relay.cut_after(MIB as u64);
@@ -113,7 +110,7 @@ fn no_password_or_signature_is_shown_or_stored() {
 #[test]
 fn the_next_run_goes_on_from_what_arrived_unless_the_file_has_changed() {
     let scene = Scene::new();
-    let nginx = Nginx::start(&scene, "");
+    let nginx = Nginx::start(&scene.fleet.lab, "");
     let relay = Relay::new(nginx.http["http://".len()..].parse().unwrap(), Link::default());
     let add = scene.agent(&format!("add {}/web.img --retry-for 0s", relay.url()));
     let interrupt = || {
@@ -125,7 +122,7 @@ fn the_next_run_goes_on_from_what_arrived_unless_the_file_has_changed() {
     let stored: u64 = scene.unfinished().iter().map(|file| disk::allocated(file)).sum();
     assert!(stored < 2 * MIB as u64, "the zeros take space: {stored}");
     scene.assert_takes(&add, &scene.bytes);
-    wait_for_request(&scene, "206 /web.img");
+    nginx.wait_for_request("206 /web.img");
     assert!(relay.traffic().down - before < scene.bytes.len() as u64);
 
     interrupt();

@@ -1,6 +1,6 @@
 //! What earlier versions wrote still opens, and what later ones write is refused untouched.
 //!
-//! Each archive in `integration/fixtures` is a tracker's data directory as one version left it. One of a
+//! Each archive `integration/fixtures/format-*` is a tracker's data directory as one version left it. One of a
 //! release is never changed or removed. A version that changes a stored format adds its own:
 //!
 //! ```text
@@ -87,9 +87,7 @@ fn assert_usable_with(lab: &Lab, store: &str) {
 
 #[test]
 fn what_every_earlier_version_wrote_still_works() {
-    let archives = disk::files_under(&Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures"));
-    assert!(!archives.is_empty());
-    for archive in archives {
+    for archive in crate::fixtures("format-") {
         let lab = lab();
         Program::new("tar").args(args!["-xzf", archive, "--no-same-owner", "-C", lab.path("")]).succeeds();
         assert_usable(&lab);

@@ -51,7 +51,7 @@ pub(super) fn measure(bench: &Bench, case: &Case, commands: &Commands) -> Cost {
     let seconds = run(commands.make).elapsed.as_secs_f64();
     run(commands.apply);
     disk::assert_same(&lab.path("new"), &lab.path("result"));
-    Cost { bytes: corpus::size_of(&lab.path("patch")), seconds: Some(seconds) }
+    Cost { bytes: corpus::size_of(&lab.path("patch")), seconds: Some(seconds), requests: None }
 }
 
 fn write_data<'a>(disks: impl IntoIterator<Item = &'a Path>, to: &Path) {

@@ -1,5 +1,6 @@
 //! What other tools need for a case. They are slow, and do not change, so their results can be kept.
 
+mod bita;
 mod by_hand;
 mod casync;
 mod rsync;
@@ -7,6 +8,7 @@ mod rsync;
 use std::{collections::BTreeMap, fs, io::ErrorKind, path::Path};
 
 use blockferry_integration::{Program, disk};
+pub(crate) use casync::store_bytes as casync_store_bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -22,6 +24,8 @@ const VERSION: u32 = 1;
 pub(crate) struct Cost {
     pub(crate) bytes: u64,
     pub(crate) seconds: Option<f64>,
+    /// For a tool that asks a web server.
+    pub(crate) requests: Option<u64>,
 }
 
 impl Cost {
@@ -66,6 +70,7 @@ impl<'a> Peers<'a> {
             Tool::Rsync4k => ("rsync", &|| rsync::measure(bench, case, &["-B4096"])),
             Tool::Casync16k => ("casync", &|| casync::measure(bench, case, 16 << 10)),
             Tool::Casync64k => ("casync", &|| casync::measure(bench, case, 64 << 10)),
+            Tool::Bita => ("bita", &|| bita::measure(bench, case)),
             Tool::Xdelta3 | Tool::Zstd | Tool::Hdiffpatch if case.held.is_empty() => return None,
             Tool::Xdelta3 => ("xdelta3", &|| by_hand::measure(bench, case, &by_hand::XDELTA3)),
             Tool::Zstd => ("zstd", &|| by_hand::measure(bench, case, &by_hand::ZSTD)),

@@ -21,7 +21,7 @@ pub(super) fn measure(bench: &Bench, case: &Case, options: &[&str]) -> Cost {
     let tries = case.held.iter().map(|basis| typical(Some(basis)));
     let best = tries.reduce(|one, other| (one.0.min(other.0), one.1.min(other.1)));
     let (bytes, seconds) = best.unwrap_or_else(|| typical(None));
-    Cost { bytes, seconds: Some(seconds) }
+    Cost { bytes, seconds: Some(seconds), requests: None }
 }
 
 fn push(bench: &Bench, source: &Path, basis: Option<&Path>, options: &[&str]) -> (u64, f64) {

@@ -1,27 +1,26 @@
 //! nginx, serving the lab's `www` with and without TLS.
 
-use std::fs;
+use std::{fs, net::SocketAddr, path::PathBuf};
 
-use blockferry_integration::{Port, Process, Program, wait_until};
+use crate::{Lab, Port, Process, Program, wait_until};
 
-use super::Scene;
-
-pub(super) struct Nginx {
-    pub(super) http: String,
+pub struct Nginx {
+    pub http: String,
     /// Its certificate is `server.pem`, for 127.0.0.1, from the authority `ca.pem`.
-    pub(super) https: String,
+    pub https: String,
     /// It speaks only TLS 1.2, and its certificate is `own.pem`, which it has signed itself.
-    pub(super) old_https: String,
+    pub old_https: String,
+    log: PathBuf,
     _process: Process,
-    _ports: [Port; 3],
+    ports: [Port; 3],
 }
 
 impl Nginx {
-    /// In `locations`, HTTP and HTTPS stand for its two main addresses.
-    pub(super) fn start(scene: &Scene, locations: &str) -> Self {
+    /// In `locations`, HTTP and HTTPS stand for its two main addresses. The zone `hasty` allows 20 requests a second.
+    pub fn start(lab: &Lab, locations: &str) -> Self {
         let make = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2";
         let address = "-addext subjectAltName=IP:127.0.0.1";
-        scene.sh(&format!(
+        lab.sh(&format!(
             "{make} -subj /CN=ca -keyout ca.key -out ca.pem
             {make} -subj /CN=own {address} -keyout own.key -out own.pem
             {make} -subj /CN=server {address} -addext basicConstraints=CA:FALSE -CA ca.pem -CAkey ca.key \
@@ -39,6 +38,7 @@ impl Nginx {
                 {} root www;
                 log_format brief '$status $uri range=$http_range user=$remote_user via=$http_via';
                 access_log access.log brief;
+                limit_req_zone $server_port zone=hasty:32k rate=20r/s;
                 server {{
                     listen {old} ssl; ssl_protocols TLSv1.2; ssl_certificate own.pem; ssl_certificate_key own.key;
                 }}
@@ -50,16 +50,31 @@ impl Nginx {
             }}",
             temporaries.concat()
         );
-        let lab = &scene.fleet.lab;
-        fs::write(lab.path("nginx.conf"), configuration).unwrap();
+        fs::write(lab.path("nginx.conf"), configuration).expect("the lab takes a file");
         let nginx = Program::server("nginx").args(["-e", "stderr", "-c", "nginx.conf", "-p"]);
         let process = nginx.args([lab.path("")]).listening(&ports[0]);
-        Self { http, https, old_https: format!("https://{old}"), _process: process, _ports: ports }
+        Self {
+            http,
+            https,
+            old_https: format!("https://{old}"),
+            log: lab.path("access.log"),
+            _process: process,
+            ports,
+        }
     }
-}
 
-/// Waits until nginx has logged a request with these words, which it does after it has answered.
-#[track_caller]
-pub(super) fn wait_for_request(scene: &Scene, words: &str) {
-    wait_until(words, || fs::read_to_string(scene.fleet.lab.path("access.log")).unwrap().contains(words));
+    /// That of `http`.
+    pub fn address(&self) -> SocketAddr {
+        self.ports[0].address()
+    }
+
+    /// A line for each request so far. It logs one after it has answered.
+    pub fn requests(&self) -> Vec<String> {
+        fs::read_to_string(&self.log).expect("nginx keeps a log").lines().map(Into::into).collect()
+    }
+
+    #[track_caller]
+    pub fn wait_for_request(&self, words: &str) {
+        wait_until(words, || self.requests().iter().any(|line| line.contains(words)));
+    }
 }
