@@ -70,7 +70,7 @@ pub(crate) fn run(bench: &Bench) {
 
 impl Served<'_> {
     fn site(&self, name: &str) -> Site {
-        self.lab.site(name, "")
+        self.lab.site(name, &self.nginx.http)
     }
 
     fn on_directory(&self, site: &str, arguments: &[&str]) -> Program {
