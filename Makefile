@@ -5,6 +5,7 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 CORPUS ?= $(TARGET)/corpus
 PAST_RELEASES := $(TARGET)/releases
 SIMULATION_TRANSFERS ?= 100000
+SIMULATION_ROLLOUTS ?= 10000
 SIMULATION_SEED ?= 1
 FUZZ_SECONDS ?= 600
 FUZZ_TARGETS ?= parcel streams guest
@@ -50,6 +51,8 @@ endif
 simulate: setup-build
 	SIMULATION_TRANSFERS=$(SIMULATION_TRANSFERS) SIMULATION_SEED=$(SIMULATION_SEED) \
 		cargo test --release --locked -p blockferry-engine --test simulation faulted_transfers -- --nocapture
+	SIMULATION_ROLLOUTS=$(SIMULATION_ROLLOUTS) SIMULATION_SEED=$(SIMULATION_SEED) \
+		$(CARGO) test --locked --workspace --lib fleet::simulation -- --nocapture
 
 plant-faults: setup-build
 	@$(SCRIPTS)/plant-faults $(TARGET)/planted

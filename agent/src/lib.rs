@@ -3,6 +3,7 @@
 //! This crate serves the two programs. Their commands and the gRPC contract are the stable interfaces.
 
 mod agent;
+mod chores;
 pub mod cli;
 mod daemon;
 mod depots;
@@ -10,6 +11,7 @@ mod download;
 mod export;
 mod removal;
 mod retry;
+mod shell;
 mod signing;
 mod transfer;
 mod trust;

@@ -6,6 +6,7 @@ mod analysis;
 mod authority;
 mod catalog;
 pub mod cli;
+mod fleet;
 mod issuers;
 mod service;
 mod store;

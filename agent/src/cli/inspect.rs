@@ -10,6 +10,7 @@ use blockferry_model::{
     ids::{ImageId, texts},
     image::{Image, Status},
     names::{LabelKey, LabelValue, SiteName, parse_label, printable},
+    report::UnfinishedHook,
     units::{count, size},
 };
 use clap::builder::{PossibleValuesParser, TypedValueParser};
@@ -105,7 +106,18 @@ impl ShowStatus {
             vec![site.to_string(), status, presence.path.clone().unwrap_or_default()]
         });
         lines.push(table(&["SITE", "STATUS", "PATH"], rows));
+        let hooks = if session.is_alone() { Vec::new() } else { session.tracker.hooks(image.id).await? };
+        lines.extend(hooks.iter().map(|(site, UnfinishedHook { tag, failure, .. })| {
+            let running = tag.as_ref().map_or("its --on-available command is running".into(), |tag| {
+                format!("its --on-move command is running for {tag}")
+            });
+            format!("{site}: {}", failure.as_ref().unwrap_or(&running))
+        }));
         let mut document = image_json(&image);
+        document["hooks"] = hooks
+            .iter()
+            .map(|(site, hook)| json!({"site": site, "tag": hook.tag, "failure": hook.failure}))
+            .collect();
         document["releases"] = releases.iter().map(release_json).collect();
         session.output.print(&document, &lines.join("\n"))
     }

@@ -1,6 +1,7 @@
 //! The `agent` command.
 
 mod add;
+mod chore;
 mod depot;
 mod encoding;
 mod input;
@@ -12,6 +13,7 @@ mod publish;
 mod push;
 mod reconstitute;
 mod remove;
+mod rollout;
 mod serve;
 mod session;
 mod sign;
@@ -73,6 +75,7 @@ enum SiteCommand {
     Status(inspect::ShowStatus),
     List(inspect::List),
     Tag(tag::MoveTag),
+    Rollout(rollout::RollOut),
     Verify(verify::Verify),
     Remove(remove::Remove),
     Prune(remove::Prune),
@@ -117,6 +120,9 @@ impl SiteCommand {
         match self {
             Self::Push(_) => session.ensure_tracked("`agent publish` writes to a depot")?,
             Self::Tag(_) => session.ensure_tracked("`agent publish IMAGE --tag TAG` moves a depot's tag")?,
+            Self::Rollout(_) => {
+                session.ensure_tracked("sites that follow a depot take each release as it comes")?
+            }
             Self::Tree(_) => {
                 session.ensure_tracked("`agent reconstitute --parent` writes an overlay without one")?
             }
@@ -133,6 +139,7 @@ impl SiteCommand {
             Self::Status(command) => command.run(session).await,
             Self::List(command) => command.run(session).await,
             Self::Tag(command) => command.run(session).await,
+            Self::Rollout(command) => command.run(session).await,
             Self::Verify(command) => command.run(session).await,
             Self::Remove(command) => command.run(session).await,
             Self::Prune(command) => command.run(session).await,

@@ -45,6 +45,10 @@ impl Display {
         self.show(site.as_str(), Some(share(arrived, missing).min(share(checked, data))), in_words(progress));
     }
 
+    pub(super) fn hook(&self, site: &SiteName) {
+        self.show(site.as_str(), Some(1.0), "its --on-available command is running".into());
+    }
+
     /// Shows which of several files is being written.
     pub(super) fn writing(&self, name: &str, done: usize, all: usize) {
         let text = format!("{}, {} of {all}", printable(name), done + 1);

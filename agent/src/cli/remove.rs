@@ -1,21 +1,15 @@
 //! `agent remove`, `agent prune`, `agent pin` and `agent unpin`.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-};
+use std::collections::{BTreeMap, BTreeSet};
 
-use blockferry_host::task::Blocking;
-use blockferry_library::Record;
 use blockferry_model::{
-    failure::{Kind, Result},
-    ids::ImageId,
+    chore::{Chore, Fate, Item, Outcome},
+    failure::Result,
     names::printable,
 };
 use serde_json::json;
 
-use super::Session;
-use crate::{removal, removal::Spared};
+use super::{Session, chore::AtOption};
 
 /// Take images from this site
 ///
@@ -26,15 +20,15 @@ pub(super) struct Remove {
     /// Uuids, prefixes, names or tags
     #[arg(required = true, value_name = "IMAGE")]
     images: Vec<String>,
+    #[command(flatten)]
+    at: AtOption,
 }
 
 /// Remove old releases from this site
 ///
 /// It always keeps what each tag names, what its rollback needs, and images that are pinned or open.
 #[derive(clap::Args)]
-#[command(
-    after_help = "Examples:\n  agent prune --keep 5 --dry-run\n  agent prune --keep 5 --library prod/library    # the tracker's own site"
-)]
+#[command(after_help = "Examples:\n  agent prune --keep 5 --dry-run\n  agent prune --keep 5 --at paris")]
 pub(super) struct Prune {
     /// Keep the last N images of each tag's history, and the N newest that no tag ever named
     #[arg(long, value_name = "N")]
@@ -43,94 +37,57 @@ pub(super) struct Prune {
     /// Say what would go, and remove nothing
     #[arg(long)]
     dry_run: bool,
+    #[command(flatten)]
+    at: AtOption,
 }
 
 #[derive(clap::Args)]
 pub(super) struct Pin {
     /// A uuid, a prefix of one, a name or a tag
     image: String,
+    #[command(flatten)]
+    at: AtOption,
 }
 
 impl Remove {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
-        let (agent, mut images) = (session.holding_agent()?, BTreeSet::new());
+        let (place, mut images) = (self.at.place(session, || session.holding_agent())?, BTreeSet::new());
         for reference in &self.images {
-            let image = session.resolve_here(&agent, reference).await?;
-            if !agent.library.blocking(move |library| library.records.has_trace_of(image)).await? {
-                // A removal that a crash cut short may have left only the tracker to be told.
-                agent.library.blocking(|library| library.sweeper.sweep()).await?;
-                agent.settle().await?;
-                return Err(agent.library.directory.not_held(image));
-            }
-            images.insert(image);
+            images.insert(place.resolve(session, reference).await?);
         }
-        let records = agent.library.blocking(|library| library.records.inventory()).await?.records;
-        let tagged = agent.library.blocking(|library| library.tags.images()).await?;
-        let spared = agent.remover().remove(images.clone(), None, session.retry_for).await?;
-        for (tag, image) in
-            tagged.iter().filter(|(_, image)| images.contains(image) && !spared.contains_key(image))
-        {
-            let (site, image) = (&agent.library.name().site, image.short());
-            session.output.warn(format!("{site} loses its path for {tag}, which names {image}"));
+        let Outcome { items, failure, .. } = place.perform(session, Chore::Remove(images)).await?;
+        if items.iter().any(|item| item.fate == Fate::Done) {
+            print(session, &items, "removed")?;
         }
-        let reasons: Vec<_> = spared.iter().map(|(image, why)| format!("{image} stays: {why}")).collect();
-        if spared.len() < images.len() {
-            print(session, &records, &images, &spared, "removed")?;
-        }
-        if reasons.is_empty() { Ok(()) } else { Err(Kind::Conflict.because(reasons.join("; "))) }
+        failure.map_or(Ok(()), Err)
     }
 }
 
 impl Prune {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
-        let Some(agent) = session.existing_agent()? else {
-            if session.expects_a_library() {
-                return Err(session.no_library());
-            }
+        if !self.at.is_given() && !session.expects_a_library() && session.existing_agent()?.is_none() {
             session.output.warn(session.no_library().message);
-            return print(session, &BTreeMap::new(), &BTreeSet::new(), &Spared::new(), "removed");
-        };
-        let records = agent.library.blocking(|library| library.records.inventory()).await?.records;
-        let images = agent.remover().expendable(self.keep).await?;
-        if self.dry_run {
-            let mut spared = agent.remover().awaited(&images).await?;
-            let doomed = images.iter().copied().filter(|image| !spared.contains_key(image)).collect();
-            spared.extend(
-                agent
-                    .library
-                    .blocking(move |library| {
-                        removal::spared(
-                            &library.files,
-                            &library.needs,
-                            &library.records.inventory()?,
-                            &doomed,
-                        )
-                    })
-                    .await?,
-            );
-            return print(session, &records, &images, &spared, "would remove");
+            return print(session, &[], "removed");
         }
-        let spared = agent.remover().remove(images.clone(), Some(self.keep), session.retry_for).await?;
-        print(session, &records, &images, &spared, "removed")
+        let (place, Self { keep, dry_run, .. }) =
+            (self.at.place(session, || session.holding_agent())?, &self);
+        let outcome = place.perform(session, Chore::Prune { keep: *keep, dry_run: *dry_run }).await?;
+        print(session, &outcome.items, if *dry_run { "would remove" } else { "removed" })
     }
 }
 
-fn print(
-    session: &Session,
-    records: &BTreeMap<ImageId, Arc<Record>>,
-    images: &BTreeSet<ImageId>,
-    spared: &Spared,
-    verb: &str,
-) -> Result<()> {
-    let removed: Vec<_> = images.iter().filter(|image| !spared.contains_key(image)).collect();
-    let named = |image: &ImageId| match records.get(image).and_then(|record| record.description.name()) {
-        Some(name) => format!("{image} ({name})"),
-        None => image.to_string(),
-    };
-    let lines = removed.iter().map(|image| format!("{verb} {}\n", named(image)));
-    let text: String = lines
-        .chain(spared.iter().map(|(image, why)| format!("kept {}: {}\n", named(image), printable(why))))
-        .collect();
+fn print(session: &Session, items: &[Item], verb: &str) -> Result<()> {
+    let (mut removed, mut spared, mut text) = (Vec::new(), BTreeMap::new(), String::new());
+    for Item { image, name, fate, .. } in items {
+        let named = name.as_ref().map_or(image.to_string(), |name| format!("{image} ({name})"));
+        if let Fate::Left(why) | Fate::Differs(why) = fate {
+            text += &format!("kept {named}: {}\n", printable(why));
+            spared.insert(image, why);
+        } else {
+            text += &format!("{verb} {named}\n");
+            removed.push(image);
+        }
+    }
     session.output.print(
         &json!({"removed": removed, "spared": spared}),
         if text.is_empty() { "Nothing to remove." } else { &text },
@@ -139,17 +96,9 @@ fn print(
 
 impl Pin {
     pub(super) async fn run(self, session: &Session, pinned: bool) -> Result<()> {
-        let agent = session.holding_agent()?;
-        let image = session.resolve_here(&agent, &self.image).await?;
-        let pin = move |library: &blockferry_library::Library| {
-            // A removal that has already decided must not be followed by a pin that seems to have worked.
-            let _removal = library.locks.shared(blockferry_library::Purpose::Removal)?;
-            library.records.update(image, |record| {
-                record.pinned = pinned;
-                Ok(())
-            })
-        };
-        agent.library.blocking(pin).await?;
+        let place = self.at.place(session, || session.holding_agent())?;
+        let image = place.resolve(session, &self.image).await?;
+        place.perform(session, Chore::Pin { image, pinned }).await?;
         let text = format!("{} {image}", if pinned { "pinned" } else { "unpinned" });
         session.output.print(&json!({"image": image, "pinned": pinned}), &text)
     }

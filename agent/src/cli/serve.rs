@@ -53,16 +53,14 @@ fn parse_advertised(text: &str) -> Result<Advertised> {
 impl Serve {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
         let (keyring, identity) = (session.dialer.keyring(), session.dialer.identity());
-        match (session.is_alone(), self.following.tags.is_empty()) {
-            (true, true) => {
-                return Err(
-                    Kind::Usage.because("say which of the depot's tags to keep current, with --follow TAG")
-                );
-            }
-            (false, false) => {
-                return Err(Kind::Usage.because("--follow needs a depot to follow; give --depot"));
-            }
-            _ => {}
+        if session.is_alone() && self.following.tags.is_empty() {
+            return Err(
+                Kind::Usage.because("say which of the depot's tags to keep current, with --follow TAG")
+            );
+        }
+        if !session.is_alone() && self.following.are_for_a_depot() {
+            return Err(Kind::Usage
+                .because("--every and --limit are for following a depot; leave them out, or give --depot"));
         }
         if session.typed.has("retry_for") {
             session.output.warn("--retry-for has no effect: a daemon never stops trying");
@@ -95,7 +93,13 @@ impl Serve {
                 library: agent.library.root().into(),
             },
         );
-        let daemon = Daemon::reachable(agent, url.clone(), url.is_some(), &self.options)?;
+        let daemon = Daemon::reachable(
+            agent,
+            url.clone(),
+            url.is_some(),
+            &self.options,
+            self.following.tags.iter().cloned().collect(),
+        )?;
         let server = net::server(daemon.monitor().guard())
             .add_optional_service((!session.is_alone()).then(|| daemon.service()))
             // A true request is a few bytes.

@@ -199,7 +199,10 @@ impl Session {
         {
             return Ok(image);
         }
-        let (image, name) = (self.resolve(Some(agent), reference).await?, reference.to_owned());
+        let (image, name) = (
+            self.resolve_at(Some(agent), reference, Some(&agent.library.name().site)).await?,
+            reference.to_owned(),
+        );
         let is_its_name = move |library: &Library| {
             Ok(library
                 .records
@@ -217,13 +220,23 @@ impl Session {
     /// The image that `reference` means. Where several had a name, this library's latest is meant, so
     /// that a file that each build overwrites names the last build.
     pub(super) async fn resolve(&self, agent: Option<&Agent>, reference: &str) -> Result<ImageId> {
+        self.resolve_at(agent, reference, None).await
+    }
+
+    /// The same, where a tag means what it names at that site.
+    pub(super) async fn resolve_at(
+        &self,
+        agent: Option<&Agent>,
+        reference: &str,
+        site: Option<&SiteName>,
+    ) -> Result<ImageId> {
         if let Ok(image) = reference.parse() {
             return Ok(image);
         }
         if self.is_alone() {
             return self.resolve_alone(agent.map(|agent| &agent.library), reference).await;
         }
-        match self.tracker.image(reference).await {
+        match self.tracker.image_at(reference, site).await {
             Ok(image) => Ok(image.id),
             Err(failure) if matches!(failure.kind, Kind::Usage | Kind::NotFound | Kind::Interrupted) => {
                 let Some(agent) = agent else { return Err(failure) };

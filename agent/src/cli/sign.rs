@@ -1,4 +1,4 @@
-//! Makes the moves of `agent push` and `agent tag`, and the releases of `agent publish`. They are signed if a key was given.
+//! Makes the moves of `agent push` and `agent tag`, and the releases of `publish` and `rollout`. They are signed if a key was given.
 
 use std::time::Duration;
 
@@ -6,7 +6,7 @@ use blockferry_host::task::Blocking;
 use blockferry_model::{
     failure::{Kind, Result},
     ids::ImageId,
-    names::{TagName, printable},
+    names::{SiteName, TagName, printable},
     release::{CLOCK_TOLERANCE, Release, Statement},
     time::Timestamp,
 };
@@ -98,8 +98,10 @@ impl Mover<'_> {
         tag: &TagName,
         image: Option<ImageId>,
         expect: Option<String>,
+        at: &[SiteName],
     ) -> Result<Move> {
-        let step = self.session.tracker.prepare_move(tag, image, expect, self.session.author());
+        let mut step = self.session.tracker.prepare_move(tag, image, expect, self.session.author());
+        step.at = at.into();
         self.signed(step.unsigned(self.options.unsigned)).await
     }
 
@@ -126,7 +128,7 @@ impl Mover<'_> {
             None => None,
         };
         let Some((root, outsets)) = root.zip(outsets) else {
-            return try_join_all(tags.iter().map(|tag| self.prepare(tag, Some(image), None))).await;
+            return try_join_all(tags.iter().map(|tag| self.prepare(tag, Some(image), None, &[]))).await;
         };
         let (subject, mut moves) =
             (Subject { seal: root.seal(), size: root.size, earlier: None }, Vec::new());
@@ -169,7 +171,8 @@ impl Mover<'_> {
             return Ok(step);
         }
         let Session { patience, tracker, .. } = self.session;
-        let (outset, subject) = patience.persist(|| tracker.outset_with(&step.tag, step.image)).await?;
+        let (outset, subject) =
+            patience.persist(|| tracker.outset_with(&step.tag, step.image, step.at.first(), false)).await?;
         self.sign(step, &outset, &subject).await
     }
 
@@ -177,6 +180,23 @@ impl Mover<'_> {
         self.check_image(&step.tag, step.image, subject)?;
         let release = self.release(&step.tag, outset, subject, step.image.is_some()).await?;
         Ok(step.with_release(release))
+    }
+
+    /// The release of a roll-out, if there is a key. Where it `goes_back`, it is the tracker that has chosen the image.
+    pub(super) async fn release_of(
+        &self,
+        tag: &TagName,
+        image: ImageId,
+        goes_back: bool,
+    ) -> Result<Option<Release>> {
+        if self.keys.is_empty() {
+            return Ok(None);
+        }
+        let Session { patience, tracker, .. } = self.session;
+        let (outset, subject) =
+            patience.persist(|| tracker.outset_with(tag, Some(image), None, goes_back)).await?;
+        self.check_image(tag, Some(image).filter(|_| !goes_back), &subject)?;
+        self.release(tag, &outset, &subject, !goes_back).await.map(Some)
     }
 
     pub(super) fn signs(&self) -> bool {

@@ -122,7 +122,8 @@ impl Summary {
             "resumed": resumed, "repaired": repaired,
         });
         let tags: Vec<_> = self.tags.iter().map(|moved| &moved.change.tag).collect();
-        let behind: BTreeSet<_> = self.tags.iter().flat_map(|moved| &moved.behind).collect();
+        let behind: BTreeSet<_> =
+            self.tags.iter().flat_map(|moved| moved.behind.iter().chain(&moved.fetching)).collect();
         let failed: BTreeMap<_, _> = failed.map(|(site, failure)| (site, failure_json(failure))).collect();
         let mut document = json!({
             "image": self.image, "sites": sites, "failed": failed, "bytes": bytes, "seconds": seconds, "tags": tags,

@@ -71,7 +71,10 @@ impl Pull {
             return self.pull_from_depots(session, &agent, began).await;
         }
         session.patience.persist(|| agent.registrar.sync()).await?;
-        let image = session.patience.persist(|| session.resolve(Some(&agent), &self.image)).await?;
+        let image = session
+            .patience
+            .persist(|| session.resolve_at(Some(&agent), &self.image, Some(&agent.library.name().site)))
+            .await?;
         session.patience.persist(|| self.check_release(&agent, image)).await?;
         if self.transfer.dry_run {
             return preview(session, Some(&agent), image, here, Examined::default()).await;
@@ -158,6 +161,11 @@ pub(super) async fn preview(
 }
 
 impl TransferOptions {
+    /// Those of a command that has none of its own.
+    pub(super) fn staging() -> Self {
+        Self { stage: true, dry_run: false, limit: None, compression: None, effort: Effort::Auto }
+    }
+
     fn order(&self, image: ImageId) -> Order {
         Order {
             stage: self.stage,
@@ -195,7 +203,13 @@ impl TransferOptions {
                 if let Some(agent) = agent.filter(|_| again.swap(true, Relaxed)) {
                     agent.registrar.sync().await?;
                 }
-                delivery.follow(|site, progress| display.transfer(site, progress)).await
+                delivery
+                    .follow(
+                        |site, progress, in_hook| {
+                            if in_hook { display.hook(site) } else { display.transfer(site, progress) }
+                        },
+                    )
+                    .await
             };
             session.patience.persist(attempt).await.map_err(|failure| (delivery.route.destination, failure))
         });

@@ -8,16 +8,15 @@ use std::{
 
 use blockferry_depot::Location;
 use blockferry_host::task::Blocking;
-use blockferry_library::Library;
 use blockferry_model::{
     delivery::{Order, Rate},
-    failure::{Failure, Kind, Result},
+    failure::{Failure, Result},
     holding::Holding,
     ids::ImageId,
     names::TagName,
 };
 
-use super::Daemon;
+use super::{Daemon, rules::parse_period};
 use crate::depots::{Depots, Wanted};
 
 /// A directory costs nobody anything to look at.
@@ -29,28 +28,25 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(10 * 60);
 const RETRY_FOR: Duration = Duration::from_secs(60);
 
 #[derive(clap::Args)]
-#[command(next_help_heading = "Following a depot")]
+#[command(next_help_heading = "Following tags")]
 pub(crate) struct FollowOptions {
-    /// Keep this tag's image here, and its path current; may be repeated
+    /// Fetch what this tag names, keep its path current, and take no other tags; may be repeated
     #[arg(long = "follow", value_name = "TAG")]
     pub(crate) tags: Vec<TagName>,
 
-    /// How often to look [default: 30s, or 2s for a directory]
+    /// How often to look at a depot [default: 30s, or 2s for a directory]
     #[arg(long, value_name = "DURATION", value_parser = parse_period, requires = "tags")]
     every: Option<Duration>,
 
-    /// Keep the last N images of each tag, and always the one before the current. No other image is removed
-    #[arg(long, value_name = "N", default_value = "3", requires = "tags")]
-    keep: usize,
-
-    /// Use at most this much of the link, such as 50Mbit
+    /// Use at most this much of the link to a depot, such as 50Mbit
     #[arg(long, value_name = "RATE", requires = "tags")]
     limit: Option<Rate>,
 }
 
-fn parse_period(text: &str) -> Result<Duration> {
-    let period = humantime::parse_duration(text).ok().filter(|period| *period >= Duration::from_millis(100));
-    period.ok_or_else(|| Kind::Usage.because("write a time of at least 100ms, such as 30s or 5m"))
+impl FollowOptions {
+    pub(crate) fn are_for_a_depot(&self) -> bool {
+        self.every.is_some() || self.limit.is_some()
+    }
 }
 
 pub(crate) struct Follower<'a> {
@@ -71,7 +67,7 @@ impl Follower<'_> {
     pub(crate) async fn run(&self) -> Infallible {
         tokio::select! {
             never = self.keep_following() => never,
-            never = self.daemon.upkeep.keep_tidy(&self.daemon.agent.library) => never,
+            never = self.daemon.look_after_the_library() => never,
         }
     }
 
@@ -96,9 +92,10 @@ impl Follower<'_> {
             self.daemon
                 .attended
                 .send_if_modified(|is_well| std::mem::replace(is_well, troubles.is_empty()) != *is_well);
-            if let Err(failure) = self.prune().await {
-                agent.library.directory.warn_once(format!("cannot prune: {failure}"));
+            if let Err(failure) = agent.settle().await {
+                agent.library.directory.warn_once(format!("cannot look after the tags' paths: {failure}"));
             }
+            self.daemon.links.look_now.notify_one();
             tokio::time::sleep(every).await;
         }
     }
@@ -141,31 +138,5 @@ impl Follower<'_> {
             Err(failure) => agent.receiver.transfers.failed(site, failure),
         }
         outcome.map(drop)
-    }
-
-    /// Removes only what came under the tags that it follows.
-    async fn prune(&self) -> Result<()> {
-        let (agent, keep, tags) = (&self.daemon.agent, self.options.keep, self.options.tags.clone());
-        agent.settle().await?;
-        let mut images = agent.remover().expendable(keep).await?;
-        let choose = move |library: &Library| {
-            let (inventory, is_followed) = (library.records.inventory()?, |tag: &TagName| tags.contains(tag));
-            images.retain(|image| {
-                inventory
-                    .records
-                    .get(image)
-                    .is_some_and(|record| !record.pinned && record.taken_as.keys().any(is_followed))
-            });
-            Ok(images)
-        };
-        let images = agent.library.blocking(choose).await?;
-        if !images.is_empty() {
-            let spared = agent.remover().remove(images.clone(), Some(keep), Duration::ZERO).await?;
-            images
-                .iter()
-                .filter(|image| !spared.contains_key(image))
-                .for_each(|image| tracing::info!(%image, "pruned"));
-        }
-        Ok(())
     }
 }

@@ -2,11 +2,19 @@
 
 mod capacity;
 mod follower;
+mod links;
 mod monitor;
 pub(crate) mod renewal;
+mod rules;
 mod upkeep;
 
-use std::{collections::HashSet, convert::Infallible, num::NonZero, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeSet, HashSet},
+    convert::Infallible,
+    num::NonZero,
+    sync::Arc,
+    time::Duration,
+};
 
 use backon::BackoffBuilder;
 use blockferry_common::net::Pacer;
@@ -14,29 +22,42 @@ use blockferry_host::{queue::DEFAULT_AT_ONCE, task::Blocking};
 use blockferry_library::{KEEP_PARTIAL, Lock, Purpose};
 use blockferry_model::{
     address::Url,
+    chore::{Chore, Outcome},
     delivery::Job,
     failure::{Failure, Kind, Result},
+    hello::FLEET,
     ids::TransferId,
+    names::TagName,
     release::MOST_REFUSALS,
 };
 use blockferry_peer::{Followed, SiteService, backoff};
-use blockferry_proto::{Heartbeat, job, site_server::SiteServer, status, status::Call};
+use blockferry_proto::{Heartbeat, hello, job, site_server::SiteServer, status, status::failure_of};
 use capacity::CapacityOptions;
 pub(crate) use follower::{FollowOptions, Follower};
 use futures::{StreamExt, stream};
+use links::LinkWatch;
 use monitor::Monitor;
 use parking_lot::Mutex;
-use tokio::sync::watch;
+use rules::Rules;
+use tokio::sync::{Notify, mpsc, watch};
 use tracing::Instrument;
 use upkeep::Upkeep;
+use uuid::Uuid;
 
 use crate::{
     agent::{Agent, Duties},
-    transfer::{Hook, Reporter},
+    chores,
+    retry::Patience,
+    shell::Script,
+    transfer::{Hook, Reporter, Unfinished},
     trust::TrustOptions,
 };
 
 const HEARTBEAT_EVERY: Duration = Duration::from_secs(5);
+const CHORES_AT_ONCE: usize = 4;
+const MOST_WAITING_CHORES: usize = 1024;
+/// How long a removal that was asked for elsewhere waits for transfers, and its outcome for the tracker.
+const CHORE_PATIENCE: Duration = Duration::from_secs(5 * 60);
 
 /// The options that both daemons take.
 #[derive(clap::Args)]
@@ -45,6 +66,15 @@ pub struct DaemonOptions {
     /// FERRY_IMAGE_NAME. The push waits for it, and fails if it does
     #[arg(long, value_name = "COMMAND")]
     on_available: Option<String>,
+
+    /// A shell command to run whenever a tag's path has moved, rollbacks included. It also has FERRY_TAG,
+    /// FERRY_IMAGE_LABELS, FERRY_OLD_IMAGE_UUID and FERRY_OLD_IMAGE_PATH. A roll-out waits for it, and fails if it does
+    #[arg(long, value_name = "COMMAND")]
+    on_move: Option<String>,
+
+    /// Kill either command, with all that it has started, after this long
+    #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = rules::parse_period)]
+    hook_timeout: Duration,
 
     /// How long to keep what an interrupted transfer brought [default: 24h]
     #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
@@ -62,6 +92,8 @@ pub struct DaemonOptions {
     trust: TrustOptions,
     #[command(flatten)]
     capacity: CapacityOptions,
+    #[command(flatten)]
+    rules: Rules,
 }
 
 pub struct Daemon {
@@ -69,7 +101,13 @@ pub struct Daemon {
     url: Option<Url>,
     capacity: CapacityOptions,
     receiving: Arc<Mutex<HashSet<TransferId>>>,
+    /// The chores that it has been given and has not answered.
+    chores: Mutex<HashSet<Uuid>>,
     upkeep: Upkeep,
+    links: LinkWatch,
+    follows: BTreeSet<TagName>,
+    rules: Rules,
+    arrived: Arc<Notify>,
     attended: watch::Sender<bool>,
     _sole: Lock,
 }
@@ -77,7 +115,7 @@ pub struct Daemon {
 impl Daemon {
     /// `url` is where other sites can dial it, unless it shares the tracker's port.
     pub fn new(agent: Agent, url: Option<Url>, options: &DaemonOptions) -> Result<Self> {
-        Self::reachable(agent, url, true, options)
+        Self::reachable(agent, url, true, options, BTreeSet::new())
     }
 
     /// Unless it `listens`, nobody is told to dial it, and it does not wait for that.
@@ -86,6 +124,7 @@ impl Daemon {
         url: Option<Url>,
         listens: bool,
         options: &DaemonOptions,
+        follows: BTreeSet<TagName>,
     ) -> Result<Self> {
         options.capacity.measure(agent.library.root())?;
         let sole = agent.library.locks.if_free(Purpose::Daemon)?.ok_or_else(|| {
@@ -101,11 +140,23 @@ impl Daemon {
             );
         }
         let at_once = options.max_transfers.unwrap_or(DEFAULT_AT_ONCE);
+        let (script, unfinished) =
+            (|text| Script { text, limit: options.hook_timeout }, Unfinished::default());
         Ok(Self {
+            links: LinkWatch::new(
+                agent.library.clone(),
+                follows.clone(),
+                options.on_move.clone().map(script),
+                unfinished.clone(),
+            )?,
+            follows,
+            rules: options.rules.clone(),
+            arrived: Arc::default(),
+            chores: Mutex::default(),
             agent: agent.with_duties(Duties {
                 at_once,
                 listens,
-                hook: options.on_available.clone().map(Hook),
+                hook: options.on_available.clone().map(|text| Hook { script: script(text), unfinished }),
             }),
             url,
             capacity: options.capacity.clone(),
@@ -135,18 +186,60 @@ impl Daemon {
     /// Works until it is dropped. It fails only if the tracker turns it away before it has ever registered,
     /// and calls `ready` once it has.
     pub async fn run(&self, ready: impl FnOnce()) -> Failure {
+        let (chores, given) = mpsc::channel(MOST_WAITING_CHORES);
+        let keep_in_step = async {
+            // Until the tracker knows which tags the site follows, it would take links away.
+            let _ = self.attended.subscribe().wait_for(|&attended| attended || self.follows.is_empty()).await;
+            self.upkeep.keep_in_step(&self.agent.registrar, &self.links.look_now).await
+        };
         tokio::select! {
-            failure = self.stay_attended(ready) => failure,
-            never = self.upkeep.keep_in_step(&self.agent.registrar) => match never {},
-            never = self.upkeep.keep_tidy(&self.agent.library) => match never {},
+            failure = self.stay_attended(ready, &chores) => failure,
+            never = keep_in_step => match never {},
+            never = self.look_after_the_library() => match never {},
+            () = self.do_chores(given) => unreachable!("the queue stays open"),
         }
     }
 
-    async fn stay_attended(&self, ready: impl FnOnce()) -> Failure {
+    async fn look_after_the_library(&self) -> Infallible {
+        let note_moves = async {
+            let mut reports = self.links.report.subscribe();
+            while reports.changed().await.is_ok() {
+                self.arrived.notify_one();
+            }
+            std::future::pending().await
+        };
+        tokio::select! {
+            never = self.upkeep.keep_tidy(&self.agent.library) => never,
+            never = self.links.run() => never,
+            never = self.rules.run(&self.agent, &self.follows, &self.arrived) => never,
+            never = note_moves => never,
+        }
+    }
+
+    async fn do_chores(&self, mut given: mpsc::Receiver<(Uuid, Chore)>) {
+        let work = async |(id, chore): (Uuid, Chore)| {
+            tracing::info!(?chore, "asked");
+            let admit = move |library: &_| chores::admit_from_afar(library, &chore).map(|()| chore);
+            let done = async {
+                chores::perform(&self.agent, self.agent.library.blocking(admit).await?, CHORE_PATIENCE).await
+            };
+            let outcome =
+                done.await.unwrap_or_else(|failure| Outcome { failure: Some(failure), ..Outcome::default() });
+            let (tracker, patience) = (self.agent.registrar.tracker(), Patience::new(CHORE_PATIENCE));
+            patience.made_contact();
+            if let Err(failure) = patience.persist(|| tracker.report_chore(id, outcome.clone())).await {
+                tracing::warn!("cannot say how a chore went: {failure}");
+            }
+            self.chores.lock().remove(&id);
+        };
+        stream::poll_fn(|context| given.poll_recv(context)).for_each_concurrent(CHORES_AT_ONCE, work).await
+    }
+
+    async fn stay_attended(&self, ready: impl FnOnce(), chores: &mpsc::Sender<(Uuid, Chore)>) -> Failure {
         let (mut ready, mut delays, mut told) = (Some(ready), backoff().build(), None);
         loop {
             let Err(failure) = self
-                .attend(|| {
+                .attend(chores, || {
                     tracing::info!("serving the site {}", self.agent.library.name().site);
                     (delays, told) = (backoff().build(), None);
                     self.attended.send_replace(true);
@@ -164,38 +257,63 @@ impl Daemon {
         }
     }
 
-    async fn attend(&self, registered: impl FnOnce()) -> Result<Infallible> {
-        self.upkeep.note(self.agent.registrar.sync().await?);
+    async fn attend(
+        &self,
+        chores: &mpsc::Sender<(Uuid, Chore)>,
+        registered: impl FnOnce(),
+    ) -> Result<Infallible> {
+        if self.follows.is_empty() {
+            self.upkeep.note(self.agent.registrar.sync().await?);
+            self.links.look_now.notify_one();
+        }
         let heartbeat = Heartbeat {
             library: Some(self.agent.library.name().into()),
             url: self.url.as_ref().map(Url::to_string),
             ..Heartbeat::default()
         };
-        let mut followed = self.upkeep.followed.subscribe();
-        followed.mark_changed();
-        let heartbeats = stream::unfold((followed, heartbeat), |(mut followed, heartbeat)| async move {
-            tokio::time::timeout(HEARTBEAT_EVERY, followed.changed()).await.unwrap_or(Ok(())).ok()?;
-            let Followed { revision: tags_revision, refusals } = followed.borrow_and_update().clone();
-            let mut refusals = Vec::from_iter(refusals);
-            refusals.sort_by_key(|(_, refusal)| !refusal.firm);
-            let refusals = refusals
-                .into_iter()
-                .take(MOST_REFUSALS)
-                .map(|(tag, refusal)| (tag.to_string(), refusal.into()))
-                .collect();
-            Some((Heartbeat { tags_revision, refusals, ..heartbeat.clone() }, (followed, heartbeat)))
-        });
+        let (followed, mut reports) = (self.upkeep.followed.subscribe(), self.links.report.subscribe());
+        reports.mark_changed();
+        let heartbeats = stream::unfold(
+            (followed, reports, heartbeat),
+            |(mut followed, mut reports, heartbeat)| async move {
+                let has_news = tokio::select! {
+                    biased;
+                    changed = reports.changed() => changed.map(|()| true).ok()?,
+                    changed = tokio::time::timeout(HEARTBEAT_EVERY, followed.changed()) => changed.unwrap_or(Ok(())).map(|()| false).ok()?,
+                };
+                let report = has_news.then(|| reports.borrow_and_update().clone().into());
+                let Followed { revision: tags_revision, refusals } = followed.borrow_and_update().clone();
+                let mut refusals = Vec::from_iter(refusals);
+                refusals.sort_by_key(|(_, refusal)| !refusal.firm);
+                let refusals = refusals
+                    .into_iter()
+                    .take(MOST_REFUSALS)
+                    .map(|(tag, refusal)| (tag.to_string(), refusal.into()))
+                    .collect();
+                Some((
+                    Heartbeat { tags_revision, refusals, report, ..heartbeat.clone() },
+                    (followed, reports, heartbeat),
+                ))
+            },
+        );
         let (directory, capacity) = (self.agent.library.directory.clone(), self.capacity.clone());
         let heartbeats = heartbeats.then(move |heartbeat| {
             let capacity = capacity.clone();
             let free = directory.blocking(move |directory| capacity.measure(&directory.images()));
             async move { Heartbeat { capacity: free.await.ok().map(Into::into), ..heartbeat } }
         });
-        let mut jobs = self.agent.registrar.tracker().calls().attend(heartbeats).reply().await?;
+        let answer = self.agent.registrar.tracker().calls().attend(heartbeats).await.map_err(failure_of)?;
+        if !self.follows.is_empty() {
+            hello::heard(answer.metadata())
+                .meet([FLEET], "the tracker")
+                .map_err(|failure| failure.during("--follow"))?;
+            self.upkeep.note(self.agent.registrar.sync().await?);
+        }
+        let mut jobs = answer.into_inner();
         registered();
         while let Some(job) = status::next(&mut jobs).await? {
             match job.clone().try_into() {
-                Ok(job) => self.start(job),
+                Ok(job) => self.start(job, chores),
                 Err(failure) => self.decline(job, failure),
             }
         }
@@ -215,21 +333,29 @@ impl Daemon {
         }
     }
 
-    fn start(&self, job: Job) {
+    fn start(&self, job: Job, chores: &mpsc::Sender<(Uuid, Chore)>) {
         let (receiver, sender) = (self.agent.receiver.clone(), self.agent.sender.clone());
-        let receiving = self.receiving.clone();
+        let (receiving, waiters) =
+            (self.receiving.clone(), [self.upkeep.tags_moved.clone(), self.arrived.clone()]);
         match job {
             // The tracker gives a job again after every reconnection.
             Job::Receive(transfer, _) if !receiving.lock().insert(transfer) => {}
             Job::Receive(transfer, order) => drop(tokio::spawn(async move {
                 receiver.receive(transfer, order, true).await;
                 receiving.lock().remove(&transfer);
+                // A link may have waited for this image.
+                waiters.iter().for_each(|waiter| waiter.notify_one());
             })),
             Job::Supply(job) => {
                 let span = job.transfer.span();
                 tokio::spawn(
                     async move { sender.dial(&job, false, &Pacer::default()).await }.instrument(span),
                 );
+            }
+            Job::Chore(id, _) if !self.chores.lock().insert(id) => {}
+            // The tracker holds no more than the queue does.
+            Job::Chore(id, chore) => {
+                chores.try_send((id, chore)).unwrap_or_else(|_| _ = self.chores.lock().remove(&id))
             }
             Job::Sync => self.upkeep.tags_moved.notify_one(),
         }

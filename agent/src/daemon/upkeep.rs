@@ -17,7 +17,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 const PAUSE_PER_IMAGE: Duration = Duration::from_millis(6);
 
 pub(super) struct Upkeep {
-    pub(super) tags_moved: Notify,
+    pub(super) tags_moved: Arc<Notify>,
     pub(super) followed: watch::Sender<Followed>,
     keep_partial: Duration,
     surveyed: watch::Sender<Surveyed>,
@@ -48,7 +48,7 @@ struct Memory {
 impl Upkeep {
     pub(super) fn new(keep_partial: Duration) -> Self {
         let surveyed = watch::Sender::new(Surveyed { images: 0, has_suspects: true });
-        Self { tags_moved: Notify::new(), followed: watch::Sender::default(), keep_partial, surveyed }
+        Self { tags_moved: Arc::default(), followed: watch::Sender::default(), keep_partial, surveyed }
     }
 
     pub(super) fn note(&self, followed: Followed) {
@@ -62,7 +62,7 @@ impl Upkeep {
         });
     }
 
-    pub(super) async fn keep_in_step(&self, registrar: &Registrar) -> Infallible {
+    pub(super) async fn keep_in_step(&self, registrar: &Registrar, synced: &Notify) -> Infallible {
         let sync = || async {
             let survey = registrar.survey().await?;
             self.surveyed
@@ -76,6 +76,7 @@ impl Upkeep {
                 Ok(followed) => self.note(followed),
                 Err(failure) => tracing::debug!("cannot sync: {failure}"),
             }
+            synced.notify_one();
         }
     }
 

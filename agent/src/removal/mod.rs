@@ -35,9 +35,11 @@ pub(crate) async fn settle(library: &Library, registrar: Option<&Registrar>) -> 
     match registrar {
         Some(registrar) => registrar.tell_tracker().await,
         None => library
-            .blocking(|library| library.tags.review(&library.locks.exclusive(Purpose::Sync)?))
+            .blocking(|library| {
+                library.tags.link_all(&BTreeMap::new(), &library.locks.exclusive(Purpose::Sync)?)
+            })
             .await
-            .map(|()| false),
+            .map(|_| false),
     }
 }
 

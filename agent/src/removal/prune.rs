@@ -7,7 +7,13 @@ use std::{
 
 use blockferry_host::task::Blocking;
 use blockferry_library::Record;
-use blockferry_model::{failure::Result, ids::ImageId, names::SiteName, tag::Tag, time::Timestamp};
+use blockferry_model::{
+    failure::Result,
+    ids::ImageId,
+    names::SiteName,
+    tag::{Tag, line_at},
+    time::Timestamp,
+};
 
 use super::Remover;
 
@@ -79,7 +85,7 @@ fn as_seen_at(site: &SiteName, tag: &Tag) -> Option<Tag> {
     let history =
         Vec::from_iter(tag.history.iter().filter(|moved| moved.sites.allow(site.as_str())).cloned());
     let image = history.last().filter(|_| history.len() < tag.history.len())?.to;
-    let rollback = history.iter().map(|moved| moved.to).rfind(|&earlier| earlier != image);
+    let rollback = line_at(&history, site).into_iter().rev().nth(1);
     Some(Tag { name: tag.name.clone(), image, rollback, history })
 }
 

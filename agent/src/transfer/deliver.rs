@@ -5,7 +5,7 @@ use std::time::Duration;
 use blockferry_common::net::Pacer;
 use blockferry_model::{
     delivery::{Job, Order, Progress, Receipt, Route},
-    failure::{Kind, Result, required},
+    failure::{Kind, Malformed, Result, required},
     ids::TransferId,
     names::SiteName,
 };
@@ -30,13 +30,16 @@ pub(crate) struct Delivery<'a> {
 }
 
 impl Delivery<'_> {
-    /// One try. `show` is told of all progress.
-    pub(crate) async fn follow(&self, show: impl Fn(&SiteName, Progress)) -> Result<(SiteName, Receipt)> {
+    /// One try. `show` is told of all progress, and whether the site's hook is running.
+    pub(crate) async fn follow(
+        &self,
+        show: impl Fn(&SiteName, Progress, bool),
+    ) -> Result<(SiteName, Receipt)> {
         let mut events = self.tracker.deliver(self.order, &self.route).await?;
         self.patience.made_contact();
         let (mut site, mut joined, mut before, mut jobs) =
             (None::<SiteName>, false, None, FuturesUnordered::new());
-        let mut shown = None;
+        let (mut shown, mut in_hook) = (None, false);
         loop {
             let event = tokio::select! {
                 Some(job) = jobs.next() => {
@@ -46,7 +49,7 @@ impl Delivery<'_> {
                 event = status::next(&mut events) => event,
                 // On a slow link one frame takes minutes, and a CI system stops a job that is silent.
                 () = tokio::time::sleep(SHOW_AGAIN_AFTER) => {
-                    site.iter().zip(shown).for_each(|(site, progress)| show(site, progress));
+                    site.iter().zip(shown).for_each(|(site, progress)| show(site, progress, in_hook));
                     continue;
                 }
             };
@@ -85,6 +88,7 @@ impl Delivery<'_> {
                         jobs.push(receiver.receive(transfer, order, false).map(Ok).boxed())
                     }
                     (Job::Sync, (.., registrar)) => jobs.push(self.settle(registrar).map(Ok).boxed()),
+                    (Job::Chore(..), _) => return Err(Malformed("a command was given a daemon's job").into()),
                 },
                 Event::Progress(progress) => {
                     let progress: Progress = progress.try_into()?;
@@ -93,9 +97,10 @@ impl Delivery<'_> {
                     {
                         self.patience.made_progress();
                     }
-                    show(required(site.as_ref())?, progress);
+                    show(required(site.as_ref())?, progress, in_hook);
                     shown = Some(progress);
                 }
+                Event::Hook(_) => in_hook = true,
                 Event::Receipt(receipt) => return Ok((required(site)?, receipt.try_into()?)),
             }
         }

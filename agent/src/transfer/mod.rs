@@ -8,6 +8,6 @@ mod report;
 mod sources;
 
 pub(crate) use deliver::Delivery;
-pub(crate) use hook::Hook;
+pub(crate) use hook::{Hook, Unfinished};
 pub(crate) use receive::Receiver;
 pub(crate) use report::Reporter;

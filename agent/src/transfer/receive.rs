@@ -125,7 +125,7 @@ impl Receiver {
         if let Some(offered) = releases {
             self.library.releases.blocking(move |releases| releases.hand_over(image, &offered)).await?;
         }
-        let handed = hook.run(image, record.description.name(), &path).await;
+        let handed = hook.run(image, &record.description, &path).await;
         handed.map_err(|failure| failure.during(&self.library.name().site))?;
         let accepted = |record: &mut Record| {
             record.handed_over = true;

@@ -4,6 +4,7 @@ use std::{num::NonZeroU64, str::FromStr};
 
 use crate::{
     address::Address,
+    chore::Chore,
     failure::{Failure, Kind, Result},
     hello::Features,
     holding::LibraryName,
@@ -168,6 +169,7 @@ pub enum Job {
     Receive(TransferId, Order),
     Supply(Dial),
     Sync,
+    Chore(uuid::Uuid, Chore),
 }
 
 #[cfg(test)]

@@ -13,7 +13,7 @@ use crate::{
 /// Every feature that this release has. A name that has been released never changes its meaning.
 ///
 /// The catalog stores what an order requires, so a feature that an order can require comes with a new format of it.
-const FEATURES: [&str; 5] = [
+const FEATURES: [&str; 6] = [
     // A plan can give its spans' names in place of their seals.
     "span-names",
     // Transfers to one site can ask the tracker what they have in common.
@@ -24,7 +24,10 @@ const FEATURES: [&str; 5] = [
     RELEASES,
     // A site can join the two ends of a link, and a destination can ask for that.
     RELAY,
+    // A tracker holds roll-outs and tags for single sites. A daemon reports its links, and does chores.
+    FLEET,
 ];
+pub const FLEET: &str = "fleet";
 pub const RELEASES: &str = "releases";
 pub const RELAY: &str = "relay";
 const FIRST_RELEASE: &str = "0.1.0";

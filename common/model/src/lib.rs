@@ -5,6 +5,7 @@
 pub mod address;
 pub mod block;
 pub mod capacity;
+pub mod chore;
 pub mod delivery;
 pub mod failure;
 mod fault;
@@ -16,6 +17,7 @@ pub mod manifest;
 pub mod names;
 pub mod plan;
 pub mod release;
+pub mod report;
 pub mod runs;
 pub mod tag;
 pub mod time;

@@ -85,7 +85,22 @@ impl Patterns {
     }
 
     pub fn allow(&self, name: &str) -> bool {
-        self.0.is_empty() || self.0.iter().any(|pattern| WildMatch::new(pattern).matches(name))
+        let fits = |pattern: &String| {
+            pattern == name || pattern.contains('*') && WildMatch::new(pattern).matches(name)
+        };
+        self.0.is_empty() || self.0.iter().any(fits)
+    }
+
+    /// Exactly these sites, of which there must be some.
+    pub fn naming<'a>(sites: impl IntoIterator<Item = &'a SiteName>) -> Self {
+        Self(sites.into_iter().map(ToString::to_string).collect())
+    }
+
+    /// Leaves out the very patterns that `other` has. None if that was all of them.
+    pub fn without(mut self, other: &Self) -> Option<Self> {
+        let (was_limit, other) = (self.is_limit(), std::collections::HashSet::<_>::from_iter(&other.0));
+        self.0.retain(|pattern| !other.contains(pattern));
+        (self.is_limit() == was_limit).then_some(self)
     }
 
     pub fn is_limit(&self) -> bool {

@@ -4,7 +4,7 @@ use std::fmt;
 
 use crate::{
     ids::ImageId,
-    names::{Patterns, TagName},
+    names::{Patterns, SiteName, TagName},
     release::Release,
     time::Timestamp,
 };
@@ -58,4 +58,18 @@ pub struct Pointer {
     pub image: ImageId,
     pub set_at: Timestamp,
     pub release: Option<Release>,
+    /// It is one of several disks of a release: those that were set at the same time.
+    pub is_joint: bool,
+}
+
+/// What a tag has named at one site, as rollbacks there would go back through it. The last is what it names now.
+pub fn line_at(history: &[TagMove], site: &SiteName) -> Vec<ImageId> {
+    let mut line = Vec::new();
+    for moved in history.iter().filter(|moved| moved.sites.allow(site.as_str())) {
+        match line.iter().rposition(|&image| image == moved.to) {
+            Some(place) if moved.rollback || place + 1 == line.len() => line.truncate(place + 1),
+            _ => line.push(moved.to),
+        }
+    }
+    line
 }

@@ -84,7 +84,7 @@ pub(super) fn entry(path: &str) -> Option<Entry> {
     Some(Entry::With(match path.strip_prefix("blockferry.v1.").unwrap_or(path).split_once('/')? {
         ("Authority", "Certify") => return Some(Entry::Open),
         ("Tracker", "GetImage" | "ListImages" | "ListSites" | "GetMatrix" | "ListTags" | "GetReleases")
-        | ("Tracker", "ListQuotas")
+        | ("Tracker", "ListQuotas" | "GetRollout" | "GetFleet" | "ListHooks")
         | ("Analysis", "Survey" | "GetEvolution" | "GetTree" | "PlanOverlays" | "Place" | "GetForecast")
         | ("grpc.health.v1.Health", "Check" | "Watch")
         | ("grpc.reflection.v1.ServerReflection" | "grpc.reflection.v1alpha.ServerReflection", _) => {
@@ -95,11 +95,15 @@ pub(super) fn entry(path: &str) -> Option<Entry> {
             "Sync" | "Announce" | "IsLeased" | "Deliver" | "DeliverStrictly" | "Plan" | "CheckGrant",
         )
         | ("Site", "Supply") => Right::Hold,
-        ("Tracker", "MoveTag" | "DraftRelease") => Right::Publish,
+        (
+            "Tracker",
+            "MoveTag" | "MoveTagAt" | "DeleteTag" | "DraftRelease" | "StartRollout" | "SteerRollout",
+        ) => Right::Publish,
         ("Tracker", "GetOverlap" | "GetDepots" | "Report" | "ArrangeRelay" | "CheckPeer" | "Attend")
+        | ("Tracker", "AskSite" | "ReportChore")
         | ("Site", "Fetch") => Right::Receive,
         ("Tracker", "Backup" | "Check" | "ListCertificates") => Right::Administer,
-        ("Tracker", "Invite" | "Revoke" | "RevokeCertificate" | "SetQuota") => Right::Govern,
+        ("Tracker", "Invite" | "Revoke" | "RevokeCertificate" | "SetQuota" | "RetireSite") => Right::Govern,
         _ => return None,
     }))
 }

@@ -72,3 +72,46 @@ fn a_site_behind_nat_gets_a_relay_where_it_and_the_tracker_are_current_and_advic
         disk::assert_same(&file, &delivered(&push.json(), "tokyo"));
     });
 }
+
+#[test]
+fn a_rollout_takes_in_sites_of_any_release_and_an_earlier_tracker_moves_nothing() {
+    let contents = [1, 2].map(|seed| disk::text(seed, MIB / 4));
+    in_every_mix(|fleet| {
+        if fleet.versions.runner != CURRENT {
+            return;
+        }
+        let (dev, link) = (fleet.runner("dev"), fleet.paris.library().join("tags/web:stable"));
+        dev.agent(args!["push", fleet.disk("web-1", &contents[0]), "--to", "paris", "--tag", "web:stable"])
+            .succeeds();
+        dev.add(&fleet.disk("web-2", &contents[1]));
+        let rollout =
+            dev.agent(["rollout", "web:stable", "web-2", "--wave", "production", "--wave", "paris"]);
+        if fleet.versions.tracker != CURRENT {
+            for command in [
+                rollout,
+                dev.agent(["tag", "web:stable", "web-2", "--at", "production"]),
+                dev.agent(["verify", "--at", "paris"]),
+            ] {
+                command.fails(Kind::Other).saying("lacks the feature fleet");
+            }
+            if fleet.versions.site == CURRENT {
+                fleet
+                    .runner("oslo")
+                    .daemon()
+                    .args(["--follow", "web:stable"])
+                    .program()
+                    .fails(Kind::Other)
+                    .saying("--follow");
+            }
+            return disk::assert_holds(&link, &contents[0]);
+        }
+        rollout.succeeds();
+        disk::assert_holds(&link, &contents[1]);
+        dev.agent(["rollout", "web:stable", "--undo"]).succeeds();
+        disk::assert_holds(&link, &contents[0]);
+        assert_eq!(
+            dev.agent(["verify", "--at", "paris"]).run().status.success(),
+            fleet.versions.site == CURRENT
+        );
+    });
+}

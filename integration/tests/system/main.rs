@@ -25,6 +25,7 @@ mod promotion;
 mod push;
 mod releases;
 mod removal;
+mod rollouts;
 mod scripts;
 mod sites;
 

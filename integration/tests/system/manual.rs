@@ -134,6 +134,45 @@ fn the_pipeline_examples_run() {
 }
 
 #[test]
+fn the_way_from_commit_to_fleet_runs() {
+    let (lab, page) = (lab(), page("docs/pipelines.md"));
+    let tracker = lab.tracker().args(["--no-site"]).start();
+    let (shell, mut daemons) = (shell(&lab).env("FERRY_TRACKER", tracker.url()), Vec::new());
+    let lines = example(&page, "At each site");
+    for (site, region) in [("canary", "eu"), ("paris", "eu"), ("tokyo", "asia")] {
+        let line = format!("exec {} --listen 127.0.0.1:0", lines.trim_end());
+        let daemon = shell
+            .clone()
+            .env("FERRY_SITE", site)
+            .env("FERRY_LIBRARY", site)
+            .env("REGION", region)
+            .args([line])
+            .spawn();
+        wait_until(site, || daemon.output().contains("listening"));
+        daemons.push(daemon);
+    }
+    install(&lab, "../restart-vms.sh", "echo $FERRY_SITE $FERRY_IMAGE_NAME >>restarted");
+    install(&lab, "../smoke-test.sh", "[ $COMMIT != c3 ]");
+    for number in 1..=3 {
+        let (build, commit) =
+            (lab.disk(&format!("build-{number}"), &disk::blocks(number..number + 20)), format!("c{number}"));
+        install(&lab, "../build-disk.sh", &format!("cp {} disk.img", build.display()));
+        let runner = shell.clone().env("XDG_DATA_HOME", lab.path(&commit)).env("COMMIT", commit);
+        let outcome = runner.args([example(&page, "In the pipeline")]).run();
+        assert_eq!(outcome.status.code(), Some(i32::from(number == 3)), "{outcome}");
+    }
+    ["canary", "paris", "tokyo"]
+        .iter()
+        .for_each(|site| disk::assert_same(&lab.path(site).join("tags/web:stable"), &lab.path("build-2")));
+    let restarted = fs::read_to_string(lab.path("restarted")).unwrap();
+    assert!(
+        restarted.ends_with("canary web-c2\nparis web-c2\ntokyo web-c2\ncanary web-c3\ncanary web-c2\n"),
+        "{restarted}"
+    );
+    assert!(shell.args([example(&page, "From any desk")]).succeeds().text().contains("rolled back"));
+}
+
+#[test]
 fn every_command_has_an_example_and_every_option_is_in_the_manual() {
     let (lab, reference) = (lab(), page("docs/cli.md"));
     for name in ["agent", "tracker"] {

@@ -6,7 +6,7 @@ use blockferry_model::{
     address::{Address, Url},
     capacity::{Capacity, site_labels},
     delivery::{Destination, Dial, Effort, Job, Level, Order, Progress, Rate, Receipt, Route},
-    failure::{Failure, Kind, Result, required},
+    failure::{Failure, Kind, Malformed, Result, required},
     hello::Hello,
     ids::texts,
     names::brief,
@@ -149,6 +149,9 @@ impl From<Job> for proto::Job {
                 address: Some((&supply.address).into()),
             }),
             Job::Sync => job::Job::Sync(job::Sync {}),
+            Job::Chore(id, chore) => {
+                job::Job::Chore(job::Do { id: id.to_string(), chore: Some(chore.into()) })
+            }
         };
         Self { job: Some(job) }
     }
@@ -171,6 +174,10 @@ impl TryFrom<proto::Job> for Job {
                 relay: None,
             }),
             proto::job::Job::Sync(_) => Self::Sync,
+            proto::job::Job::Chore(job) => Self::Chore(
+                job.id.parse().map_err(|_| Malformed("a chore's id is no uuid"))?,
+                required(job.chore)?.try_into()?,
+            ),
         })
     }
 }

@@ -2,6 +2,7 @@
 
 mod delivery;
 mod draft;
+mod fleet;
 mod image;
 mod manifest;
 mod plan;

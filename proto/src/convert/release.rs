@@ -31,8 +31,8 @@ impl TryFrom<proto::Release> for Release {
 }
 
 impl From<Pointer> for proto::sync_reply::Tag {
-    fn from(Pointer { image, set_at, release }: Pointer) -> Self {
-        Self { image: image.to_string(), set_at: set_at.0, release: release.map(Into::into) }
+    fn from(Pointer { image, set_at, release, is_joint }: Pointer) -> Self {
+        Self { image: image.to_string(), set_at: set_at.0, release: release.map(Into::into), joint: is_joint }
     }
 }
 
@@ -41,7 +41,7 @@ impl TryFrom<proto::sync_reply::Tag> for Pointer {
     fn try_from(tag: proto::sync_reply::Tag) -> Result<Self> {
         // A release that cannot be read counts as none, and so holds up only its own tag.
         let release = tag.release.and_then(|release| release.try_into().ok());
-        Ok(Self { image: tag.image.parse()?, set_at: Timestamp(tag.set_at), release })
+        Ok(Self { image: tag.image.parse()?, set_at: Timestamp(tag.set_at), release, is_joint: tag.joint })
     }
 }
 

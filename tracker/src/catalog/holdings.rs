@@ -138,16 +138,18 @@ pub(crate) fn forget_libraries(catalog: &Catalog, now: Timestamp) -> Result<()> 
         catalog.read(|txn| txn.all::<LibraryRow>())?.into_iter().filter(|(_, library)| lapsed(library))
     {
         catalog.write_matrix(|txn, _| {
-            if txn.get(&id)?.as_ref() == Some(&library) {
-                let images: Vec<_> = of(txn, id)?.into_keys().collect();
-                let rows = txn.require_many(&images)?;
-                set(txn, id, images.into_iter().zip(rows).map(|(image, row)| (image, row, None)).collect())?;
-                txn.delete::<LibraryRow>(&id);
-            }
-            Ok(())
+            if txn.get(&id)?.as_ref() == Some(&library) { forget(txn, id) } else { Ok(()) }
         })?;
     }
     Ok(())
+}
+
+/// Takes a library out of the catalog, with all that it holds.
+pub(super) fn forget(txn: &mut Transaction, library: LibraryId) -> Result<()> {
+    let images: Vec<_> = of(txn, library)?.into_keys().collect();
+    let rows = txn.require_many(&images)?;
+    txn.delete::<LibraryRow>(&library);
+    set(txn, library, images.into_iter().zip(rows).map(|(image, row)| (image, row, None)).collect())
 }
 
 /// Sets what a library holds of some images: in its holdings, on its shelf, and in the images' own rows.

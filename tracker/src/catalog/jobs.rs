@@ -1,4 +1,4 @@
-//! What daemons and commands have to do now. It all follows from the running transfers.
+//! What daemons and commands have to do now. It all follows from the running transfers, and the chores.
 
 use std::collections::HashMap;
 
@@ -7,12 +7,17 @@ use blockferry_model::{
     failure::Result,
     ids::{LibraryId, TransferId},
 };
+use uuid::Uuid;
 
-use super::{rows::Transfer, tags, transaction::Transaction};
+use super::{
+    rows::{ChoreRow, Transfer},
+    tags,
+    transaction::Transaction,
+};
 
 /// Tells one job of a transfer from the next: the attempt, and the relay that it goes by.
 type Round = (u32, Option<LibraryId>);
-type Due = ((TransferId, Round), Job);
+type Due = ((Uuid, Round), Job);
 
 #[derive(Default, PartialEq)]
 pub(crate) struct Jobs {
@@ -28,14 +33,21 @@ impl Jobs {
 
 pub(crate) fn all(txn: &mut Transaction) -> Result<Jobs> {
     let mut jobs = Jobs { tags_revision: tags::revision(txn)?, ..Jobs::default() };
-    txn.for_each(|id, transfer: Transfer| {
+    txn.for_each(|id: TransferId, transfer: Transfer| {
         for &library in transfer.sources.iter().chain([&transfer.destination.id]) {
             if let Some((job, round)) = of_library(&transfer, id, library, true) {
-                jobs.due.entry(library).or_default().push(((id, round), job));
+                jobs.due.entry(library).or_default().push(((id.0, round), job));
             }
         }
         Ok(())
     })?;
+    for (id, row) in txn
+        .all::<ChoreRow>()?
+        .into_iter()
+        .filter(|(_, row)| row.outcome.is_none() && !row.lapses.has_passed())
+    {
+        jobs.due.entry(row.library.id).or_default().push(((id, (0, None)), Job::Chore(id, row.chore)));
+    }
     Ok(jobs)
 }
 

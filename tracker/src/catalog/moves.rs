@@ -4,22 +4,23 @@ use blockferry_common::net::Access;
 use blockferry_model::{
     failure::{Kind, Result},
     ids::ImageId,
-    names::{Patterns, TagName},
+    names::{Patterns, SiteName, TagName},
     release::Release,
     tag::TagMove,
     time::Timestamp,
 };
 
 use super::{
-    certificates,
+    certificates, fleet,
     handle::Catalog,
     holdings,
     notices::JOBS,
-    pending, releases,
-    rows::{ImageRow, Reach, TagRow, TagsRevision},
-    sites, tags,
+    pending, releases, rollouts,
+    rows::{DeletedTag, ImageRow, JointMoves, Reach, TagRow, TagsRevision},
+    site_moves, sites, tags,
     transaction::Transaction,
 };
+use crate::fleet::waves;
 
 /// How many rollbacks in a row are possible.
 const DEPTH: usize = 256;
@@ -41,6 +42,8 @@ pub(crate) struct TagRequest {
     pub(crate) release: Option<Release>,
     /// It may end the tag's being signed.
     pub(crate) unsigned: bool,
+    /// The only sites at which it moves. With none, it is all that its credentials reach.
+    pub(crate) at: Vec<SiteName>,
 }
 
 impl TagRequest {
@@ -58,7 +61,8 @@ pub(crate) fn make(catalog: &Catalog, request: &TagRequest) -> Result<TagMove> {
         {
             return txn.require(&(tag.clone(), row.moves - 1 - age as u64));
         }
-        let from = before.as_ref().map(|row| row.image);
+        let named = current(before.as_ref(), &request.at);
+        let from = named.iter().find(|&&named| Some(named) != request.expect).unwrap_or(&named[0]).to_owned();
         if let Some(expected) = request.expect.filter(|&expected| expected != from) {
             let [now, expected] =
                 [from, expected].map(|image| image.map_or("nothing".into(), |image| image.to_string()));
@@ -66,7 +70,7 @@ pub(crate) fn make(catalog: &Catalog, request: &TagRequest) -> Result<TagMove> {
                 Kind::Conflict.because(format!("{tag} names {now}, not {expected}, so it was not moved"))
             );
         }
-        let (to, image) = target(txn, tag, request.image, before.as_ref())?;
+        let (to, image) = target(txn, tag, request.image, before.as_ref(), &request.at)?;
         check(txn, request, to, before.as_ref())?;
         let moved = TagMove {
             tag: tag.clone(),
@@ -76,15 +80,43 @@ pub(crate) fn make(catalog: &Catalog, request: &TagRequest) -> Result<TagMove> {
             at: Timestamp::now(),
             rollback: request.image.is_none(),
             release: releases::for_move(txn, request, &image, before.as_ref())?,
-            sites: request.sites(),
+            sites: if request.at.is_empty() { request.sites() } else { Patterns::naming(&request.at) },
             origin: certificates::origin(txn, &request.access)?,
         };
-        record(txn, &moved, &request.id, before)?;
+        if request.at.is_empty() {
+            record(txn, &moved, &request.id, before)?;
+        } else {
+            site_moves::record(txn, &moved, &request.id, &request.at)?;
+        }
         pending::set(txn, tag, &request.id, None)?;
-        let revision = tags::revision(txn)?;
-        txn.put(&(), &TagsRevision(revision + 1));
-        txn.notify(JOBS);
-        Ok(moved)
+        announce(txn).map(|_| moved)
+    })
+}
+
+/// What the tag names at each of these sites, or with none, where no site is meant.
+fn current(row: Option<&TagRow>, sites: &[SiteName]) -> Vec<Option<ImageId>> {
+    let at = |site| Some(row?.at(site)?.image);
+    if sites.is_empty() { vec![row.map(|row| row.image)] } else { sites.iter().map(at).collect() }
+}
+
+/// Has the daemons look at the tags, and gives the new revision.
+pub(super) fn announce(txn: &mut Transaction) -> Result<u64> {
+    let revision = tags::revision(txn)? + 1;
+    txn.put(&(), &TagsRevision(revision));
+    txn.notify(JOBS);
+    Ok(revision)
+}
+
+/// Gives the image that it named. Sites that check no releases then drop their links.
+pub(crate) fn delete(catalog: &Catalog, tag: &TagName) -> Result<ImageId> {
+    catalog.write(|txn| {
+        let TagRow { image, set_at, moves, released, .. } =
+            txn.get(tag)?.ok_or_else(|| tags::unknown(tag))?;
+        rollouts::ensure_none_of(txn, tag)?;
+        txn.put(tag, &DeletedTag { at: Timestamp::now().max(set_at), moves, released });
+        txn.delete::<TagRow>(tag);
+        txn.delete::<JointMoves>(tag);
+        announce(txn).map(|_| image)
     })
 }
 
@@ -94,8 +126,12 @@ pub(super) fn target(
     tag: &TagName,
     asked: Option<ImageId>,
     before: Option<&TagRow>,
+    at: &[SiteName],
 ) -> Result<(ImageId, ImageRow)> {
-    let to = asked.or_else(|| before?.earlier.last().copied());
+    let to = match asked {
+        None if !at.is_empty() => Some(site_moves::earlier(txn, tag, at)?),
+        asked => asked.or_else(|| before?.earlier.last().copied()),
+    };
     let to = to
         .ok_or_else(|| Kind::NotFound.because(format!("{tag} has named no earlier image to roll back to")))?;
     let unheld = || {
@@ -111,12 +147,39 @@ pub(super) fn check(
     to: ImageId,
     before: Option<&TagRow>,
 ) -> Result<()> {
-    let (tag, reached) = (&request.tag, request.sites());
-    let Some(row) = before.filter(|row| row.image != to) else { return Ok(()) };
-    check_sites(txn, request, to, row)?;
-    let replaced = row.reaches.iter().rfind(|reach| !reach.sites.is_limit() || reach.sites == reached);
-    if request.release.is_none() && !request.unsigned && replaced.is_some_and(|reach| reach.signed.is_some())
-    {
+    let (TagRequest { tag, at, .. }, reached) = (request, request.sites());
+    rollouts::ensure_none_of(txn, tag)?;
+    if !at.is_empty() {
+        let sites = fleet::gather(txn)?;
+        at.iter().try_for_each(|site| waves::select(site.as_str(), &[tag], &sites).map(drop))?;
+    }
+    let Some(row) = before else { return Ok(()) };
+    let replaced = match &at[..] {
+        [] => Vec::from_iter(
+            row.reaches.iter().rfind(|reach| !reach.sites.is_limit() || reach.sites == reached).cloned(),
+        ),
+        named => named.iter().filter_map(|site| row.at(site)).collect(),
+    };
+    let JointMoves(joint) = txn.get(tag)?.unwrap_or_default();
+    if request.image.is_none() && replaced.iter().any(|reach| joint.contains(&reach.set_at)) {
+        return Err(Kind::Conflict.because(format!(
+            "{tag} was moved together with other tags; run `agent rollout {tag} --undo`, or roll out the earlier images"
+        )));
+    }
+    if at.is_empty() && row.image != to {
+        check_sites(txn, request, to, row)?;
+    }
+    let keeps_its_release =
+        row.reaches.last().is_none_or(|last| last.image == to) && (row.image == to || !at.is_empty());
+    if request.release.is_none() && !request.unsigned && !keeps_its_release {
+        ensure_unsigned(tag, &replaced)?;
+    }
+    Ok(())
+}
+
+/// For a move that has no signature.
+pub(super) fn ensure_unsigned(tag: &TagName, replaced: &[Reach]) -> Result<()> {
+    if replaced.iter().any(|reach| reach.signed.is_some()) {
         return Err(Kind::Denied.because(format!(
             "the last move of {tag} is signed, and this one has no signature; give --sign KEY, or --unsigned if that is meant"
         )));
@@ -131,7 +194,7 @@ fn check_sites(txn: &mut Transaction, request: &TagRequest, to: ImageId, row: &T
     if !reached.is_limit() && !is_rollback {
         return Ok(());
     }
-    let history = Vec::from_iter(txn.all_under::<TagMove>(tag)?.into_iter().map(|(_, moved)| moved));
+    let history = tags::history(txn, tag)?;
     let is_its_tag = history.iter().any(|moved| moved.by == *by && moved.from != Some(moved.to));
     for library in sites::all(txn)? {
         let site = library.name.site.as_str();
@@ -156,19 +219,15 @@ fn check_sites(txn: &mut Transaction, request: &TagRequest, to: ImageId, row: &T
 }
 
 /// A move that changes nothing renews the tag's date, and adds any signatures to its release, but is not history.
-fn record(txn: &mut Transaction, moved: &TagMove, request: &str, before: Option<TagRow>) -> Result<()> {
+pub(super) fn record(
+    txn: &mut Transaction,
+    moved: &TagMove,
+    request: &str,
+    before: Option<TagRow>,
+) -> Result<()> {
     let TagMove { tag, from, to, sites, release, .. } = moved;
     let mut reaches = before.as_ref().map(TagRow::standing).unwrap_or_default();
-    let (earlier, requests, set_at) = Default::default();
-    let mut row = before.unwrap_or(TagRow {
-        image: *to,
-        set_at,
-        earlier,
-        moves: 0,
-        requests,
-        reaches: Vec::new(),
-        released: 0,
-    });
+    let mut row = row_or_new(txn, tag, before, *to)?;
     let mut signed = reaches.last().and_then(|reach| reach.signed);
     let standing = signed.map(|index| txn.require::<TagMove>(&(tag.clone(), index))).transpose()?;
     let statement = |release: &Option<Release>| release.as_ref().map(|release| release.statement.clone());
@@ -187,11 +246,8 @@ fn record(txn: &mut Transaction, moved: &TagMove, request: &str, before: Option<
             _ => {}
         }
         row.earlier.drain(..row.earlier.len().saturating_sub(DEPTH));
-        row.requests.insert(0, request.into());
-        row.requests.truncate(REMEMBERED);
-        txn.put(&(tag.clone(), row.moves), moved);
         signed = release.as_ref().map(|_| row.moves);
-        row.moves += 1;
+        append(txn, &mut row, moved, request);
     }
     (row.image, row.set_at) = (*to, moved.at.max(row.set_at));
     row.released = release.as_ref().map_or(row.released, |release| release.statement.number);
@@ -200,4 +256,36 @@ fn record(txn: &mut Transaction, moved: &TagMove, request: &str, before: Option<
     reaches.push(Reach { sites: sites.clone(), image: *to, set_at: row.set_at, signed });
     txn.put(tag, &TagRow { reaches, ..row });
     Ok(())
+}
+
+/// A tag whose name has been used before goes on counting from there.
+pub(super) fn row_or_new(
+    txn: &mut Transaction,
+    tag: &TagName,
+    before: Option<TagRow>,
+    image: ImageId,
+) -> Result<TagRow> {
+    if let Some(row) = before {
+        return Ok(row);
+    }
+    let (set_at, moves, released) =
+        txn.get::<DeletedTag>(tag)?.map(|gone| (gone.at, gone.moves, gone.released)).unwrap_or_default();
+    txn.delete::<DeletedTag>(tag);
+    Ok(TagRow {
+        image,
+        set_at,
+        earlier: Vec::new(),
+        moves,
+        requests: Vec::new(),
+        reaches: Vec::new(),
+        released,
+    })
+}
+
+/// Adds a move to the history.
+pub(super) fn append(txn: &mut Transaction, row: &mut TagRow, moved: &TagMove, request: &str) {
+    row.requests.insert(0, request.into());
+    row.requests.truncate(REMEMBERED);
+    txn.put(&(moved.tag.clone(), row.moves), moved);
+    row.moves += 1;
 }

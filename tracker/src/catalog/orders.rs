@@ -36,47 +36,56 @@ pub(crate) fn start(
     route: &Route,
     default_site: &SiteName,
 ) -> Result<(TransferId, Transfer, bool)> {
-    catalog.write(|txn| {
-        let new = propose(txn, access, order, route, default_site)?;
-        let site = &new.destination.site;
-        if route.caller.as_ref() == Some(&new.destination) {
-            libraries::require(access, Right::Receive)?;
-        }
-        let receiver =
-            if new.hosted_by_caller { hello.clone() } else { live_daemons_hello(txn, &new.destination)? };
-        receiver.meet(order.requires.names(), site)?;
-        let Started(started) = txn.get(&())?.unwrap_or_default();
-        txn.put(&(), &Started(started + 1));
-        let purpose = |transfer: &Transfer| {
-            (
-                transfer.destination.id,
-                transfer.order.image,
-                transfer.order.stage,
-                transfer.order.requires,
-                transfer.hosted_by_caller,
-            )
-        };
-        let same = txn
-            .all::<Transfer>()?
-            .into_iter()
-            .find(|(_, other)| other.is_running() && purpose(other) == purpose(&new));
-        // Read again by key, so that this step fails if the transfer ends meanwhile.
-        let joined =
-            same.map(|(id, _)| txn.require::<Transfer>(&id).map(|transfer| (id, transfer))).transpose()?;
-        if joined.is_none() {
-            quotas::charge(txn, access, &new)?;
-        }
-        let (id, mut transfer) = joined.clone().unwrap_or_else(|| (TransferId(Uuid::new_v4()), new.clone()));
-        transfer.askers.extend(new.askers.iter().cloned());
-        for &pusher in &new.pushers {
-            transfer.pushers.retain(|&other| other != pusher);
-            transfer.pushers.push(pusher);
-            transfer.leases.entry(pusher).or_default().insert(order.image);
-        }
-        txn.put(&id, &transfer);
-        txn.notify(JOBS);
-        Ok((id, transfer, joined.is_some()))
-    })
+    catalog.write(|txn| begin(txn, access, hello, order, route, default_site))
+}
+
+pub(super) fn begin(
+    txn: &mut Transaction,
+    access: &Access,
+    hello: &Hello,
+    order: Order,
+    route: &Route,
+    default_site: &SiteName,
+) -> Result<(TransferId, Transfer, bool)> {
+    let new = propose(txn, access, order, route, default_site)?;
+    let site = &new.destination.site;
+    if route.caller.as_ref() == Some(&new.destination) {
+        libraries::require(access, Right::Receive)?;
+    }
+    let receiver =
+        if new.hosted_by_caller { hello.clone() } else { live_daemons_hello(txn, &new.destination)? };
+    receiver.meet(order.requires.names(), site)?;
+    let Started(started) = txn.get(&())?.unwrap_or_default();
+    txn.put(&(), &Started(started + 1));
+    let purpose = |transfer: &Transfer| {
+        (
+            transfer.destination.id,
+            transfer.order.image,
+            transfer.order.stage,
+            transfer.order.requires,
+            transfer.hosted_by_caller,
+        )
+    };
+    let same = txn
+        .all::<Transfer>()?
+        .into_iter()
+        .find(|(_, other)| other.is_running() && purpose(other) == purpose(&new));
+    // Read again by key, so that this step fails if the transfer ends meanwhile.
+    let joined =
+        same.map(|(id, _)| txn.require::<Transfer>(&id).map(|transfer| (id, transfer))).transpose()?;
+    if joined.is_none() {
+        quotas::charge(txn, access, &new)?;
+    }
+    let (id, mut transfer) = joined.clone().unwrap_or_else(|| (TransferId(Uuid::new_v4()), new.clone()));
+    transfer.askers.extend(new.askers.iter().cloned());
+    for &pusher in &new.pushers {
+        transfer.pushers.retain(|&other| other != pusher);
+        transfer.pushers.push(pusher);
+        transfer.leases.entry(pusher).or_default().insert(order.image);
+    }
+    txn.put(&id, &transfer);
+    txn.notify(JOBS);
+    Ok((id, transfer, joined.is_some()))
 }
 
 fn live_daemons_hello(txn: &mut Transaction, name: &LibraryName) -> Result<Hello> {

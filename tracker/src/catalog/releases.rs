@@ -4,7 +4,7 @@ use blockferry_model::{
     failure::{Kind, Result},
     ids::ImageId,
     manifest::Root,
-    names::TagName,
+    names::{SiteName, TagName},
     release::{CLOCK_TOLERANCE, Release, Signature, Statement},
     tag::TagMove,
     time::Timestamp,
@@ -13,7 +13,7 @@ use blockferry_release::{fingerprint, signer};
 
 use super::{
     moves::{self, TagRequest},
-    rows::{ImageRow, Reach, TagRow},
+    rows::{DeletedTag, ImageRow, Reach, TagRow},
     transaction::Transaction,
 };
 
@@ -45,18 +45,22 @@ pub(crate) fn naming(txn: &mut Transaction, image: ImageId) -> Result<Vec<Releas
 /// The least number that the tag's next release may have, and the release that it has.
 pub(crate) fn outset(txn: &mut Transaction, tag: &TagName) -> Result<(u64, Option<Release>)> {
     let row = txn.get::<TagRow>(tag)?;
-    Ok((least_number(row.as_ref()), current(txn, tag, row.as_ref())?))
+    let used = txn.get::<DeletedTag>(tag)?.map_or(0, |gone| gone.moves.max(gone.released));
+    Ok((least_number(row.as_ref()).max(used + 1), current(txn, tag, row.as_ref())?))
 }
 
-/// The root of the image that is to be signed. With none given, that of a rollback, and the tag's latest release of it.
+/// The root of the image that is to be signed. With none given, that of a rollback at those sites. For that, or if it is
+/// asked for, the tag's latest release of the image comes too.
 pub(crate) fn subject(
     txn: &mut Transaction,
     tag: &TagName,
     image: Option<ImageId>,
+    at: &[SiteName],
+    with_earlier: bool,
 ) -> Result<(Root, Option<Release>)> {
     let row = txn.get::<TagRow>(tag)?;
-    let (to, ImageRow { root, .. }) = moves::target(txn, tag, image, row.as_ref())?;
-    let history = if image.is_none() { txn.all_under::<TagMove>(tag)? } else { Vec::new() };
+    let (to, ImageRow { root, .. }) = moves::target(txn, tag, image, row.as_ref(), at)?;
+    let history = if image.is_none() || with_earlier { txn.all_under::<TagMove>(tag)? } else { Vec::new() };
     Ok((
         root,
         history.into_iter().rev().filter(|(_, moved)| moved.to == to).find_map(|(_, moved)| moved.release),

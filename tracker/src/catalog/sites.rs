@@ -2,12 +2,13 @@
 
 use blockferry_common::net::Access;
 use blockferry_model::{
-    failure::{Kind, Result},
-    hello::Hello,
+    failure::{Failure, Kind, Result},
+    hello::{FLEET, Hello},
     holding::LibraryName,
     ids::LibraryId,
     names::SiteName,
     release::Refusals,
+    report::Report,
     time::Timestamp,
 };
 use uuid::Uuid;
@@ -15,7 +16,7 @@ use uuid::Uuid;
 use super::{
     handle::Catalog,
     libraries,
-    rows::{DaemonRow, LibraryRow, SiteRow},
+    rows::{DaemonRow, Errands, LibraryRow, SiteRow},
     transaction::Transaction,
 };
 
@@ -31,8 +32,12 @@ pub(crate) enum Claim {
 }
 
 /// The library of the site's daemon, if it has ever had one.
-pub(super) fn get(txn: &mut Transaction, site: &SiteName) -> Result<Option<LibraryRow>> {
+pub(crate) fn get(txn: &mut Transaction, site: &SiteName) -> Result<Option<LibraryRow>> {
     txn.get::<SiteRow>(site)?.map(|site| txn.require(&site.0)).transpose()
+}
+
+pub(super) fn unknown(site: &SiteName) -> Failure {
+    Kind::NotFound.because(format!("no site called {site} has run a daemon; `tracker sites` lists them"))
 }
 
 /// The library of every site that has a daemon, live or not.
@@ -47,7 +52,7 @@ pub(crate) fn attend(
     access: &Access,
     name: &LibraryName,
     daemon: &DaemonRow,
-    (hello, refusals): (&Hello, &Refusals),
+    (hello, refusals, report): (&Hello, &Refusals, Option<&Report>),
     claim: Claim,
 ) -> Result<()> {
     catalog.write(|txn| {
@@ -65,11 +70,19 @@ pub(crate) fn attend(
                 )));
             }
             other => {
-                other
-                    .into_iter()
-                    .for_each(|other| txn.put(&other.name.id, &LibraryRow { daemon: None, ..other.clone() }));
+                if let Some(other) = other {
+                    let id = other.name.id;
+                    txn.delete::<Report>(&id);
+                    txn.delete::<Errands>(&id);
+                    txn.put(&id, &LibraryRow { daemon: None, ..other });
+                }
                 txn.put(&name.site, &SiteRow(name.id));
             }
+        }
+        match report {
+            Some(report) => txn.put(&name.id, report),
+            None if claim != Claim::Renew && !hello.features.has(FLEET) => txn.delete::<Report>(&name.id),
+            None => {}
         }
         txn.put(
             &name.id,

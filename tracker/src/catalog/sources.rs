@@ -13,13 +13,14 @@ use blockferry_model::{
 use blockferry_planner::matrix::ImageNumber;
 
 use super::{
-    holdings,
+    errands, holdings,
     rows::{ImageRow, LibraryRow, Transfer},
     sites,
     transaction::Transaction,
 };
 
-/// The command that pushes the image, if there is one. Otherwise every live site. Unless it may be `relayed`, one
+/// The command that pushes the image, if there is one, or the site that the tracker has picked. Otherwise every live site.
+/// Unless it may be `relayed`, one
 /// end must be able to dial the other.
 pub(super) fn choose(
     txn: &mut Transaction,
@@ -40,6 +41,15 @@ pub(super) fn choose(
         if holdings::holds_soundly(txn, pusher.name.id, image)? {
             return Ok(vec![pusher]);
         }
+    }
+    let picked = errands::of(txn, transfer.destination.id, transfer.order.image)?
+        .and_then(|errand| errand.transfer.and(errand.source));
+    if let Some(picked) = picked.map(|site| sites::get(txn, &site)).transpose()?.flatten()
+        && picked.live_daemon().is_some()
+        && usable(&picked)
+        && holdings::holds_soundly(txn, picked.name.id, image)?
+    {
+        return Ok(vec![picked]);
     }
     Ok(sites::all(txn)?
         .into_iter()

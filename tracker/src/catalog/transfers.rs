@@ -6,11 +6,11 @@ use blockferry_common::net::Access;
 use blockferry_model::{
     failure::{Kind, Result},
     ids::TransferId,
-    names::SiteName,
     time::Timestamp,
 };
 
 use super::{
+    errands,
     handle::Catalog,
     libraries, revocations,
     rows::{State, Transfer},
@@ -34,20 +34,23 @@ pub(super) fn running_to(txn: &mut Transaction, access: &Access, id: TransferId)
     Ok(transfer)
 }
 
-/// Takes the destination's report, which renews the lease. Returns the destination's site.
-pub(crate) fn report(catalog: &Catalog, access: &Access, id: TransferId, state: &State) -> Result<SiteName> {
+/// Takes the destination's report, which renews the lease. Returns the transfer as it is then.
+pub(crate) fn report(catalog: &Catalog, access: &Access, id: TransferId, state: &State) -> Result<Transfer> {
     catalog.write(|txn| {
         txn.volatile();
         let transfer = running_to(txn, access, id)?;
         match state {
             State::Running(_) => check_askers(txn, &transfer)?,
-            State::Done(receipt) => savings::add(txn, receipt)?,
+            State::Done(receipt) => {
+                savings::add(txn, receipt)?;
+                errands::note_success(txn, id, &transfer)?;
+            }
             State::Failed(_) => {}
         }
-        let site = transfer.destination.site.clone();
-        txn.put(&id, &Transfer { state: state.clone(), expires: Timestamp::now() + LEASE, ..transfer });
+        let transfer = Transfer { state: state.clone(), expires: Timestamp::now() + LEASE, ..transfer };
+        txn.put(&id, &transfer);
         txn.notify(id);
-        Ok(site)
+        Ok(transfer)
     })
 }
 

@@ -1,4 +1,6 @@
-//! `tracker sites` and `tracker history`.
+//! `tracker sites`, `tracker tags` and `tracker history`.
+
+use std::collections::BTreeMap;
 
 use blockferry_agent::client::{Tracker, collect};
 use blockferry_common::{
@@ -7,7 +9,9 @@ use blockferry_common::{
 };
 use blockferry_model::{
     failure::Result,
-    names::{TagName, printable},
+    ids::ImageId,
+    names::{ImageName, TagName, printable},
+    tag::Tag,
     time::Timestamp,
     units::size,
 };
@@ -20,6 +24,11 @@ use super::session::{Reached, Session};
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  tracker sites")]
 pub(super) struct Sites {}
+
+/// List the tags, and what each names
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  tracker tags")]
+pub(super) struct Tags {}
 
 /// Show who moved which tag, and when
 #[derive(clap::Args)]
@@ -75,19 +84,55 @@ impl Sites {
     }
 }
 
+/// The names of the images that some site still holds.
+struct Names(BTreeMap<ImageId, ImageName>);
+
+impl Names {
+    async fn of(tracker: &Tracker) -> Result<Self> {
+        let images = tracker.images().await?;
+        Ok(Self(
+            images.iter().filter_map(|image| Some((image.id, image.description.name()?.clone()))).collect(),
+        ))
+    }
+
+    fn beside(&self, image: ImageId, shown: String) -> String {
+        self.0.get(&image).map_or(shown.clone(), |name| format!("{shown} ({name})"))
+    }
+}
+
+impl Tags {
+    pub(super) async fn run(self, session: &Session) -> Result<()> {
+        let tracker = session.tracker().await?;
+        let (tags, names) = tokio::try_join!(tracker.tags(None), Names::of(&tracker))?;
+        let varies = |tag: &Tag| tag.history.last().is_some_and(|moved| moved.sites.is_limit());
+        let moved = |tag: &Tag| tag.history.last().map(|moved| moved.at.to_string());
+        let rows = tags.iter().map(|tag| {
+            let note = if varies(tag) { "it has moved at some sites alone; see `tracker fleet`" } else { "" };
+            vec![
+                tag.name.to_string(),
+                names.beside(tag.image, tag.image.to_string()),
+                moved(tag).unwrap_or_default(),
+                note.into(),
+            ]
+        });
+        let documents = tags.iter().map(|tag| {
+            json!({"tag": tag.name, "image": tag.image, "name": names.0.get(&tag.image), "moved": moved(tag), "varies": varies(tag)})
+        });
+        let text =
+            if tags.is_empty() { "No tags.".into() } else { table(&["TAG", "IMAGE", "MOVED", ""], rows) };
+        session.output.print(&json!({"tags": Vec::from_iter(documents)}), &text)
+    }
+}
+
 impl History {
     pub(super) async fn run(self, session: &Session) -> Result<()> {
-        let mut moves: Vec<_> = session
-            .tracker()
-            .await?
-            .tags_with_releases(self.tag.as_ref())
-            .await?
-            .into_iter()
-            .flat_map(|tag| tag.history)
-            .collect();
+        let tracker = session.tracker().await?;
+        let (tags, names) =
+            tokio::try_join!(tracker.tags_with_releases(self.tag.as_ref()), Names::of(&tracker))?;
+        let mut moves = Vec::from_iter(tags.into_iter().flat_map(|tag| tag.history));
         moves.sort_by_key(|moved| moved.at);
         let rows = moves.iter().map(|moved| {
-            let from = moved.from.map_or("-".into(), |from| from.short());
+            let from = moved.from.map_or("-".into(), |from| names.beside(from, from.short()));
             let notes = [
                 moved.sites.is_limit().then(|| format!("only at {}", moved.sites)),
                 moved.origin.as_ref().map(|origin| format!("from {origin}")),
@@ -98,7 +143,7 @@ impl History {
                 moved.at.to_string(),
                 moved.tag.to_string(),
                 from,
-                moved.to.to_string(),
+                names.beside(moved.to, moved.to.to_string()),
                 moved.by.clone(),
                 Vec::from_iter(notes.into_iter().flatten()).join("; "),
             ]
@@ -107,7 +152,8 @@ impl History {
             json!({
                 "time": moved.at.to_string(), "tag": moved.tag, "previous": moved.from, "image": moved.to,
                 "by": moved.by, "rollback": moved.rollback, "sites": moved.sites.texts(), "origin": moved.origin,
-                "release": moved.release.as_ref().map(release_json),
+                "release": moved.release.as_ref().map(release_json), "name": names.0.get(&moved.to),
+                "previous_name": moved.from.and_then(|from| names.0.get(&from)),
             })
         });
         let text = if moves.is_empty() {

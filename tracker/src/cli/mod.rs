@@ -4,6 +4,7 @@ mod analysis;
 mod credentials;
 mod enroll;
 mod fitness;
+mod fleet;
 mod inspect;
 mod maintain;
 mod migrate;
@@ -66,7 +67,10 @@ enum Command {
     Place(analysis::Place),
     Forecast(analysis::Forecast),
     Sites(inspect::Sites),
+    Tags(inspect::Tags),
     History(inspect::History),
+    Fleet(fleet::Fleet),
+    Retire(fleet::Retire),
     Enroll(enroll::Enroll),
     Credentials(credentials::List),
     Revoke(revoke::Revoke),
@@ -126,6 +130,9 @@ impl Command {
             Self::Place(command) => command.run(session).await,
             Self::Forecast(command) => command.run(session).await,
             Self::Sites(command) => command.run(session).await,
+            Self::Tags(command) => command.run(session).await,
+            Self::Fleet(command) => command.run(session).await,
+            Self::Retire(command) => command.run(session).await,
             Self::History(command) => command.run(session).await,
             Self::Enroll(command) => command.run(session).await,
             Self::Credentials(command) => command.run(session).await,

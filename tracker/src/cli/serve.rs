@@ -27,7 +27,7 @@ use crate::{
     authority::{Authority, LONGEST_LIFE, OwnAuthority},
     catalog::{Catalog, open, rows::DaemonRow, sites, sites::Claim, transfers::LEASE},
     issuers::Issuers,
-    service::{Services, Setup, SharedCatalog},
+    service::{Services, Setup, SharedCatalog, WebhookOptions},
     web,
 };
 
@@ -70,6 +70,8 @@ pub(super) struct Serve {
     depots: Vec<Location>,
 
     #[command(flatten)]
+    webhooks: WebhookOptions,
+    #[command(flatten)]
     authority: OwnAuthority,
     #[command(flatten)]
     daemon: DaemonOptions,
@@ -108,7 +110,7 @@ impl Serve {
         let tls = self.tls || self.authority.is_given();
         self.check_options(session, tls)?;
         let (data, issuers) = (session.data()?, self.issuers.map(Issuers::new).transpose()?);
-        let root = data.join("library");
+        let (root, webhooks) = (data.join("library"), self.webhooks.start()?);
         let library = if self.no_site { None } else { Library::existing(&root, self.site.as_ref())? };
         let remembered = library.map(|library| library.name().site.clone());
         let site = self.site.or(remembered).map_or_else(|| DEFAULT_SITE.parse(), Ok)?;
@@ -170,6 +172,7 @@ impl Serve {
                 own_library,
                 is_advertised,
                 depots,
+                webhooks,
             },
         );
         let routes =
@@ -211,10 +214,9 @@ fn register(catalog: &Catalog, itself: &Access, library: &LibraryName, url: Opti
     };
     // In a store of our own, a daemon that seems live is left from our last run. In a shared one, it may be another tracker's.
     let claim = if catalog.store().is_shared() { Claim::Open } else { Claim::Force };
-    sites::attend(catalog, itself, library, &daemon, (&Hello::ours(), &Default::default()), claim).map_err(
-        |failure| match failure.kind {
+    sites::attend(catalog, itself, library, &daemon, (&Hello::ours(), &Default::default(), None), claim)
+        .map_err(|failure| match failure.kind {
             Kind::Conflict => Kind::Conflict.because(format!("{failure}, or --no-site")),
             _ => failure,
-        },
-    )
+        })
 }

@@ -144,6 +144,7 @@ impl Session {
             own_library: None,
             is_advertised: false,
             depots: Vec::new(),
+            webhooks: Default::default(),
         };
         let Services { tracker, analysis, guard, .. } = Services::new(&SharedCatalog::new(catalog), setup);
         let (dialer, incoming) = net::in_process()?;

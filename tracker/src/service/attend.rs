@@ -2,7 +2,6 @@
 
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
-use blockferry_common::metrics::Transfers;
 use blockferry_common::net::Access;
 use blockferry_model::{
     address::Address,
@@ -19,8 +18,8 @@ use tonic::Streaming;
 use uuid::Uuid;
 
 use super::{
-    endings::note_end,
     gate::Gate,
+    herald::Herald,
     own_site::OwnSite,
     replies::{Replies, gone},
     shared::SharedCatalog,
@@ -41,7 +40,7 @@ pub(super) struct Daemons {
     pub(super) catalog: SharedCatalog,
     pub(super) gate: Gate,
     pub(super) own_site: OwnSite,
-    pub(super) counts: Transfers,
+    pub(super) herald: Herald,
     /// Read once for all the daemons that attend this tracker.
     pub(super) board: watch::Receiver<Arc<Jobs>>,
 }
@@ -117,11 +116,19 @@ impl Attendance {
         let refusals = heartbeat.refusals.into_iter().take(MOST_REFUSALS);
         let refusals =
             refusals.map(|(tag, refusal)| Ok((tag.parse()?, refusal.into()))).collect::<Result<_>>()?;
+        let report = heartbeat.report.map(TryInto::try_into).transpose()?;
         let (access, library, hello) = (self.access.clone(), self.library.clone(), self.hello.clone());
         self.daemons
             .catalog
             .run(move |catalog| {
-                sites::attend(catalog, &access, &library, &daemon, (&hello, &refusals), claim)
+                sites::attend(
+                    catalog,
+                    &access,
+                    &library,
+                    &daemon,
+                    (&hello, &refusals, report.as_ref()),
+                    claim,
+                )
             })
             .await
     }
@@ -149,17 +156,15 @@ impl Attendance {
 
     /// The daemon may have been replaced by an earlier release since the order was taken.
     async fn give(&self, job: Job, replies: &Replies<proto::Job>) -> Result<()> {
-        let Daemons { catalog, own_site, counts, .. } = &self.daemons;
+        let Daemons { catalog, own_site, herald, .. } = &self.daemons;
         if let Job::Receive(id, order) = job
             && let Err(refusal) = self.hello.meet(order.requires.names(), &self.library.site)
         {
             let (access, state) = (self.access.clone(), State::Failed(refusal));
-            let reported = state.clone();
-            return match catalog.run(move |catalog| transfers::report(catalog, &access, id, &reported)).await
-            {
+            return match catalog.run(move |catalog| transfers::report(catalog, &access, id, &state)).await {
                 // It has ended meanwhile.
                 Err(failure) if failure.kind == Kind::Conflict => Ok(()),
-                site => site.map(|site| note_end(counts, id, &site, &state, Duration::ZERO)),
+                ended => ended.map(|transfer| herald.transfer(id, &transfer, Duration::ZERO)),
             };
         }
         replies.send(own_site.address_job(job).into()).await

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use blockferry_common::net::Access;
-use blockferry_common::{metrics::Transfers, net::Identity};
+use blockferry_common::net::Identity;
 use blockferry_model::{
     address::Address,
     delivery::{Job, Order, Route},
@@ -12,6 +12,7 @@ use blockferry_model::{
     ids::{parse_all, texts},
     image::Status,
     names::SiteName,
+    report::Report as SiteReport,
 };
 use blockferry_proto::{
     ArrangeRelayRequest, CheckGrantRequest, DeliverEvent, DeliverRequest, Grant, Relay, ReportRequest,
@@ -20,8 +21,8 @@ use blockferry_proto::{
 };
 
 use super::{
-    endings::note_end,
     gate::{self, Gate},
+    herald::Herald,
     own_site::OwnSite,
     replies::{Replies, gone},
     shared::{LOOK_EVERY, SharedCatalog},
@@ -38,7 +39,7 @@ pub(super) struct Deliveries {
     pub(super) gate: Gate,
     pub(super) default_site: SiteName,
     pub(super) own_site: OwnSite,
-    pub(super) counts: Transfers,
+    pub(super) herald: Herald,
 }
 
 impl Deliveries {
@@ -68,6 +69,7 @@ impl Deliveries {
             .await?;
 
         let (mut given, mut shown, mut no_room) = (None, None, self.catalog.direct().no_room());
+        let mut told_of_hook = false;
         let mut may_be_asked = caller.as_ref().is_some_and(|caller| transfer.pushers.contains(&caller.id));
         loop {
             if let Some((job, round)) =
@@ -90,12 +92,20 @@ impl Deliveries {
                 () = replies.0.closed() => return Err(gone()),
             }
             self.gate.check_standing(&access).await?;
-            let (current, is_asked) = self
+            let destination = transfer.destination.id;
+            let (current, is_asked, report) = self
                 .catalog
                 .read(move |txn| {
-                    Ok((txn.get::<Transfer>(&id)?, may_be_asked && settling::is_awaited(txn, image)?))
+                    let is_asked = may_be_asked && settling::is_awaited(txn, image)?;
+                    Ok((txn.get::<Transfer>(&id)?, is_asked, txn.get::<SiteReport>(&destination)?))
                 })
                 .await?;
+            if let Some(hook) = report.as_ref().and_then(|report| report.hook(None, image))
+                && hook.failure.is_none()
+                && !std::mem::replace(&mut told_of_hook, true)
+            {
+                send(Event::Hook(hook.clone().into())).await?;
+            }
             if is_asked {
                 may_be_asked = false;
                 send(Event::Job(Job::Sync.into())).await?;
@@ -124,10 +134,9 @@ impl Deliveries {
                 "a running transfer has a final status",
             )?;
         }
-        let reported = state.clone();
-        let site =
-            self.catalog.run(move |catalog| transfers::report(catalog, &access, id, &reported)).await?;
-        note_end(&self.counts, id, &site, &state, Duration::from_millis(request.milliseconds));
+        let transfer =
+            self.catalog.run(move |catalog| transfers::report(catalog, &access, id, &state)).await?;
+        self.herald.transfer(id, &transfer, Duration::from_millis(request.milliseconds));
         Ok(())
     }
 

@@ -39,15 +39,16 @@ pub(super) async fn sync_library(
                     (true, unknown, holdings::check_in(catalog, &access, &library, &hello)?)
                 }
             };
-            let (tags, tags_revision) = catalog.read(|txn| {
+            let (tags, deleted, tags_revision) = catalog.read(|txn| {
                 unknown.extend(settling::due(txn, library.id, &held, request.spare_drafts)?);
-                Ok((
-                    tags::for_library(txn, &library, &held, &asked, request.with_releases)?,
-                    tags::revision(txn)?,
-                ))
+                let tags = tags::for_library(txn, &library, &held, &asked, request.with_releases)?;
+                let deleted =
+                    tags::deleted(txn, asked.iter().filter(|tag| !tags.contains_key(tag)).collect())?;
+                Ok((tags, deleted, tags::revision(txn)?))
             })?;
             let tags = tags.into_iter().map(|(tag, pointer)| (tag.to_string(), pointer.into())).collect();
-            Ok(SyncReply { in_step, unknown: texts(unknown), tags, tags_revision })
+            let deleted = deleted.into_iter().map(|(tag, at)| (tag.to_string(), at.0)).collect();
+            Ok(SyncReply { in_step, unknown: texts(unknown), tags, tags_revision, deleted })
         })
         .await
 }

@@ -10,19 +10,23 @@ use super::{
     attend::Daemons,
     credentials::AuthorityService,
     deliver::Deliveries,
+    fleet,
     gate::Gate,
+    herald::Herald,
     library,
     plan::Planning,
     queries,
     replies::{Reply, Stream, listed, streamed, unary},
+    rollouts,
     shared::SharedCatalog,
     tags,
 };
-use crate::catalog::{presence, references};
+use crate::catalog::{presence, references, sites};
 
 pub(crate) struct TrackerService {
     pub(super) catalog: SharedCatalog,
     pub(super) gate: Gate,
+    pub(super) herald: Herald,
     pub(super) credentials: AuthorityService,
     pub(super) sites: Sites,
     pub(super) daemons: Daemons,
@@ -44,14 +48,23 @@ impl Tracker for TrackerService {
     type AttendStream = Stream<Job>;
     type BackupStream = Stream<CatalogRows>;
     type ListCertificatesStream = Stream<CertificateSummary>;
+    type GetFleetStream = Stream<Posting>;
+    type ListHooksStream = Stream<SiteHook>;
     type ListQuotasStream = Stream<Quota>;
 
     async fn get_image(&self, request: Request<GetImageRequest>) -> Reply<Image> {
         unary(async {
-            let site = access(&request)?
+            let own = access(&request)?
                 .filter(|identity| identity.role.is_of_a_site())
                 .map(|identity| identity.name);
+            let named = request.get_ref().site.as_ref().map(|site| site.parse()).transpose()?;
             let described = self.catalog.read(move |txn| {
+                let site = named
+                    .map(|site| sites::get(txn, &site))
+                    .transpose()?
+                    .flatten()
+                    .map(|library| library.name.site)
+                    .or(own);
                 let image = references::resolve_at(txn, &request.get_ref().reference, site.as_ref())?;
                 presence::describe(txn, image)
             });
@@ -78,6 +91,58 @@ impl Tracker for TrackerService {
 
     async fn move_tag(&self, request: Request<MoveTagRequest>) -> Reply<TagMove> {
         unary(async { tags::point(&self.catalog, access(&request)?, request.into_inner()).await }).await
+    }
+
+    async fn move_tag_at(&self, request: Request<MoveTagRequest>) -> Reply<TagMove> {
+        self.move_tag(request).await
+    }
+
+    async fn delete_tag(&self, request: Request<DeleteTagRequest>) -> Reply<NamedImage> {
+        unary(async { tags::delete(&self.catalog, access(&request)?, request.into_inner()).await }).await
+    }
+
+    async fn start_rollout(&self, request: Request<StartRolloutRequest>) -> Reply<Rollout> {
+        unary(async {
+            rollouts::start(&self.catalog, &self.herald, access(&request)?, request.into_inner()).await
+        })
+        .await
+    }
+
+    async fn steer_rollout(&self, request: Request<SteerRolloutRequest>) -> Reply<Rollout> {
+        unary(async {
+            rollouts::steer(&self.catalog, &self.herald, access(&request)?, request.into_inner()).await
+        })
+        .await
+    }
+
+    async fn get_rollout(&self, request: Request<GetRolloutRequest>) -> Reply<Rollout> {
+        unary(rollouts::get(&self.catalog, &request.get_ref().tag)).await
+    }
+
+    async fn get_fleet(&self, request: Request<GetFleetRequest>) -> Reply<Stream<Posting>> {
+        answer(async { fleet::postings(&self.catalog, request.into_inner().tag).await.map(listed) }).await
+    }
+
+    async fn list_hooks(&self, request: Request<ListHooksRequest>) -> Reply<Stream<SiteHook>> {
+        answer(async { fleet::hooks(&self.catalog, &request.get_ref().image).await.map(listed) }).await
+    }
+
+    async fn ask_site(&self, request: Request<AskSiteRequest>) -> Reply<ChoreOutcome> {
+        unary(async { fleet::ask(&self.catalog, &self.gate, access(&request)?, request.into_inner()).await })
+            .await
+    }
+
+    async fn report_chore(&self, request: Request<ReportChoreRequest>) -> Reply<ReportReply> {
+        unary(async {
+            fleet::take_outcome(&self.catalog, access(&request)?, request.into_inner())
+                .await
+                .map(|()| ReportReply {})
+        })
+        .await
+    }
+
+    async fn retire_site(&self, request: Request<RetireSiteRequest>) -> Reply<Retirement> {
+        unary(async { fleet::retire(&self.catalog, access(&request)?, request.into_inner()).await }).await
     }
 
     async fn draft_release(&self, request: Request<DraftReleaseRequest>) -> Reply<ReleaseDraft> {

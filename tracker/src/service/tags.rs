@@ -1,20 +1,25 @@
 //! The calls about tags and their releases.
 
-use std::time::{Duration, Instant};
+use std::{
+    collections::BTreeSet,
+    time::{Duration, Instant},
+};
 
 use blockferry_common::net::Access;
 use blockferry_model::{
-    failure::{Result, ensure},
-    ids::texts,
-    names::{TagName, printable},
+    failure::{Kind, Result, ensure},
+    ids::{parse_all, texts},
+    names::{SiteName, TagName, printable},
     tag::Tag,
 };
 use blockferry_proto::{
-    DraftReleaseRequest, GetReleasesRequest, ListTagsRequest, MoveTagRequest, ReleaseDraft, Releases, TagMove,
+    DeleteTagRequest, DraftReleaseRequest, GetReleasesRequest, ListTagsRequest, MoveTagRequest, NamedImage,
+    ReleaseDraft, Releases, TagMove,
 };
 
 use super::shared::SharedCatalog;
 use crate::catalog::{
+    fleet,
     moves::{self, TagRequest},
     pending, releases,
     tags::{self, Reception},
@@ -22,17 +27,40 @@ use crate::catalog::{
 
 /// How long moving a tag waits for the daemons to follow. A slower one follows by itself.
 const TAG_PATHS_TIMEOUT: Duration = Duration::from_secs(10);
+const MOST_NAMED_SITES: usize = 10_000;
 
 pub(super) async fn list(catalog: &SharedCatalog, request: ListTagsRequest) -> Result<Vec<Tag>> {
     let name = request.name.map(|name| name.parse()).transpose()?;
-    let mut tags = catalog.read(move |txn| tags::with_history(txn, name.as_ref())).await?;
+    let mut tags =
+        catalog.read(move |txn| tags::with_history(txn, name.as_ref(), request.with_deleted)).await?;
     if !request.with_releases {
         tags.iter_mut().flat_map(|tag| &mut tag.history).for_each(|moved| moved.release = None);
     }
     Ok(tags)
 }
 
-fn movable(access: &Access, tag: &str) -> Result<TagName> {
+/// Who asks: a certificate's name, or else what the caller says.
+pub(super) fn author(access: &Access, claimed: &str) -> Result<String> {
+    ensure(claimed.len() <= 255, "a request's text is too long")?;
+    Ok(access.as_ref().map_or_else(|| printable(claimed), |identity| identity.name.to_string()))
+}
+
+pub(super) async fn delete(
+    catalog: &SharedCatalog,
+    access: Access,
+    request: DeleteTagRequest,
+) -> Result<NamedImage> {
+    let (tag, by) = (movable(&access, &request.tag)?, author(&access, &request.by)?);
+    if let Some(identity) = access.filter(|identity| identity.sites.is_limit()) {
+        return Err(Kind::Denied
+            .because(format!("{by} may affect only {}, and a tag is deleted at all sites", identity.sites)));
+    }
+    let image = catalog.run(move |catalog| moves::delete(catalog, &tag)).await?;
+    tracing::info!(by, "{} is deleted", request.tag);
+    catalog.read(move |txn| fleet::named(txn, image)).await
+}
+
+pub(super) fn movable(access: &Access, tag: &str) -> Result<TagName> {
     let tag = tag.parse()?;
     access.as_ref().map_or(Ok(()), |identity| identity.check_move(&tag)).map(|()| tag)
 }
@@ -42,19 +70,21 @@ pub(super) async fn point(
     access: Access,
     request: MoveTagRequest,
 ) -> Result<TagMove> {
-    let MoveTagRequest { tag, image, expect, by, request: id, dry_run, pending, release, unsigned } = request;
+    let MoveTagRequest { tag, image, expect, by, request: id, dry_run, pending, release, unsigned, at } =
+        request;
     let tag = movable(&access, &tag)?;
-    ensure(by.len() <= 255 && id.len() <= 64, "a request's text is too long")?;
+    ensure(id.len() <= 64 && at.len() <= MOST_NAMED_SITES, "a request's text is too long")?;
+    let (by, at) = (author(&access, &by)?, Vec::from_iter(parse_all::<SiteName, BTreeSet<_>>(&at)?));
+    access.iter().try_for_each(|identity| at.iter().try_for_each(|site| identity.check_push(site)))?;
     if dry_run && pending.is_none() {
         return Ok(TagMove::default());
     }
-    let by = access.as_ref().map_or_else(|| printable(&by), |identity| identity.name.to_string());
     let image = image.map(|image| image.parse()).transpose()?;
     let expect = expect.map(|image| (!image.is_empty()).then(|| image.parse()).transpose()).transpose()?;
     let made = catalog.run(move |catalog| {
         let release =
             release.map(|release| releases::verified(release.try_into()?, &tag, &by)).transpose()?;
-        let request = TagRequest { tag, image, expect, access, by, id, release, unsigned };
+        let request = TagRequest { tag, image, expect, access, by, id, release, unsigned, at };
         match pending.filter(|_| dry_run) {
             Some(is_coming) => pending::note(catalog, &request, is_coming).map(|()| None),
             None => moves::make(catalog, &request).map(Some),
@@ -66,7 +96,7 @@ pub(super) async fn point(
     let (revision, began) = (catalog.read(tags::revision).await?, Instant::now());
     loop {
         let asked = moved.clone();
-        let Reception { behind, refused } =
+        let Reception { behind, refused, fetching, exempt } =
             catalog.read(move |txn| tags::reception(txn, &asked, revision)).await?;
         if began.elapsed() >= TAG_PATHS_TIMEOUT || behind.iter().all(|site| site.live_daemon().is_none()) {
             let refused =
@@ -74,6 +104,8 @@ pub(super) async fn point(
             return Ok(TagMove {
                 behind: texts(behind.iter().map(|site| &site.name.site)),
                 refused,
+                fetching: texts(fetching),
+                exempt: texts(exempt),
                 ..moved.into()
             });
         }
@@ -88,6 +120,7 @@ pub(super) async fn draft_release(
 ) -> Result<ReleaseDraft> {
     let (tag, image) =
         (movable(&access, &request.tag)?, request.image.map(|image| image.parse()).transpose()?);
+    let site = request.site.map(|site| site.parse()).transpose()?;
     catalog
         .read(move |txn| {
             let (number, current) = releases::outset(txn, &tag)?;
@@ -95,7 +128,7 @@ pub(super) async fn draft_release(
             if request.without_image {
                 return Ok(draft);
             }
-            let (root, earlier) = releases::subject(txn, &tag, image)?;
+            let (root, earlier) = releases::subject(txn, &tag, image, site.as_slice(), request.with_earlier)?;
             Ok(ReleaseDraft {
                 seal: root.seal().0.into(),
                 size: root.size,

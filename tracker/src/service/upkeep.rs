@@ -1,4 +1,4 @@
-//! What the tracker does unasked: it looks for jobs, expires what was abandoned, and reclaims what nothing uses.
+//! What the tracker does unasked: it looks for jobs, conducts roll-outs, expires what was abandoned, and reclaims what nothing uses.
 
 use std::{
     convert::Infallible,
@@ -6,28 +6,29 @@ use std::{
     time::{Duration, Instant},
 };
 
-use blockferry_common::metrics::Transfers;
 use blockferry_model::{failure::Result, time::Timestamp};
 use tokio::sync::watch;
 
 use super::{
-    endings::note_end,
+    herald::Herald,
     shared::{LOOK_EVERY, SharedCatalog},
 };
 use crate::{
     authority::Authority,
     catalog::{
-        certificates, holdings, jobs, jobs::Jobs, notices::JOBS, reclaim, transfers, transfers::LEASE,
+        certificates, errands, holdings, jobs, jobs::Jobs, notices::JOBS, reclaim, transfers,
+        transfers::LEASE,
     },
 };
 
 const EVERY: Duration = Duration::from_secs(1);
+const CONDUCT_EVERY: Duration = Duration::from_millis(50);
 const FORGET_EVERY: Duration = Duration::from_secs(60 * 60);
 
 pub(crate) struct Upkeep {
     pub(super) catalog: SharedCatalog,
     pub(super) authority: Option<Arc<Authority>>,
-    pub(super) counts: Transfers,
+    pub(super) herald: Herald,
     pub(super) board: watch::Sender<Arc<Jobs>>,
 }
 
@@ -38,7 +39,7 @@ impl Upkeep {
             // Destinations could not renew their leases while the tracker or its database was away.
             if began.elapsed() >= LEASE && !self.catalog.is_recovering() {
                 for (id, transfer) in self.catalog.run(transfers::expire).await? {
-                    note_end(&self.counts, id, &transfer.destination.site, &transfer.state, Duration::ZERO);
+                    self.herald.transfer(id, &transfer, Duration::ZERO);
                 }
             }
             Ok(())
@@ -60,7 +61,21 @@ impl Upkeep {
             };
             self.catalog.run(move |catalog| authority.share_revocations(catalog)).await
         });
-        tokio::join!(self.post_jobs(), expire, reclaim, forget, revoke).0
+        tokio::join!(self.post_jobs(), self.conduct(), expire, reclaim, forget, revoke).0
+    }
+
+    /// Takes the roll-outs on, and brings sites what they should have. In a large fleet, it rests for longer than it works.
+    async fn conduct(&self) -> Infallible {
+        repeat(Duration::ZERO, async || {
+            let (began, mut notices) = (Instant::now(), self.catalog.news().notices());
+            let round = self.catalog.run(errands::conduct).await;
+            round.iter().flat_map(|round| &round.stepped).for_each(|rollout| self.herald.rollout(rollout));
+            tokio::time::sleep(2 * began.elapsed().min(EVERY)).await;
+            let pause = if round.as_ref().is_ok_and(|round| round.is_busy) { CONDUCT_EVERY } else { EVERY };
+            let _ = tokio::time::timeout(pause, notices.wait_for(JOBS)).await;
+            round.map(drop)
+        })
+        .await
     }
 
     async fn post_jobs(&self) -> Infallible {

@@ -11,8 +11,8 @@ use tokio::sync::watch;
 
 use super::{
     analysis::AnalysisService, announce::Sites, attend::Daemons, credentials::AuthorityService,
-    deliver::Deliveries, gate::Gate, own_site::OwnSite, plan::Planning, rpc::TrackerService,
-    shared::SharedCatalog, upkeep::Upkeep,
+    deliver::Deliveries, gate::Gate, herald::Herald, own_site::OwnSite, plan::Planning, rpc::TrackerService,
+    shared::SharedCatalog, upkeep::Upkeep, webhooks::Webhooks,
 };
 use crate::{authority::Authority, issuers::Issuers};
 
@@ -29,6 +29,7 @@ pub(crate) struct Setup {
     pub(crate) is_advertised: bool,
     /// As destinations are told of them.
     pub(crate) depots: Vec<String>,
+    pub(crate) webhooks: Webhooks,
 }
 
 pub(crate) struct Services {
@@ -43,7 +44,8 @@ pub(crate) struct Services {
 
 impl Services {
     pub(crate) fn new(catalog: &SharedCatalog, setup: Setup) -> Self {
-        let Setup { default_site, authority, issuers, itself, own_library, is_advertised, depots } = setup;
+        let Setup { default_site, authority, issuers, itself, own_library, is_advertised, depots, webhooks } =
+            setup;
         let (authority, own_site) =
             (authority.map(Arc::new), OwnSite(own_library.filter(|_| !is_advertised)));
         let gate = Gate { catalog: catalog.clone(), itself, listed: Arc::default() };
@@ -53,7 +55,9 @@ impl Services {
             issuers: issuers.map(Arc::new),
         };
         let (counts, board) = (Transfers::default(), watch::Sender::default());
+        let herald = Herald { counts: counts.clone(), webhooks };
         let tracker = TrackerService {
+            herald: herald.clone(),
             catalog: catalog.clone(),
             gate: gate.clone(),
             credentials: credentials.clone(),
@@ -61,7 +65,7 @@ impl Services {
                 catalog: catalog.clone(),
                 gate: gate.clone(),
                 own_site,
-                counts: counts.clone(),
+                herald: herald.clone(),
                 board: board.subscribe(),
             },
             deliveries: Deliveries {
@@ -69,7 +73,7 @@ impl Services {
                 gate: gate.clone(),
                 default_site: default_site.clone(),
                 own_site,
-                counts: counts.clone(),
+                herald: herald.clone(),
             },
             planning: Planning { catalog: catalog.clone(), default_site: default_site.clone(), own_site },
             sites: Sites { default: default_site, built_in: own_library },
@@ -78,7 +82,7 @@ impl Services {
         Self {
             tracker,
             analysis: AnalysisService { catalog: catalog.clone() },
-            upkeep: Upkeep { catalog: catalog.clone(), authority, counts: counts.clone(), board },
+            upkeep: Upkeep { catalog: catalog.clone(), authority, herald: herald.clone(), board },
             credentials,
             guard: gate.guard(),
             counts,

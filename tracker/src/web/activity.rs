@@ -1,4 +1,4 @@
-//! The part of the page that changes by the second: the totals and the transfers.
+//! The part of the page that changes by the second: the totals, the roll-outs and the transfers.
 
 use askama::Template;
 use blockferry_model::{
@@ -13,7 +13,7 @@ use blockferry_model::{
 use crate::{
     analysis::overlap::{fraction, percent},
     catalog::{
-        Transaction,
+        Transaction, rollouts,
         rows::{ImageRow, Savings, State, Transfer},
         savings,
     },
@@ -26,6 +26,7 @@ pub(super) struct Activity {
     data: u64,
     savings: Savings,
     transfers: Vec<Row>,
+    rollouts: Vec<blockferry_proto::Rollout>,
 }
 
 struct Row {
@@ -64,6 +65,7 @@ impl Activity {
             data: images.iter().map(|(_, row)| row.data).sum(),
             savings: savings::total(txn)?,
             transfers,
+            rollouts: rollouts::recent(txn)?,
         })
     }
 

@@ -101,7 +101,7 @@ impl Library {
 
         let compared = memo.compare(txn, images.iter().rev().map(|image| image.id).collect(), view.by)?;
         let shown: Vec<_> = compared.images.iter().map(|image| names[image].clone()).collect();
-        let mut tags = tags::with_history(txn, None)?;
+        let mut tags = tags::with_history(txn, None, false)?;
         tags.sort_by_key(|tag| std::cmp::Reverse(tag.history.last().map(|moved| moved.at)));
         Ok(Self {
             heat: HeatMap::of(&compared.blocks, &shown),

@@ -123,7 +123,12 @@ pub struct Tagged {
 
 impl Tagged {
     pub fn pointer(&self) -> Pointer {
-        Pointer { image: self.last.image, set_at: self.last.time, release: self.release.clone() }
+        Pointer {
+            image: self.last.image,
+            set_at: self.last.time,
+            release: self.release.clone(),
+            is_joint: false,
+        }
     }
 
     pub(crate) fn checked(mut self) -> Result<Self> {

@@ -141,6 +141,19 @@ impl Directory {
         )))
     }
 
+    /// The room that the library's own disks and cluster images take. Blocks that files share count for each.
+    pub fn room_taken(&self) -> Result<u64> {
+        let mut bytes = 0;
+        for folder in [Folder::Images, Folder::Clusters].map(|folder| self.folder(folder)) {
+            let files = std::fs::read_dir(&folder)
+                .on("read", &folder)?
+                .flatten()
+                .filter_map(|entry| entry.metadata().ok());
+            bytes += files.map(|file| 512 * std::os::unix::fs::MetadataExt::blocks(&file)).sum::<u64>();
+        }
+        Ok(bytes)
+    }
+
     pub fn not_held(&self, image: ImageId) -> Failure {
         let (site, root) = (&self.name.site, self.root.display());
         Kind::NotFound.because(format!("{site} (the library {root}) does not hold {image}"))

@@ -36,6 +36,20 @@ impl From<Unread> for Failure {
 }
 
 impl Directory {
+    /// Reads something small that a daemon remembers between runs.
+    pub fn note<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
+        Ok(read_json(&self.root().join(name))?)
+    }
+
+    /// None forgets it.
+    pub fn set_note(&self, name: &str, content: Option<&impl Serialize>) -> Result<()> {
+        let path = self.root().join(name);
+        content.map_or_else(
+            || durable::remove("note.remove", &path),
+            |content| self.write_json("note.write", &path, content),
+        )
+    }
+
     pub(crate) fn write_json(&self, step: &str, path: &Path, content: &impl Serialize) -> Result<()> {
         let text = serde_json::to_vec_pretty(&Versioned { version: VERSION, content }).on("write", path)?;
         self.write(step, path, &text)

@@ -2,6 +2,7 @@
 
 mod analysis;
 mod deliver;
+mod fleet;
 mod releases;
 mod tags;
 
@@ -14,7 +15,7 @@ use blockferry_model::{
     holding::LibraryName,
     ids::{ImageId, TransferId, texts},
     image::Image,
-    names::TagName,
+    names::{SiteName, TagName},
     plan::{Exclusions, Overlap, Plan},
     tag::Tag,
 };
@@ -26,7 +27,7 @@ use blockferry_proto::{
 use futures::{StreamExt, TryStreamExt};
 pub use releases::{Outset, Standing, Subject};
 pub use tags::{Move, Moved};
-use tonic::{Code, Response, Streaming, codec::CompressionEncoding};
+use tonic::{Code, Response, Status, Streaming, codec::CompressionEncoding};
 
 /// One connection to the tracker, shared by its clones.
 #[derive(Clone)]
@@ -54,11 +55,14 @@ impl Tracker {
     }
 
     pub async fn image(&self, reference: &str) -> Result<Image> {
-        self.calls()
-            .get_image(proto::GetImageRequest { reference: reference.into() })
-            .reply()
-            .await?
-            .try_into()
+        self.image_at(reference, None).await
+    }
+
+    /// A tag means what it names at that site.
+    pub async fn image_at(&self, reference: &str, site: Option<&SiteName>) -> Result<Image> {
+        let request =
+            proto::GetImageRequest { reference: reference.into(), site: site.map(ToString::to_string) };
+        self.calls().get_image(request).reply().await?.try_into()
     }
 
     pub async fn images(&self) -> Result<Vec<Image>> {
@@ -73,13 +77,17 @@ impl Tracker {
         self.list_tags(name, false).await
     }
 
-    /// Each move comes with its statement and signatures, which are most of the answer's bytes.
+    /// Each move comes with its statement and signatures, which are most of the answer's bytes. Deleted tags come too.
     pub async fn tags_with_releases(&self, name: Option<&TagName>) -> Result<Vec<Tag>> {
         self.list_tags(name, true).await
     }
 
     async fn list_tags(&self, name: Option<&TagName>, with_releases: bool) -> Result<Vec<Tag>> {
-        let request = proto::ListTagsRequest { name: name.map(ToString::to_string), with_releases };
+        let request = proto::ListTagsRequest {
+            name: name.map(ToString::to_string),
+            with_releases,
+            with_deleted: with_releases,
+        };
         collect(self.calls().list_tags(request).await.map_err(failure_of)?).await
     }
 
@@ -153,6 +161,14 @@ impl Tracker {
             }
         }
         Ok(plan)
+    }
+}
+
+/// A call that the tracker does not know is explained by the feature that it lacks.
+fn needing(feature: &'static str) -> impl Fn(Status) -> Failure {
+    move |status| {
+        let lacks = proto::hello::heard(status.metadata()).meet([feature], "the tracker").err();
+        lacks.filter(|_| status.code() == Code::Unimplemented).unwrap_or_else(|| failure_of(status))
     }
 }
 

@@ -1,17 +1,17 @@
 //! Asks the tracker about releases. Nothing that it says is believed until a signature bears it out.
 
 use blockferry_model::{
-    failure::{Failure, Result, fixed},
+    failure::{Result, fixed},
     hello::RELEASES,
     ids::ImageId,
     manifest::Seal,
-    names::TagName,
+    names::{SiteName, TagName},
     release::Release,
 };
-use blockferry_proto::{self as proto, DraftReleaseRequest, GetReleasesRequest, hello, status::failure_of};
-use tonic::{Code, Status};
+use blockferry_proto::{self as proto, DraftReleaseRequest, GetReleasesRequest, status::failure_of};
+use tonic::Code;
 
-use super::Tracker;
+use super::{Tracker, needing};
 
 /// Where a tag's next release begins.
 #[derive(Clone)]
@@ -39,19 +39,32 @@ pub struct Standing {
 
 impl Tracker {
     pub async fn outset(&self, tag: &TagName) -> Result<Outset> {
-        let request = DraftReleaseRequest { tag: tag.to_string(), image: None, without_image: true };
-        let draft = self.calls().draft_release(request).await.map_err(explain)?.into_inner();
+        let request = DraftReleaseRequest {
+            tag: tag.to_string(),
+            image: None,
+            without_image: true,
+            ..Default::default()
+        };
+        let draft = self.calls().draft_release(request).await.map_err(needing(RELEASES))?.into_inner();
         Ok(Outset { number: draft.number, current: readable(draft.current) })
     }
 
-    /// For a signer that does not have the image. With none given, it is for a rollback.
-    pub async fn outset_with(&self, tag: &TagName, image: Option<ImageId>) -> Result<(Outset, Subject)> {
+    /// For a signer that does not have the image. With none given, it is for a rollback, at that site if there is one.
+    pub async fn outset_with(
+        &self,
+        tag: &TagName,
+        image: Option<ImageId>,
+        site: Option<&SiteName>,
+        with_earlier: bool,
+    ) -> Result<(Outset, Subject)> {
         let request = DraftReleaseRequest {
             tag: tag.to_string(),
             image: image.map(|image| image.to_string()),
             without_image: false,
+            site: site.map(ToString::to_string),
+            with_earlier,
         };
-        let draft = self.calls().draft_release(request).await.map_err(explain)?.into_inner();
+        let draft = self.calls().draft_release(request).await.map_err(needing(RELEASES))?.into_inner();
         let subject =
             Subject { seal: Seal(fixed(&draft.seal)?), size: draft.size, earlier: readable(draft.earlier) };
         Ok((Outset { number: draft.number, current: readable(draft.current) }, subject))
@@ -68,11 +81,6 @@ impl Tracker {
             }
         }
     }
-}
-
-fn explain(status: Status) -> Failure {
-    let lacks = hello::heard(status.metadata()).meet([RELEASES], "the tracker").err();
-    lacks.filter(|_| status.code() == Code::Unimplemented).unwrap_or_else(|| failure_of(status))
 }
 
 /// One that cannot be read counts as none.

@@ -8,7 +8,8 @@ use std::{
 
 use blockferry_model::{
     failure::{Kind, Result},
-    ids::{ImageId, parse_all},
+    hello::FLEET,
+    ids::{ImageId, parse_all, texts},
     image::{Image, Status},
     names::{SiteName, TagName},
     release::{Refusal, Release, Statement},
@@ -17,7 +18,7 @@ use blockferry_model::{
 use blockferry_proto::{MoveTagRequest, status::Call};
 use futures::future::join_all;
 
-use super::Tracker;
+use super::{Tracker, needing};
 
 /// Many times within the minute after which the tracker lets a pending move lapse.
 const RENEW_EVERY: Duration = Duration::from_secs(5);
@@ -28,6 +29,8 @@ pub struct Move {
     pub tag: TagName,
     /// None for a rollback.
     pub image: Option<ImageId>,
+    /// The only sites at which it is made.
+    pub at: Vec<SiteName>,
     /// What was signed for it.
     pub statement: Option<Statement>,
     tracker: Tracker,
@@ -39,6 +42,8 @@ pub struct Moved {
     pub change: TagMove,
     /// Sites whose daemons have not followed it.
     pub behind: BTreeSet<SiteName>,
+    /// Sites that keep their paths until they have fetched the image.
+    pub fetching: BTreeSet<SiteName>,
     /// Sites that had the tag's path, and lack the image that it names now.
     pub lacking: BTreeSet<SiteName>,
     /// Sites that check releases, and say that they keep what they had.
@@ -62,7 +67,7 @@ impl Tracker {
             request: uuid::Uuid::new_v4().to_string(),
             ..MoveTagRequest::default()
         };
-        Move { tag: tag.clone(), image, statement: None, tracker: self.clone(), request }
+        Move { tag: tag.clone(), image, at: Vec::new(), statement: None, tracker: self.clone(), request }
     }
 
     /// Fails unless these credentials may move the tag.
@@ -111,7 +116,11 @@ impl Move {
     }
 
     pub async fn make(&self) -> Result<Moved> {
-        let mut reply = self.tracker.calls().move_tag(self.request.clone()).reply().await?;
+        let (mut calls, request) =
+            (self.tracker.calls(), MoveTagRequest { at: texts(&self.at), ..self.request.clone() });
+        let reply =
+            if self.at.is_empty() { calls.move_tag(request).await } else { calls.move_tag_at(request).await };
+        let mut reply = reply.map_err(needing(FLEET))?.into_inner();
         if self.request.release.is_some() && reply.release.is_none() {
             let tag = &self.tag;
             return Err(Kind::Other.because(format!(
@@ -121,21 +130,26 @@ impl Move {
         let (behind, refused) = (parse_all(&reply.behind)?, std::mem::take(&mut reply.refused).into_iter());
         let refused =
             refused.map(|(site, refusal)| Ok((site.parse()?, refusal.into()))).collect::<Result<_>>()?;
-        let mut moved = Moved { change: reply.try_into()?, behind, lacking: BTreeSet::new(), refused };
+        let (fetching, exempt) = (parse_all(&reply.fetching)?, parse_all(&reply.exempt)?);
+        let mut moved =
+            Moved { change: reply.try_into()?, behind, fetching, lacking: BTreeSet::new(), refused };
         // The tag has moved either way, so a failure to find out is not the command's.
-        if let Err(failure) = self.survey(&mut moved).await {
+        if let Err(failure) = self.survey(&mut moved, &exempt).await {
             tracing::debug!("cannot tell which sites lose their path: {failure}");
         }
         Ok(moved)
     }
 
-    async fn survey(&self, moved: &mut Moved) -> Result<()> {
+    async fn survey(&self, moved: &mut Moved, exempt: &BTreeSet<SiteName>) -> Result<()> {
         let (tracker, TagMove { from, to, sites: reached, .. }) = (&self.tracker, &moved.change);
         let Some(from) = from.filter(|from| from != to) else { return Ok(()) };
         let (from, to) = (from.to_string(), to.to_string());
         let (from, to, sites) = tokio::try_join!(tracker.image(&from), tracker.image(&to), tracker.sites())?;
         for site in sites.into_iter().filter(|site| site.daemon && reached.allow(&site.name)) {
             let name: SiteName = site.name.parse()?;
+            if exempt.contains(&name) || moved.fetching.contains(&name) {
+                continue;
+            }
             let has =
                 |image: &Image| image.sites.get(&name).is_some_and(|there| there.status == Status::Available);
             if has(&from) && !has(&to) && !moved.refused.contains_key(&name) {
@@ -179,7 +193,10 @@ impl Moved {
             .iter()
             .filter(move |each| Some(*each) != first)
             .map(|(site, refusal)| self.told(site, refusal));
-        behind.chain(refused).chain(self.lacking.iter().map(move |site| {
+        let fetching = self.fetching.iter().map(move |site| {
+            format!("{site} is behind: it keeps its path for {tag} until it has fetched the image; see `tracker fleet {tag}`")
+        });
+        behind.chain(fetching).chain(refused).chain(self.lacking.iter().map(move |site| {
             format!("{site} loses its path for {tag}, since the image is not available there; run `agent push {tag} --to {site}`")
         }))
     }

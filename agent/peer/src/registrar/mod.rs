@@ -27,6 +27,7 @@ use blockferry_model::{
     plan::{Exclusions, Plan},
     release::Refusals,
     tag::Pointer,
+    time::Timestamp,
 };
 use blockferry_proto::{
     SyncReply, SyncRequest,
@@ -144,8 +145,10 @@ impl Registrar {
     pub async fn report(&self, survey: Survey) -> Result<Followed> {
         let reply = self.exchange(&survey).await?;
         let tags = reply.tags.into_iter().map(|(name, tag)| Ok((name.parse()?, tag.try_into()?)));
+        let deleted = reply.deleted.into_iter().map(|(name, at)| Ok((name.parse()?, Timestamp(at))));
         let (lock, turn) = survey.lock;
-        let refusals = self.follow(tags.collect::<Result<_>>()?, lock).await?;
+        let refusals =
+            self.follow(tags.collect::<Result<_>>()?, deleted.collect::<Result<_>>()?, lock).await?;
         drop(turn);
         let mut unknown: Vec<ImageId> = parse_all(&reply.unknown)?;
         unknown.retain(|image| !self.postponed.lock().contains(image));
@@ -195,13 +198,20 @@ impl Registrar {
     }
 
     /// None if the tag paths could not be set.
-    async fn follow(&self, moved: BTreeMap<TagName, Pointer>, sync: Lock) -> Result<Option<Refusals>> {
-        self.blocking(move |Self { directory, tags, .. }| match tags.link_all(&moved, &sync) {
-            Err(failure) if failure.kind == Kind::Denied && !directory.is_writable() => {
-                directory.warn_once(format!("this library's tag paths are out of date: {failure}"));
-                Ok(None)
+    async fn follow(
+        &self,
+        moved: BTreeMap<TagName, Pointer>,
+        deleted: BTreeMap<TagName, Timestamp>,
+        sync: Lock,
+    ) -> Result<Option<Refusals>> {
+        self.blocking(move |Self { directory, tags, .. }| {
+            match tags.unlink_all(&deleted, &sync).and_then(|()| tags.link_all(&moved, &sync)) {
+                Err(failure) if failure.kind == Kind::Denied && !directory.is_writable() => {
+                    directory.warn_once(format!("this library's tag paths are out of date: {failure}"));
+                    Ok(None)
+                }
+                linked => linked.map(Some),
             }
-            linked => linked.map(Some),
         })
         .await
     }

@@ -22,6 +22,7 @@ mod reflink;
 mod related;
 mod releases;
 mod report;
+mod rollout;
 mod stores;
 mod tool;
 mod tree;
@@ -43,6 +44,7 @@ fn main() -> ExitCode {
             Section::Pushes => comparison::releases(&bench),
             Section::Patches => patches::run(&bench),
             Section::Depots => depots::run(&bench),
+            Section::Rollout => rollout::run(&bench),
             Section::Baseline => baseline::run(&bench),
             Section::Related => related::run(&bench),
             Section::OneBlock => comparison::one_block(&bench),

@@ -117,6 +117,8 @@ pub(crate) enum Section {
     Patches,
     /// Pulls from a depot behind nginx, beside casync and bita, and the room that the corpus takes there
     Depots,
+    /// A roll-out to 50 daemons, beside one to a single site
+    Rollout,
     /// The releases by the first release and by these programs, in turns
     Baseline,
     /// 20 related disks, pushed at once and in turn

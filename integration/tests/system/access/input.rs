@@ -74,7 +74,8 @@ fn an_image_may_be_256_tib_and_a_manifest_past_any_limit_is_refused_in_little_me
         let status = announce(&client, announcement(size, &levels)).unwrap_err();
         assert!(status.code() == Code::InvalidArgument && status.message().contains(why), "{why}: {status}");
     }
-    let huge = client.call::<()>("Tracker/GetImage", GetImageRequest { reference: "x".repeat(17 * MIB) });
+    let huge = client
+        .call::<()>("Tracker/GetImage", GetImageRequest { reference: "x".repeat(17 * MIB), site: None });
     assert_eq!(huge.unwrap_err().code(), Code::OutOfRange);
     assert!(tracker.peak_memory().unwrap() < before + 64 * MIB as u64);
     lab.site("dev", &tracker.url()).tracker(["check"]).succeeds();
@@ -268,7 +269,11 @@ fn damaged_requests_leave_the_tracker_serving_and_its_catalog_whole() {
         },
     );
     send_damaged(client, "Tracker/IsLeased", IsLeasedRequest { library, image: image.clone() });
-    send_damaged(client, "Tracker/GetImage", GetImageRequest { reference: image.clone() });
+    send_damaged(
+        client,
+        "Tracker/GetImage",
+        GetImageRequest { reference: image.clone(), site: Some("production".into()) },
+    );
     send_damaged(
         client,
         "Tracker/MoveTag",
@@ -282,12 +287,17 @@ fn damaged_requests_leave_the_tracker_serving_and_its_catalog_whole() {
     send_damaged(
         client,
         "Tracker/ListTags",
-        ListTagsRequest { name: Some("web".into()), with_releases: true },
+        ListTagsRequest { name: Some("web".into()), with_releases: true, with_deleted: true },
     );
     send_damaged(
         client,
         "Tracker/DraftRelease",
-        DraftReleaseRequest { tag: "web".into(), image: Some(image.clone()), without_image: false },
+        DraftReleaseRequest {
+            tag: "web".into(),
+            image: Some(image.clone()),
+            with_earlier: true,
+            ..Default::default()
+        },
     );
     send_damaged(client, "Tracker/GetReleases", GetReleasesRequest { image: image.clone() });
     let terms = Terms { name: "paris".into(), role: "site".into(), life: u64::MAX, ..Default::default() };
@@ -308,8 +318,40 @@ fn damaged_requests_leave_the_tracker_serving_and_its_catalog_whole() {
             tags_revision: 1,
             capacity: capacity.clone(),
             refusals,
+            report: Some(SiteReport {
+                follows: vec!["web".into()],
+                links: [("web".into(), image.clone())].into(),
+                hooks: Vec::new(),
+            }),
         },
     );
+    let part = Assignment {
+        tag: "db".into(),
+        image: Some(NamedImage { id: image.clone(), name: None }),
+        release: None,
+    };
+    let (waves, gate) = (
+        vec![start_rollout_request::Wave { sites: vec!["prod*".into()] }],
+        Gate { wait_milliseconds: u64::MAX, ..Default::default() },
+    );
+    send_damaged(
+        client,
+        "Tracker/StartRollout",
+        StartRolloutRequest { parts: vec![part], waves, gate: Some(gate), ..Default::default() },
+    );
+    let action = Some(steer_rollout_request::Action::Approved(u32::MAX));
+    send_damaged(
+        client,
+        "Tracker/SteerRollout",
+        SteerRolloutRequest { tag: "db".into(), id: new_id(), by: "ci".into(), action },
+    );
+    send_damaged(
+        client,
+        "Tracker/MoveTagAt",
+        MoveTagRequest { tag: "web".into(), at: vec!["production".into()], ..Default::default() },
+    );
+    let chore = Some(Chore { chore: Some(chore::Chore::Unpin(image.clone())) });
+    send_damaged(client, "Tracker/AskSite", AskSiteRequest { site: "production".into(), chore });
     send_damaged(
         client,
         "Analysis/Survey",

@@ -263,3 +263,68 @@ fn the_rows_of_tags_credentials_and_the_format_keep_their_bytes() {
     pinned(Format(2), "02");
     pinned(Upgrade { tables: 1, from: vec![0xff] }, "01 01 ff");
 }
+
+#[test]
+fn the_rows_of_the_fleet_keep_their_bytes() {
+    use blockferry_model::{
+        chore::Chore,
+        ids::TransferId,
+        report::{Report, UnfinishedHook},
+    };
+
+    use crate::fleet::{Errand, rollout};
+
+    let (links, hook) =
+        ([(named("web"), IMAGE)], UnfinishedHook { tag: None, image: IMAGE, failure: Some("f".into()) });
+    let report = Report { follows: [named("web")].into(), links: links.clone().into(), hooks: vec![hook] };
+    pinned(report, "01 'web  01 'web IMAGE  01 00 IMAGE 01 'f");
+    pinned(Enlisted(links.into()), "01 'web IMAGE");
+    let (transfer, failure) = (Some(TransferId(LIBRARY.0)), Some(Kind::Denied.because("f")));
+    let errand = Errand { transfer, source: Some(named("oslo")), failure, failures: 2, retry_at: TIME };
+    pinned(Errands([(IMAGE, errand)].into()), "01 IMAGE  01 LIBRARY  01 'oslo  01 06 'f  02 TIME");
+    pinned(Spreading([(IMAGE, [(named("oslo"), 3)].into())].into()), "01 IMAGE 01 'oslo 03");
+    pinned(JointMoves([TIME].into()), "01 TIME");
+    pinned(DeletedTag { at: TIME, moves: 1, released: 2 }, "TIME 01 02");
+    let library = LibraryName { id: LIBRARY, site: named("oslo") };
+    pinned(
+        ChoreRow { library, chore: Chore::Verify(None), outcome: None, lapses: TIME },
+        "LIBRARY 'oslo  02 2a 00  00 TIME",
+    );
+
+    let before = [(named("oslo"), IMAGE)].into();
+    let parts = vec![rollout::Part {
+        tag: named("web"),
+        image: IMAGE,
+        release: None,
+        before,
+        before_elsewhere: None,
+    }];
+    let (gate, stage) =
+        (rollout::Gate { check: true, wait_milliseconds: 5, approval: false }, rollout::Stage::Returning);
+    let state = rollout::State {
+        stage,
+        since: TIME,
+        wave: 1,
+        moved: 2,
+        revision: 3,
+        moved_at: TIME,
+        is_checked: true,
+        is_approved: false,
+        remark: "r".into(),
+    };
+    let (waves, by) = (vec![vec![named("oslo")]], "ci".into());
+    pinned(
+        rollout::Rollout {
+            id: LIBRARY.0,
+            parts,
+            waves,
+            gate,
+            tolerance: 7,
+            by,
+            access: None,
+            began: TIME,
+            state,
+        },
+        "LIBRARY  01 'web IMAGE 00 01 'oslo IMAGE 00  01 01 'oslo  01 05 00  07 'ci 00 TIME  04 TIME 01 02 03 TIME 01 00 'r",
+    );
+}

@@ -4,6 +4,7 @@
 //! change elsewhere cannot change the format. A change here does: see `catalog::format`.
 
 mod access;
+mod fleet;
 mod form;
 #[cfg(test)]
 mod golden;
@@ -19,6 +20,7 @@ mod transfers;
 mod values;
 
 pub(crate) use access::{Certificate, Enrollment, Invited, Revocation, SharedAuthority};
+pub(crate) use fleet::{ChoreRow, DeletedTag, Enlisted, Errands, JointMoves, Spreading};
 pub(crate) use form::{decode, encode, stored_size};
 pub(crate) use images::{Draft, Drafts, ImageRow, LayoutPart, Numbered};
 pub(crate) use keys::RowKey;

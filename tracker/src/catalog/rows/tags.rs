@@ -16,6 +16,7 @@ use super::{
 };
 
 pub(crate) struct TagRow {
+    /// What it means where no site is meant. A move that names its sites leaves that as it is.
     pub(crate) image: ImageId,
     /// When it was last set, even to the image that it named. This never goes back.
     pub(crate) set_at: Timestamp,
@@ -49,7 +50,28 @@ impl TagRow {
     }
 
     pub(crate) fn at(&self, site: &SiteName) -> Option<Reach> {
-        self.standing().into_iter().rfind(|reach| reach.sites.allow(site.as_str()))
+        let fitting = self.reaches.iter().rfind(|reach| reach.sites.allow(site.as_str()));
+        if self.reaches.is_empty() { self.standing().pop() } else { fitting.cloned() }
+    }
+
+    /// What it names at each of these sites, in one pass over the reaches.
+    pub(crate) fn images_at<'a>(
+        &self,
+        sites: impl Iterator<Item = &'a SiteName>,
+    ) -> BTreeMap<&'a SiteName, ImageId> {
+        let (mut left, mut images) =
+            (BTreeMap::from_iter(sites.map(|site| (site.as_str(), site))), BTreeMap::new());
+        for Reach { sites, image, .. } in self.standing().iter().rev() {
+            if sites.is_limit() && sites.texts().iter().all(|text| !text.contains('*')) {
+                images.extend(
+                    sites.texts().iter().filter_map(|name| Some((left.remove(name.as_str())?, *image))),
+                );
+            } else {
+                images
+                    .extend(left.extract_if(.., |name, _| sites.allow(name)).map(|(_, site)| (site, *image)));
+            }
+        }
+        images
     }
 }
 

@@ -20,6 +20,7 @@ use blockferry_planner::matrix::{BlockId, ClusterNumber, ImageNumber, Layout};
 use uuid::Uuid;
 
 use super::form::{Stored, record};
+use crate::fleet::rollout::Stage;
 
 record!(ImageId(Uuid));
 record!(LibraryId(Uuid));
@@ -72,6 +73,7 @@ macro_rules! numbered {
     };
 }
 numbered!(Status { Absent = 0, InProgress = 1, Complete = 2, Verified = 3, Reconstitutable = 4, Available = 5 });
+numbered!(Stage { Fetching = 0, Moving = 1, Checking = 2, Halted = 3, Returning = 4, Done = 5, RolledBack = 6 });
 numbered!(Effort { Auto = 0, Fast = 1, Smallest = 2 });
 numbered!(Kind {
     Usage = 0, NotFound = 1, Interrupted = 2, Unreachable = 3, NoSpace = 4, Verification = 5, Denied = 6,

@@ -65,7 +65,7 @@ type Line = Vec<(ImageId, Option<Timestamp>)>;
 /// If `references` is one tag: what it has named that the catalog still has, and how many more it has named.
 fn history(txn: &mut Transaction, references: &[String]) -> Result<Option<(Line, u32)>> {
     let [reference] = references else { return Ok(None) };
-    let moves = match reference.parse().and_then(|tag| tags::with_history(txn, Some(&tag))) {
+    let moves = match reference.parse().and_then(|tag| tags::with_history(txn, Some(&tag), false)) {
         Err(failure) if matches!(failure.kind, Kind::Usage | Kind::NotFound) => return Ok(None),
         tags => tags?.into_iter().flat_map(|tag| tag.history).collect::<Vec<_>>(),
     };

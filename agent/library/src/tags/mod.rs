@@ -1,7 +1,9 @@
 //! The stable path of each tag: a symbolic link to its image's file, dated as the tracker set the tag.
 
+mod joint;
+
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     fs, io,
     os::unix::fs::symlink,
     path::{Path, PathBuf},
@@ -80,23 +82,47 @@ impl Tags {
             }
         }
         let (trust, mut refused) = (self.releases.policy()?.map(|policy| policy.read()), Vec::new());
+        let mut joint = BTreeMap::<_, Vec<_>>::new();
         for (tag, pointer) in tags {
             match self.releases.take(trust.as_ref(), tag, pointer)? {
+                Ok(()) if pointer.is_joint => {
+                    joint.entry(pointer.set_at).or_default().push((tag, pointer.image))
+                }
                 Ok(()) => self.follow(tag, pointer.image, pointer.set_at, trust.is_some())?,
                 Err(shortfall) => refused.push((tag, pointer.image, shortfall)),
             }
         }
-        self.hold(refused)
+        let mut kept = BTreeSet::from_iter(self.list()?.into_iter().filter(|tag| !tags.contains_key(tag)));
+        for (set_at, members) in joint {
+            let is_whole =
+                !refused.iter().any(|(tag, ..)| tags[*tag].is_joint && tags[*tag].set_at == set_at);
+            if !(is_whole && self.follow_together(&members, set_at, trust.is_some())?) {
+                kept.extend(members.into_iter().map(|(tag, _)| tag.clone()));
+            }
+        }
+        self.hold(&kept, refused)
     }
 
-    /// With nobody to say what the tags name: removes the paths whose files have changed or vanished.
-    pub fn review(&self, sync: &Lock) -> Result<()> {
-        self.link_all(&BTreeMap::new(), sync)?;
-        let _settled = self.locks.shared(Purpose::Records)?;
-        for (tag, image) in self.images()? {
-            self.date(&tag)?.map_or(Ok(()), |date| self.follow(&tag, image, date, false))?;
+    /// Removes the paths of tags that were deleted at these times. Nobody signs that, so where releases are checked they stay.
+    pub fn unlink_all(&self, deleted: &BTreeMap<TagName, Timestamp>, _sync: &Lock) -> Result<()> {
+        for (tag, &at) in deleted {
+            let is_checked = self.releases.policy()?.is_some() || self.releases.taken(tag)?.is_some();
+            match self.link(tag)?.filter(|link| link.date <= at) {
+                Some(Link { path, .. }) if is_checked => self.directory.warn_once(format!(
+                    "{tag} has been deleted, but no signature says so; delete {} if it is no longer needed",
+                    path.display()
+                )),
+                Some(link) => durable::remove("tag.unlink", &link.path)?,
+                None => {}
+            }
         }
         Ok(())
+    }
+
+    /// Changes whenever [`Self::images`] may, and takes no look at the records.
+    pub fn stamp(&self) -> Result<Vec<(PathBuf, PathBuf, Timestamp)>> {
+        let links = self.list()?.into_iter().filter_map(|tag| self.link(&tag).transpose());
+        links.map(|link| link.map(|Link { path, target, date }| (path, target, date))).collect()
     }
 
     /// When the move was made that a tag's path shows.
@@ -104,16 +130,22 @@ impl Tags {
         Ok(self.link(tag)?.map(|link| link.date))
     }
 
-    /// Leaves these tags' paths as they are, unless their files have changed.
-    fn hold(&self, refused: Vec<(&TagName, ImageId, Shortfall)>) -> Result<Refusals> {
-        let (linked, mut refusals) =
-            (if refused.is_empty() { BTreeMap::new() } else { self.images()? }, Refusals::new());
-        for (tag, wanted, Shortfall { reason, awaits_others }) in refused {
-            let standing = linked.get(tag).copied().zip(self.link(tag)?);
-            if let Some((image, link)) = &standing {
-                self.follow(tag, *image, link.date, false)?;
+    /// Leaves the paths of all these tags as they are, unless their files have changed.
+    fn hold(
+        &self,
+        kept: &BTreeSet<TagName>,
+        refused: Vec<(&TagName, ImageId, Shortfall)>,
+    ) -> Result<Refusals> {
+        let linked = if kept.is_empty() && refused.is_empty() { BTreeMap::new() } else { self.images()? };
+        for tag in kept.iter().chain(refused.iter().map(|(tag, ..)| *tag)) {
+            if let Some((&image, date)) = linked.get(tag).zip(self.date(tag)?) {
+                self.follow(tag, image, date, false)?;
             }
-            if standing.as_ref().is_none_or(|(image, _)| *image != wanted) {
+        }
+        let mut refusals = Refusals::new();
+        for (tag, wanted, Shortfall { reason, awaits_others }) in refused {
+            let standing = linked.get(tag);
+            if standing != Some(&wanted) {
                 refusals.insert(tag.clone(), Refusal { reason, firm: standing.is_some() && !awaits_others });
             }
         }

@@ -1,0 +1,160 @@
+//! Which transfers begin now, and who sends for each. Sites that have an image pass it on, so it spreads as a tree.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
+
+use blockferry_model::{
+    failure::{Failure, Kind},
+    ids::ImageId,
+    names::SiteName,
+    time::Timestamp,
+};
+
+use super::{Errand, Site, Sites, rollout::Rollout};
+
+const SENDS_AT_ONCE: usize = 4;
+/// Beyond this, a site that had the image first sends only where no other can.
+const SENDS_OF_AN_ORIGIN: u32 = 3;
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+/// A site that refuses an image, or whose hook fails, is asked ever less often, down to this.
+const LONGEST_PAUSE_AFTER_REFUSAL: Duration = Duration::from_secs(10 * 60);
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Wish {
+    pub(crate) site: SiteName,
+    pub(crate) image: ImageId,
+    /// Its wave is still to come.
+    pub(crate) stage: bool,
+    /// The roll-out that it is for, by its place in the list.
+    pub(crate) rollout: Option<usize>,
+}
+
+/// For each image that is spreading, the sites that had it first, and how many transfers each has been given.
+pub(crate) type Origins = BTreeMap<ImageId, BTreeMap<SiteName, u32>>;
+
+/// What sites should have and do not, the most urgent first.
+pub(crate) fn wishes(sites: &Sites, rollouts: &[Rollout]) -> Vec<Wish> {
+    let mut wishes = Vec::new();
+    for (index, rollout) in
+        rollouts.iter().enumerate().filter(|(_, rollout)| rollout.state.stage.goes_forward())
+    {
+        for (ahead, wave) in rollout.waves[rollout.state.wave as usize..].iter().enumerate() {
+            let pairs =
+                wave.iter().flat_map(|site| rollout.parts.iter().map(move |part| (site.clone(), part.image)));
+            wishes.extend(
+                pairs.map(|(site, image)| {
+                    (ahead, Wish { site, image, stage: ahead > 0, rollout: Some(index) })
+                }),
+            );
+        }
+    }
+    for (name, site) in sites {
+        wishes.extend(
+            site.converges_on
+                .values()
+                .map(|&image| (0, Wish { site: name.clone(), image, stage: false, rollout: None })),
+        );
+    }
+    wishes.sort_by_key(|(ahead, _)| *ahead);
+    let is_unmet = |Wish { site, image, stage, .. }: &Wish| {
+        sites
+            .get(site)
+            .is_some_and(|site| if *stage { !site.holds(*image) } else { !site.is_ready_for(*image) })
+    };
+    let mut seen = BTreeSet::new();
+    wishes
+        .into_iter()
+        .map(|(_, wish)| wish)
+        .filter(|wish| is_unmet(wish) && seen.insert((wish.site.clone(), wish.image)))
+        .collect()
+}
+
+/// The transfers to begin, each with its source. With none, the site builds the image itself, or its plan finds a way:
+/// a relay, a depot, or the blocks of other images.
+pub(crate) fn assign<'a>(
+    sites: &'a Sites,
+    wishes: &'a [Wish],
+    origins: &mut Origins,
+    now: Timestamp,
+) -> Vec<(&'a Wish, Option<&'a SiteName>)> {
+    let mut loads = BTreeMap::<Option<&SiteName>, usize>::new();
+    for (site, (&image, errand)) in
+        sites.values().flat_map(|site| site.errands.iter().map(move |errand| (site, errand)))
+    {
+        *loads.entry(errand.source.as_ref()).or_default() +=
+            usize::from(errand.transfer.is_some() && !site.holds(image));
+    }
+    origins.retain(|image, _| wishes.iter().any(|wish| wish.image == *image));
+    let (mut carriers, mut begun) = (BTreeMap::new(), Vec::new());
+    for wish @ &Wish { image, .. } in wishes {
+        let (site, holders) = (&sites[&wish.site], sites.iter().filter(|(_, site)| site.holds(image)));
+        let sent =
+            origins.entry(image).or_insert_with(|| holders.map(|(name, _)| (name.clone(), 0)).collect());
+        // Those that have it, or soon will.
+        let carriers: &mut Vec<(&SiteName, &Site, bool)> = carriers.entry(image).or_insert_with(|| {
+            let is_coming =
+                |site: &Site| site.errands.get(&image).is_some_and(|errand| errand.transfer.is_some());
+            let all = sites
+                .iter()
+                .filter(|(_, site)| site.is_live)
+                .map(|(name, site)| (name, site, site.holds(image)));
+            all.filter(|&(_, site, holds)| holds || is_coming(site)).collect()
+        });
+        let errand = site.errands.get(&image);
+        if !site.is_live || errand.is_some_and(|errand| errand.transfer.is_some()) {
+            continue;
+        }
+        let is_due = errand.is_none_or(|errand| errand.retry_at <= now);
+        if site.holds(image) {
+            begun.extend(is_due.then_some((wish, None)));
+            continue;
+        }
+        let mut near =
+            Vec::from_iter(carriers.iter().filter(|(_, other, _)| site.is_dialable || other.is_dialable));
+        let has_failed_it = |name| errand.is_some_and(|errand| errand.source.as_ref() == Some(name));
+        let is_spent = |name| sent.get(name).is_some_and(|&count| count >= SENDS_OF_AN_ORIGIN);
+        let rank = |&(name, other, _): &(&'a SiteName, &Site, bool)| {
+            (!has_failed_it(name), !is_spent(name), nearness(site, other))
+        };
+        let best = near.iter().map(|carrier| rank(carrier)).max();
+        near.retain(|carrier| Some(rank(carrier)) == best);
+        let load = |source| loads.get(&source).copied().unwrap_or(0);
+        let holders = near.iter().filter(|(.., holds)| *holds).map(|(name, ..)| Some(*name));
+        let choices = holders.chain(near.is_empty().then_some(None));
+        let Some(source) =
+            choices.filter(|&source| load(source) < SENDS_AT_ONCE).min_by_key(|&source| load(source))
+        else {
+            continue;
+        };
+        // What failed for want of a source need not wait once there is one.
+        let lacked_source = |errand: &Errand| {
+            errand.source.is_none()
+                && errand.failure.as_ref().is_some_and(|failure| failure.kind == Kind::Unreachable)
+        };
+        if is_due || source.is_some() && errand.is_some_and(lacked_source) {
+            *loads.entry(source).or_default() += 1;
+            source.and_then(|source| sent.get_mut(source)).into_iter().for_each(|count| *count += 1);
+            carriers.push((&wish.site, site, false));
+            begun.push((wish, source));
+        }
+    }
+    begun
+}
+
+/// The tracker knows no distances but those that labels tell.
+fn nearness(one: &Site, other: &Site) -> usize {
+    one.labels.iter().filter(|(key, value)| other.labels.get(key) == Some(value)).count()
+}
+
+impl Errand {
+    pub(crate) fn fail(&mut self, failure: Failure, now: Timestamp) {
+        let is_refusal = matches!(failure.kind, Kind::Denied | Kind::Other);
+        let is_as_before = self.failure.as_ref().is_some_and(|before| before.kind == failure.kind);
+        self.failures = if is_as_before { self.failures.saturating_add(1) } else { 1 };
+        let pause = Duration::from_millis(500 << self.failures.min(16));
+        self.retry_at = now + pause.min(if is_refusal { LONGEST_PAUSE_AFTER_REFUSAL } else { LONGEST_PAUSE });
+        (self.transfer, self.failure) = (None, Some(failure));
+    }
+}
