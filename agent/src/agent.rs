@@ -14,7 +14,7 @@ use blockferry_model::{
 use blockferry_peer::{Links, Registrar, Sender, client::Tracker};
 
 use crate::{
-    export::CheckedImage,
+    export::{CheckedImage, SiteForm},
     removal::{Remover, settle},
     transfer::{Hook, Receiver},
 };
@@ -106,6 +106,13 @@ impl Agent {
 
     /// Makes a reconstitutable image available. The tracker has yet to be told.
     pub(crate) async fn reconstitute(&self, image: ImageId) -> Result<()> {
+        let look = move |library: &Library| Ok((SiteForm::of(library)?, library.records.usable_file(image)?));
+        if let (form @ (SiteForm::Qcow2 | SiteForm::Overlay), None) = self.library.blocking(look).await? {
+            let _claim = self.engine.claim(image).await?;
+            if form.write(&self.engine, &self.library, self.open(image).await?).await? {
+                return Ok(());
+            }
+        }
         self.engine.reconstitute(image, self.plan_by_chance(image)).await
     }
 

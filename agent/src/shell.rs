@@ -4,11 +4,12 @@ use std::{
     fs::File,
     io::{Read, Seek, SeekFrom},
     os::fd::AsFd,
-    path::Path,
+    path::PathBuf,
     process::Stdio,
     time::Duration,
 };
 
+use blockferry_disk::Format;
 use blockferry_host::task::blocking;
 use blockferry_model::{
     ids::ImageId,
@@ -45,9 +46,15 @@ impl Script {
     }
 
     /// One for a hook, which is told of an image and of none of the daemon's secrets.
-    pub(crate) fn about(&self, image: ImageId, description: &Description, path: &Path) -> Command {
+    pub(crate) fn about(
+        &self,
+        image: ImageId,
+        description: &Description,
+        (path, format): &(PathBuf, Format),
+    ) -> Command {
         let mut command = self.command();
         command.env("FERRY_IMAGE_PATH", path).env("FERRY_IMAGE_UUID", image.to_string());
+        command.env("FERRY_IMAGE_FORMAT", format.to_string());
         command.env("FERRY_IMAGE_NAME", description.name().map_or("", ImageName::as_str));
         command.env("FERRY_IMAGE_LABELS", serde_json::json!(description.labels).to_string());
         for secret in ["FERRY_CREDENTIALS", "FERRY_ID_TOKEN", "FERRY_WEBHOOK", "FERRY_WEBHOOK_SECRET"] {

@@ -37,7 +37,7 @@ impl fmt::Display for Format {
     }
 }
 
-/// How to read a file again. The default, which all of a library's own files have, is a lone raw file.
+/// How to read a file again. The default is a lone raw file.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Form {

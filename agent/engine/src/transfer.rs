@@ -131,7 +131,7 @@ impl Engine {
     }
 
     /// Waits until no other process or transfer is bringing the image into this library.
-    pub(crate) async fn claim(&self, image: ImageId) -> Result<Claim> {
+    pub async fn claim(&self, image: ImageId) -> Result<Claim> {
         loop {
             if let Some(incoming) = self.on_library(move |library| library.partials.claim(image)).await? {
                 return Ok(Claim { incoming, _lease: None });

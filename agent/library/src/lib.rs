@@ -31,7 +31,7 @@ pub use library::Library;
 pub use locks::{Lock, Locks, Purpose};
 pub use partials::{Edition, Incoming, PartialDownload, Partials, Target};
 pub use patches::{PatchLog, Patches, ScratchFile};
-pub use publication::Publication;
+pub use publication::{Base, Publication};
 pub use records::{Files, ImageFile, Inventory, Needs, Recipe, Record, Records, Staging, Stored};
 pub use releases::{Policy, Releases};
 pub use sweep::{KEEP_PARTIAL, Sweeper, Swept};

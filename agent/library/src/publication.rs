@@ -2,14 +2,15 @@
 
 use std::{fs::File, os::unix::fs::PermissionsExt, path::Path, sync::Arc};
 
-use blockferry_disk::{Form, Stamp};
+use blockferry_disk::{self as disk, Form, Format, Stamp};
 use blockferry_host::{durable, fault};
 use blockferry_model::{
-    failure::{OnFile, Result},
+    failure::{Kind, OnFile, Result},
     ids::ImageId,
     image::Description,
     time::Timestamp,
 };
+use tempfile::NamedTempFile;
 use uuid::Uuid;
 
 use crate::{
@@ -17,7 +18,8 @@ use crate::{
     holders::Holders,
     manifest::NewManifest,
     partials::Target,
-    records::{Editor, Files, ImageFile, Recipe, Records, Staging, directory_of},
+    records::{Editor, Files, ImageFile, Recipe, Record, Records, Staging, directory_of},
+    scan::{Scanned, reading::read_disk, scan},
 };
 
 /// Takes verified files and recipes into the records, in the order that `docs/design.md` gives.
@@ -25,6 +27,15 @@ pub struct Publication {
     pub(crate) directory: Arc<Directory>,
     pub(crate) files: Arc<Files>,
     pub(crate) records: Arc<Records>,
+}
+
+/// A file of the library's own, as an overlay names it.
+pub struct Base {
+    pub image: ImageId,
+    pub name: String,
+    pub format: Format,
+    /// How many files lie under it.
+    pub depth: usize,
 }
 
 impl Publication {
@@ -48,19 +59,58 @@ impl Publication {
         description: Description,
     ) -> Result<()> {
         self.freeze(file, from, |file| self.keep_image_readable(file))?;
+        self.name(file, from, Form::default(), manifest, description)
+    }
+
+    /// Where a qcow2 file is written before it is given to [`Self::qcow2`].
+    pub fn draft(&self) -> Result<NamedTempFile> {
+        durable::temporary(&self.directory.images(), 0o666)
+    }
+
+    /// Gives a qcow2 file its name, once qemu has read the very image from it, holes and all.
+    pub fn qcow2(&self, mut draft: NamedTempFile, image: ImageId, description: Description) -> Result<()> {
+        let (file, from) = (draft.as_file(), draft.path());
+        self.freeze(file, from, |file| self.keep_image_readable(file))?;
+        let form = Form { format: Format::Qcow2, ..Form::default() };
+        let disk = disk::open(from, &form)?;
+        let manifest = read_disk(&*disk, from, || {
+            scan(&*disk, &self.directory.folder(Folder::Manifests), &Scanned::default())
+        })?
+        .result;
+        if manifest.image != image {
+            return Err(Kind::Verification.because(format!(
+                "the qcow2 file of {image} reads as another image; run `agent verify`, and try again"
+            )));
+        }
+        self.name(file, from, Form { parts: disk.parts().into(), ..form }, manifest, description)?;
+        draft.disable_cleanup(true);
+        Ok(())
+    }
+
+    /// An image has one file of the library's own, so this takes the place of any other.
+    fn name(
+        &self,
+        file: &File,
+        from: &Path,
+        form: Form,
+        manifest: NewManifest,
+        description: Description,
+    ) -> Result<()> {
         let (image, records) = (manifest.image, self.records.edit()?);
         let mut record = records.get_or_new(image)?;
         records.keep_manifest(manifest)?;
         record.description.merge(description)?;
         (record.added, record.handed_over) = (Timestamp::now(), false);
 
+        let (raw, qcow2) = (self.directory.image_path(image), self.directory.qcow2_path(image));
+        let (path, other) = if form.format == Format::Raw { (raw, qcow2) } else { (qcow2, raw) };
+        durable::remove("publish.replace", &other)?;
         // Renaming changes the stamp, so the record is written twice. A crash in between leaves a suspect
         // file, which one reading clears, rather than a file that nothing names.
-        let path = self.directory.image_path(image);
         record.files.retain(|file| !file.is_owned());
         let own = ImageFile {
-            path: image_name(image),
-            form: Form::default(),
+            path: image_name(image).with_extension(path.extension().unwrap_or_default()),
+            form,
             stamp: None,
             spoiled: false,
             directory: directory_of(&path),
@@ -70,10 +120,38 @@ impl Publication {
         record.files.insert(0, own);
         records.put("publish.intent", image, &record)?;
         durable::rename("publish.rename", from, &path)?;
-        let stamp = Stamp::from(&file.metadata().on("read", &path)?);
+        let (stamp, own) = (Stamp::from(&file.metadata().on("read", &path)?), &mut record.files[0]);
         stamp.settle();
-        (record.files[0].stamp, record.staging) = (Some(stamp), None);
+        (own.stamp, own.writes) =
+            (Some(stamp.with_files(&own.form.parts)?), Stamp::writes_to(&path, &own.form.parts));
+        record.staging = None;
         records.put("publish.record", image, &record)
+    }
+
+    /// The library's own files on which an overlay for `image` may rest, the newest first.
+    pub fn bases_for(&self, image: ImageId) -> Result<Vec<Base>> {
+        let (mut records, images) =
+            (Vec::from_iter(self.records.inventory()?.records), self.directory.images());
+        records.sort_by_key(|(_, record)| std::cmp::Reverse(record.added));
+        // qemu counts a relative name from the path that it was given, which may be a tag's.
+        let folder =
+            if images.is_symlink() { images.canonicalize().on("read", &images)? } else { "../images".into() };
+        let base = |(other, record): (ImageId, Arc<Record>)| {
+            let file = record.files.iter().find(|file| file.is_owned() && self.files.is_sound(file))?;
+            let rests_on_it = file
+                .form
+                .parts
+                .iter()
+                .any(|part| part.file_stem().is_some_and(|stem| *stem == *image.to_string()));
+            let name = folder.join(file.path.file_name()?).to_str()?.into();
+            (other != image && !rests_on_it).then_some(Base {
+                image: other,
+                name,
+                format: file.form.format,
+                depth: file.form.parts.len(),
+            })
+        };
+        Ok(records.into_iter().filter_map(base).collect())
     }
 
     /// Records that a verified recipe gives the image.
@@ -143,7 +221,8 @@ impl Publication {
     pub fn protect_from_new_owners(&self, image: ImageId) -> Result<()> {
         let (records, path) = (self.records.edit()?, self.directory.image_path(image));
         let Some(mut record) = self.records.get(image)? else { return Ok(()) };
-        let Some(own) = record.files.iter_mut().find(|file| file.is_owned() && self.files.is_sound(file))
+        let Some(own) =
+            record.files.iter_mut().find(|file| file.path == image_name(image) && self.files.is_sound(file))
         else {
             return Ok(());
         };

@@ -43,7 +43,8 @@ impl Reconstitute {
         let output = match (self.output, &encoding) {
             (None, Encoding::Layer { .. }) => Some("-".into()),
             (None, Encoding::Qcow2 { .. } | Encoding::Converted(..) | Encoding::FixedVhd) => {
-                return Err(Kind::Usage.because("the library's own files are raw; name a file with --output"));
+                return Err(Kind::Usage
+                    .because("the library's own files have the site's --form; name a file with --output"));
             }
             (output, _) => output,
         };

@@ -204,14 +204,14 @@ impl LinkWatch {
         &Move { from, to, .. }: &Move,
     ) -> Result<(), String> {
         let look = move |Library { records, locks, directory, .. }: &Library| {
-            let (lease, file) =
-                (locks.lease(to)?, |image| records.usable_file(image).map(|file| file.map(|(path, _)| path)));
-            let (record, path) = records.get(to)?.zip(file(to)?).ok_or_else(|| directory.not_held(to))?;
-            Ok((lease, record, path, from.and_then(|from| file(from).ok()?)))
+            let (lease, old) = (locks.lease(to)?, from.and_then(|from| records.usable_file(from).ok()?));
+            let (record, file) =
+                records.get(to)?.zip(records.usable_file(to)?).ok_or_else(|| directory.not_held(to))?;
+            Ok((lease, record, file, old.map(|(path, _)| path)))
         };
-        let (_lease, record, path, old_path) =
+        let (_lease, record, file, old_path) =
             self.library.blocking(look).await.map_err(|failure| format!("could not be run: {failure}"))?;
-        let mut command = script.about(to, &record.description, &path);
+        let mut command = script.about(to, &record.description, &file);
         command.env("FERRY_TAG", tag.as_str()).env("FERRY_OLD_IMAGE_PATH", old_path.unwrap_or_default());
         command.env("FERRY_OLD_IMAGE_UUID", from.map(|from| from.to_string()).unwrap_or_default());
         let output = script.run_quietly(command).await?;

@@ -47,6 +47,7 @@ use uuid::Uuid;
 use crate::{
     agent::{Agent, Duties},
     chores,
+    export::SiteForm,
     retry::Patience,
     shell::Script,
     transfer::{Hook, Reporter, Unfinished},
@@ -75,6 +76,10 @@ pub struct DaemonOptions {
     /// Kill either command, with all that it has started, after this long
     #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = rules::parse_period)]
     hook_timeout: Duration,
+
+    /// The form of the disks that are delivered from now on. Any but raw needs qemu-utils
+    #[arg(long, value_name = "FORM", default_value = "raw")]
+    form: SiteForm,
 
     /// How long to keep what an interrupted transfer brought [default: 24h]
     #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
@@ -139,6 +144,7 @@ impl Daemon {
                 ended.file.display()
             );
         }
+        options.form.adopt(&agent.library)?;
         let at_once = options.max_transfers.unwrap_or(DEFAULT_AT_ONCE);
         let (script, unfinished) =
             (|text| Script { text, limit: options.hook_timeout }, Unfinished::default());

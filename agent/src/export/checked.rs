@@ -18,6 +18,7 @@ use blockferry_model::{
     block::{Buffer, Position},
     failure::{Failure, Kind, OnFile, Result},
     ids::ImageId,
+    image::Description,
     manifest::{Outline, Prover, Seal, Span},
     plan::Plan,
     verified::{Miss, Reader},
@@ -76,6 +77,10 @@ impl CheckedImage {
 
     pub(super) fn id(&self) -> ImageId {
         self.plan.image
+    }
+
+    pub(super) fn description(&self) -> &Description {
+        &self.plan.description
     }
 
     /// Its latest name, or else its uuid.

@@ -8,6 +8,7 @@ mod device;
 mod difference;
 mod encoding;
 mod file;
+mod form;
 mod guard;
 mod overlay;
 mod qcow2;
@@ -27,6 +28,7 @@ pub(crate) use checked::CheckedImage;
 pub(crate) use cursor::Cursor;
 pub(crate) use encoding::Encoding;
 pub(crate) use file::OutputFile;
+pub(crate) use form::SiteForm;
 pub(crate) use overlay::{member_name, predict_member, write_member};
 
 pub(crate) enum Export {

@@ -1,5 +1,7 @@
 //! Writes an image as qcow2: on its own, over a parent, or as a member of a tree of such files.
 
+use std::{fs::File, path::Path};
+
 use blockferry_disk::Format;
 use blockferry_model::{
     block::{BLOCK, Position},
@@ -24,8 +26,19 @@ pub(super) fn draft(
     grain: Grain,
     output: &OutputFile,
 ) -> Result<NamedTempFile> {
-    let (file, path, (parent, backing)) = (output.draft()?, output.path(), parent.unzip());
-    let mut writer = Qcow2Writer::new(file.as_file(), image.size(), grain, backing).on("write", path)?;
+    let file = output.draft()?;
+    write(image, parent, grain, file.as_file(), output.path()).map(|()| file)
+}
+
+pub(super) fn write(
+    image: &CheckedImage,
+    parent: Option<(&CheckedImage, Backing)>,
+    grain: Grain,
+    file: &File,
+    path: &Path,
+) -> Result<()> {
+    let (parent, backing) = parent.unzip();
+    let mut writer = Qcow2Writer::new(file, image.size(), grain, backing).on("write", path)?;
     if let Some(parent) = parent {
         let mut cursor = Cursor::new(image);
         for window in windows(&whole_clusters(&difference(image, parent)?, grain)) {
@@ -34,8 +47,7 @@ pub(super) fn draft(
     } else {
         image.for_each_span(|at, bytes| writer.put(at, bytes).on("write", path))?;
     }
-    writer.finish().on("write", path)?;
-    Ok(file)
+    writer.finish().on("write", path).map(drop)
 }
 
 fn whole_clusters(blocks: &RangeSet<Position>, grain: Grain) -> RangeSet<Position> {

@@ -1,7 +1,8 @@
 //! Hands a delivered disk to the site's own system.
 
-use std::{collections::BTreeMap, path::Path};
+use std::{collections::BTreeMap, path::PathBuf};
 
+use blockferry_disk::Format;
 use blockferry_model::{
     failure::{Kind, Result},
     ids::ImageId,
@@ -38,12 +39,17 @@ impl Drop for Run<'_> {
 }
 
 impl Hook {
-    pub(crate) async fn run(&self, image: ImageId, description: &Description, path: &Path) -> Result<()> {
+    pub(crate) async fn run(
+        &self,
+        image: ImageId,
+        description: &Description,
+        file: &(PathBuf, Format),
+    ) -> Result<()> {
         let (Self { script, unfinished }, told) =
             (self, |how: &str| format!("the site's --on-available command {how}"));
         unfinished.send_modify(|all| drop(all.insert(image, None)));
         let mut run = Run { unfinished, image, failure: Some(told("was interrupted")) };
-        let ended = script.run_quietly(script.about(image, description, path)).await;
+        let ended = script.run_quietly(script.about(image, description, file)).await;
         run.failure = ended.as_ref().err().map(|how| told(how));
         let output = ended.map_err(|how| {
             Kind::Other.because(format!("the image arrived, but {}; push again to rerun it", told(&how)))

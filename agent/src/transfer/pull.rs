@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, future::ready, pin::pin, time::Duration};
 
 use blockferry_depot::{DepotPlanner, Tagged};
-use blockferry_engine::{Claim, Transfer};
+use blockferry_engine::Claim;
 use blockferry_host::task::Blocking;
 use blockferry_library::{Library, Purpose};
 use blockferry_model::{
@@ -14,7 +14,10 @@ use blockferry_model::{
 };
 
 use super::{Receiver, receive::complete};
-use crate::depots::{Depots, Wanted};
+use crate::{
+    depots::{Depots, Wanted},
+    export::SiteForm,
+};
 
 const SHOW_EVERY: Duration = Duration::from_millis(200);
 
@@ -53,10 +56,11 @@ impl Receiver {
         order: Order,
         show: impl Fn(Progress),
     ) -> Result<(Claim, Receipt)> {
-        let (image, transfer) = (order.image, Transfer::new(order));
+        let (image, form) = (order.image, self.form_for(order).await);
+        let transfer = Self::transfer(order, form);
         let is_staged = self.library.blocking(move |library| library.records.holding(image)).await?
             == Some(Holding::Staged);
-        if is_staged && !order.stage {
+        if is_staged && !order.stage && form == SiteForm::Raw {
             // That takes no depot. If it fails, the depot is asked after all.
             let built =
                 self.engine.reconstitute(image, ready(Err(self.library.directory.not_held(image)))).await;
@@ -66,7 +70,8 @@ impl Receiver {
                 .for_each(|failure| tracing::info!("cannot build the staged image: {failure}"));
         }
         let planner = DepotPlanner::new(depots.all.clone(), self.library.clone(), order);
-        let (mut brought, progress) = (pin!(self.engine.bring(&transfer, &planner)), transfer.progress());
+        let (mut brought, progress) =
+            (pin!(self.bring(order, &transfer, form, &planner)), transfer.progress());
         let claim = loop {
             match tokio::time::timeout(SHOW_EVERY, &mut brought).await {
                 Ok(claim) => break claim,

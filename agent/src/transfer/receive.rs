@@ -1,9 +1,9 @@
 //! The destination's job: the engine brings the image, the tracker is told, and the site takes it over.
 
-use std::{sync::Arc, time::Instant};
+use std::{future::ready, sync::Arc, time::Instant};
 
 use blockferry_common::{metrics::Transfers, net::Pacer};
-use blockferry_engine::{Engine, Transfer};
+use blockferry_engine::{Claim, Engine, Planner, Transfer};
 use blockferry_host::task::Blocking;
 use blockferry_library::{Library, Purpose, Record};
 use blockferry_model::{
@@ -16,6 +16,7 @@ use blockferry_peer::{Links, Postponed, Registrar, TrackerPlanner};
 use tracing::Instrument;
 
 use super::{Hook, report::Reporter, sources::Sources};
+use crate::export::{CheckedImage, SiteForm};
 
 /// With more missing than this, giving the tracker the fingerprints takes long enough to be felt.
 const SLOW_TO_SETTLE: u64 = 8 << 20;
@@ -46,12 +47,13 @@ impl Receiver {
     pub(crate) async fn receive(&self, id: TransferId, order: Order, stays: bool) {
         let run = async {
             tracing::info!(image = %order.image, "receiving");
-            let (transfer, began) = (Transfer::new(order), Instant::now());
+            let (form, began) = (self.form_for(order).await, Instant::now());
+            let transfer = Self::transfer(order, form);
             let reporter = Reporter { tracker: self.registrar.tracker(), transfer: id };
             let mut postponed = None;
             let postpone = stays.then_some(|announcement| postponed = Some(announcement));
             let outcome = tokio::select! {
-                outcome = self.fulfil(id, order, &transfer, postpone) => outcome,
+                outcome = self.fulfil(id, order, (&transfer, form), postpone) => outcome,
                 failure = reporter.keep_reporting(transfer.progress()) => Err(failure),
             };
             let (site, took) = (&self.library.name().site, began.elapsed());
@@ -82,7 +84,7 @@ impl Receiver {
         &self,
         id: TransferId,
         order: Order,
-        transfer: &Transfer,
+        (transfer, form): (&Transfer, SiteForm),
         postpone: Option<impl FnOnce(Postponed)>,
     ) -> Result<Receipt> {
         let (image, live) = (order.image, TrackerPlanner::new(id, &self.registrar, &self.links));
@@ -90,7 +92,7 @@ impl Receiver {
         let releases = self.registrar.offered(image).await?;
         self.registrar.admit(image, releases.clone()).await?;
         let announced = async {
-            let claim = self.engine.bring(transfer, &planner).await?;
+            let claim = self.bring(order, transfer, form, &planner).await?;
             match postpone.filter(|_| transfer.receipt().missing > SLOW_TO_SETTLE) {
                 Some(postpone) => postpone(self.registrar.postpone(image)),
                 None => self.registrar.announce(image, &Pacer::default()).await?,
@@ -112,6 +114,39 @@ impl Receiver {
         self.library.blocking(move |library| complete(receipt, library, image)).await
     }
 
+    /// A site that cannot say which form it wants gets a raw file, rather than none.
+    pub(super) async fn form_for(&self, order: Order) -> SiteForm {
+        let form = if order.stage { Ok(SiteForm::Raw) } else { self.library.blocking(SiteForm::of).await };
+        form.inspect_err(|failure| self.library.directory.warn_once(failure.to_string())).unwrap_or_default()
+    }
+
+    pub(super) fn transfer(order: Order, form: SiteForm) -> Transfer {
+        Transfer::new(Order { stage: order.stage || form != SiteForm::Raw, ..order })
+    }
+
+    /// Has the engine run a [`Self::transfer`], and makes the file of that form.
+    pub(super) async fn bring(
+        &self,
+        order: Order,
+        transfer: &Transfer,
+        form: SiteForm,
+        planner: &dyn Planner,
+    ) -> Result<Claim> {
+        let (claim, image) = (self.engine.bring(transfer, planner).await?, order.image);
+        if form == SiteForm::Raw
+            || self.library.blocking(move |library| library.records.usable_file(image)).await?.is_some()
+        {
+            return Ok(claim);
+        }
+        let staged =
+            self.engine.open_local(image, ready(Err(self.library.directory.not_held(image)))).await?;
+        if form.write(&self.engine, &self.library, CheckedImage::open(staged, &self.library).await?).await? {
+            return Ok(claim);
+        }
+        drop(claim);
+        self.engine.bring(&Transfer::new(order), planner).await
+    }
+
     /// Runs the site's hook, unless that has accepted the image before.
     pub(super) async fn hand_over(&self, image: ImageId, releases: Option<Vec<Release>>) -> Result<()> {
         let Some(hook) = &self.hook else { return Ok(()) };
@@ -121,11 +156,11 @@ impl Receiver {
             Ok((record, records.usable_file(image)?, lease))
         };
         let (record, file, _lease) = self.library.blocking(look).await?;
-        let (Some((path, _)), false) = (file, record.handed_over) else { return Ok(()) };
+        let (Some(file), false) = (file, record.handed_over) else { return Ok(()) };
         if let Some(offered) = releases {
             self.library.releases.blocking(move |releases| releases.hand_over(image, &offered)).await?;
         }
-        let handed = hook.run(image, &record.description, &path).await;
+        let handed = hook.run(image, &record.description, &file).await;
         handed.map_err(|failure| failure.during(&self.library.name().site))?;
         let accepted = |record: &mut Record| {
             record.handed_over = true;

@@ -39,9 +39,9 @@ pub(crate) struct Round {
 pub(crate) fn conduct(catalog: &Catalog) -> Result<Round> {
     let seen = catalog.read(|txn| {
         let rollouts = rollouts::under_way(txn)?;
-        let has_work = !rollouts.is_empty()
-            || !(txn.first::<Enlisted>(1)?.is_empty() && txn.first::<Errands>(1)?.is_empty())
-            || txn.all::<Report>()?.iter().any(|(_, report)| !report.follows.is_empty());
+        let is_owed = !(txn.first::<Enlisted>(1)?.is_empty() && txn.first::<Errands>(1)?.is_empty());
+        let is_followed = txn.all::<Report>()?.iter().any(|(_, report)| !report.follows.is_empty());
+        let has_work = is_owed || is_followed || !rollouts.is_empty();
         let transfers = |txn: &mut Transaction| Result::<_>::Ok(BTreeMap::from_iter(txn.all::<Transfer>()?));
         has_work
             .then(|| Ok((fleet::gather(txn)?, rollouts, transfers(txn)?, txn.get::<Spreading>(&())?)))

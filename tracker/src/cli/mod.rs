@@ -60,7 +60,7 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
-    Serve(serve::Serve),
+    Serve(Box<serve::Serve>),
     Matrix(analysis::Matrix),
     Evolution(analysis::Evolution),
     Tree(analysis::Tree),

@@ -87,7 +87,7 @@ pub(crate) fn assign<'a>(
             usize::from(errand.transfer.is_some() && !site.holds(image));
     }
     origins.retain(|image, _| wishes.iter().any(|wish| wish.image == *image));
-    let (mut carriers, mut begun) = (BTreeMap::new(), Vec::new());
+    let (mut carriers, mut begun, mut crowded) = (BTreeMap::new(), Vec::new(), BTreeSet::new());
     for wish @ &Wish { image, .. } in wishes {
         let (site, holders) = (&sites[&wish.site], sites.iter().filter(|(_, site)| site.holds(image)));
         let sent =
@@ -111,6 +111,12 @@ pub(crate) fn assign<'a>(
             begun.extend(is_due.then_some((wish, None)));
             continue;
         }
+        // Sites that are alike get the same answer, and in a large fleet most of them must wait.
+        let likeness =
+            (image, site.is_dialable, &site.labels, errand.and_then(|errand| errand.source.as_ref()));
+        if crowded.contains(&likeness) {
+            continue;
+        }
         let mut near =
             Vec::from_iter(carriers.iter().filter(|(_, other, _)| site.is_dialable || other.is_dialable));
         let has_failed_it = |name| errand.is_some_and(|errand| errand.source.as_ref() == Some(name));
@@ -126,6 +132,7 @@ pub(crate) fn assign<'a>(
         let Some(source) =
             choices.filter(|&source| load(source) < SENDS_AT_ONCE).min_by_key(|&source| load(source))
         else {
+            crowded.insert(likeness);
             continue;
         };
         // What failed for want of a source need not wait once there is one.

@@ -180,6 +180,11 @@ impl Directory {
         self.root.join(image_name(image))
     }
 
+    /// Where an image's own file lies if it is qcow2. The name tells the format, so that no overlay can take one for the other.
+    pub(crate) fn qcow2_path(&self, image: ImageId) -> PathBuf {
+        self.image_path(image).with_extension("qcow2")
+    }
+
     /// The entries of a folder whose names, less `suffix`, are a `T`.
     pub(crate) fn list<T: std::str::FromStr>(&self, folder: Folder, suffix: &str) -> Result<Vec<T>> {
         let path = self.folder(folder);

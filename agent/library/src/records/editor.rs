@@ -83,6 +83,7 @@ impl Editor<'_> {
         };
         if record.files.iter().any(ImageFile::is_owned) {
             durable::remove("remove.image", &directory.image_path(image))?;
+            durable::remove("remove.image", &directory.qcow2_path(image))?;
         }
         durable::remove("remove.manifest", &manifests.path(image))?;
         durable::remove("remove.finish", &self.records.leaving_path(image))

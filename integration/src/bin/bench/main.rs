@@ -15,6 +15,7 @@ mod growth;
 mod links;
 mod local;
 mod options;
+mod overlays;
 mod patches;
 mod peers;
 mod processor;
@@ -45,6 +46,7 @@ fn main() -> ExitCode {
             Section::Patches => patches::run(&bench),
             Section::Depots => depots::run(&bench),
             Section::Rollout => rollout::run(&bench),
+            Section::Forms => overlays::run(&bench),
             Section::Baseline => baseline::run(&bench),
             Section::Related => related::run(&bench),
             Section::OneBlock => comparison::one_block(&bench),

@@ -119,6 +119,8 @@ pub(crate) enum Section {
     Depots,
     /// A roll-out to 50 daemons, beside one to a single site
     Rollout,
+    /// The room and the writes of a line of releases, in each of a site's forms
+    Forms,
     /// The releases by the first release and by these programs, in turns
     Baseline,
     /// 20 related disks, pushed at once and in turn

@@ -111,3 +111,26 @@ fn a_file_under_a_loop_device_is_not_replaced_while_that_is_in_use() {
     drop(claimed);
     write.succeeds().saying(&device.0).saying("goes on with the old file");
 }
+
+#[test]
+#[ignore = "needs root"]
+fn a_device_that_holds_an_earlier_release_gets_only_what_differs() {
+    let (bench, old) = (Bench::new(), [disk::noise(1, 4 * MIB), vec![0; MIB], disk::noise(2, MIB)].concat());
+    let mut new = old[..5 * MIB + 512].to_vec();
+    new[MIB] ^= 1;
+    new[2 * MIB..][..2 * disk::BLOCK].fill(0);
+    new[4 * MIB + 9] = 1;
+    bench.lab.disk("volume", &old);
+    bench.lab.disk("next", &new);
+    bench.add("next");
+    let device = LoopDevice::over(&bench, "volume");
+    let written = || {
+        let counts =
+            std::fs::read_to_string(format!("/sys/block/{}/stat", &device.0["/dev/".len()..])).unwrap();
+        512 * counts.split_whitespace().nth(6).unwrap().parse::<usize>().unwrap()
+    };
+    let before = written();
+    bench.agent(&format!("reconstitute next --force --output {}", device.0)).succeeds();
+    assert!((2 * disk::BLOCK..=4 * disk::BLOCK).contains(&(written() - before)), "{}", written() - before);
+    disk::assert_holds(&bench.path("volume"), &[&new, &old[new.len()..]].concat());
+}

@@ -1,6 +1,7 @@
 //! A library across many sites.
 
 mod daemons;
+mod forms;
 mod output;
 mod sources;
 mod staging;
