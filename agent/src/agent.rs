@@ -88,7 +88,7 @@ impl Agent {
     }
 
     pub(crate) fn remover(&self) -> Remover<'_> {
-        Remover { library: &self.library, registrar: self.tracked() }
+        Remover { library: &self.library, registrar: self.tracked(), keeps_links: false }
     }
 
     pub(crate) fn alone_if(self, is_alone: bool) -> Self {

@@ -19,13 +19,13 @@ pub(crate) use verify::verify;
 
 use crate::{
     agent::Agent,
-    removal::{self, Spared},
+    removal::{self, Remover, Spared},
 };
 
 /// A removal waits for up to `patience` for the transfers that use its images.
 pub(crate) async fn perform(agent: &Agent, chore: Chore, patience: Duration) -> Result<Outcome> {
     match chore {
-        Chore::Remove(images) => remove(agent, images, patience).await,
+        Chore::Remove(images) => remove(agent, agent.remover(), images, patience).await,
         Chore::Prune { keep, dry_run } => {
             prune(agent, agent.remover().expendable(keep).await?, keep, dry_run, patience).await
         }
@@ -47,17 +47,25 @@ pub(crate) async fn perform(agent: &Agent, chore: Chore, patience: Duration) -> 
 }
 
 /// Where releases are checked, the tracker decides neither what the site boots nor that it boots nothing.
-pub(crate) fn admit_from_afar(library: &Library, chore: &Chore) -> Result<()> {
-    let (Chore::Remove(images), Some(_)) = (chore, library.releases.policy()?) else { return Ok(()) };
-    library.tags.images()?.into_iter().find(|(_, image)| images.contains(image)).map_or(Ok(()), |(tag, image)| {
-        Err(Kind::Denied.because(format!(
+pub(crate) async fn perform_from_afar(agent: &Agent, chore: Chore, patience: Duration) -> Result<Outcome> {
+    let Chore::Remove(images) = chore else { return perform(agent, chore, patience).await };
+    let look = |library: &Library| Ok((library.releases.policy()?.is_some(), library.tags.images()?));
+    let (keeps_links, linked) = agent.library.blocking(look).await?;
+    if let Some((tag, image)) = linked.into_iter().find(|(_, image)| keeps_links && images.contains(image)) {
+        return Err(Kind::Denied.because(format!(
             "{} takes only signed releases, and its {tag} leads to {image}; sign a move to another image first, or remove it there",
-            library.name().site
-        )))
-    })
+            agent.library.name().site
+        )));
+    }
+    remove(agent, Remover { keeps_links, ..agent.remover() }, images, patience).await
 }
 
-async fn remove(agent: &Agent, images: BTreeSet<ImageId>, patience: Duration) -> Result<Outcome> {
+async fn remove(
+    agent: &Agent,
+    remover: Remover<'_>,
+    images: BTreeSet<ImageId>,
+    patience: Duration,
+) -> Result<Outcome> {
     for &image in &images {
         if !agent.library.blocking(move |library| library.records.has_trace_of(image)).await? {
             // A removal that a crash cut short may have left only the tracker to be told.
@@ -68,8 +76,7 @@ async fn remove(agent: &Agent, images: BTreeSet<ImageId>, patience: Duration) ->
     }
     let records = agent.library.blocking(|library| library.records.inventory()).await?.records;
     let tagged = agent.library.blocking(|library| library.tags.images()).await?;
-    let (spared, site) =
-        (agent.remover().remove(images.clone(), None, patience).await?, &agent.library.name().site);
+    let (spared, site) = (remover.remove(images.clone(), None, patience).await?, &agent.library.name().site);
     let unlinked = tagged.iter().filter(|(_, image)| images.contains(image) && !spared.contains_key(image));
     let warnings = unlinked
         .map(|(tag, image)| format!("{site} loses its path for {tag}, which names {}", image.short()))

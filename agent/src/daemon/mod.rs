@@ -225,10 +225,7 @@ impl Daemon {
     async fn do_chores(&self, mut given: mpsc::Receiver<(Uuid, Chore)>) {
         let work = async |(id, chore): (Uuid, Chore)| {
             tracing::info!(?chore, "asked");
-            let admit = move |library: &_| chores::admit_from_afar(library, &chore).map(|()| chore);
-            let done = async {
-                chores::perform(&self.agent, self.agent.library.blocking(admit).await?, CHORE_PATIENCE).await
-            };
+            let done = chores::perform_from_afar(&self.agent, chore, CHORE_PATIENCE);
             let outcome =
                 done.await.unwrap_or_else(|failure| Outcome { failure: Some(failure), ..Outcome::default() });
             let (tracker, patience) = (self.agent.registrar.tracker(), Patience::new(CHORE_PATIENCE));

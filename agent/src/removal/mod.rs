@@ -28,6 +28,8 @@ pub(crate) struct Remover<'a> {
     pub(crate) library: &'a Library,
     /// None at a site that has no tracker.
     pub(crate) registrar: Option<&'a Registrar>,
+    /// It spares the images that the site's tag paths lead to.
+    pub(crate) keeps_links: bool,
 }
 
 /// Has the tag paths, and any tracker, catch up with a change to the library. It is false unless a tracker has heard.
@@ -68,10 +70,8 @@ impl Remover<'_> {
         }
         let mut waiting = Waiting { began: Instant::now(), patience, told: false };
         let removal = loop {
-            if keep.is_some() {
-                kept.extend(self.awaited(&images).await?);
-                images.retain(|image| !kept.contains_key(image));
-            }
+            kept.extend(self.needed(&images, keep.is_some()).await?);
+            images.retain(|image| !kept.contains_key(image));
             if let Some(removal) = self.lock_if_unleased(&images).await? {
                 break Arc::new(removal);
             }
@@ -83,6 +83,14 @@ impl Remover<'_> {
             let still = self.expendable(keep).await?;
             kept.extend(
                 images.difference(&still).map(|&image| (image, "it has come to be needed meanwhile".into())),
+            );
+            images.retain(|image| !kept.contains_key(image));
+        }
+        if self.keeps_links {
+            let linked = self.library.blocking(|library| library.tags.images()).await?.into_iter();
+            let linked = linked.filter(|(_, image)| images.contains(image));
+            kept.extend(
+                linked.map(|(tag, image)| (image, format!("{tag} has come to lead to it meanwhile"))),
             );
             images.retain(|image| !kept.contains_key(image));
         }
@@ -159,12 +167,20 @@ impl Remover<'_> {
         }
     }
 
-    /// Of these images, those that a running push is going to move a tag to.
+    /// Of these images, those that a running push or roll-out may move a tag to.
     pub(crate) async fn awaited(&self, images: &BTreeSet<ImageId>) -> Result<Spared> {
+        self.needed(images, true).await
+    }
+
+    /// A push may be waited for. A roll-out may not, since it can end by going back to the image.
+    async fn needed(&self, images: &BTreeSet<ImageId>, by_pushes_too: bool) -> Result<Spared> {
         let uses = self.uses(images).await?.into_iter();
         let reason = |(image, used)| match used {
-            Use::Tag(tag) => Some((image, format!("a push is about to move {tag} to it"))),
-            Use::Transfer | Use::None => None,
+            Use::Rollout(tag) => {
+                Some((image, format!("the roll-out of {tag} may need it; let that end, or abort it")))
+            }
+            Use::Tag(tag) if by_pushes_too => Some((image, format!("a push is about to move {tag} to it"))),
+            Use::Tag(_) | Use::Transfer | Use::None => None,
         };
         Ok(uses.filter_map(reason).collect())
     }

@@ -8,12 +8,13 @@ use blockferry_model::{
     ids::ImageId,
     names::{SiteName, TagName},
     report::{Report, UnfinishedHook},
+    tag::TagMove,
 };
 use blockferry_proto::{NamedImage, Posting};
 
 use super::{
     rows::{Enlisted, Errands, HoldingsRow, ImageRow, LibraryRow, TagRow},
-    sites,
+    sites, tags,
     transaction::Transaction,
 };
 use crate::fleet::{Site, Sites};
@@ -100,13 +101,17 @@ pub(crate) fn postings(txn: &mut Transaction, only: Option<&TagName>) -> Result<
         .filter(|tag| only.is_none_or(|only| only == *tag))
     {
         let wanted = rows.get(tag).map(|row| row.images_at(sites.keys())).unwrap_or_default();
+        let last = rows.get(tag).and_then(|row| Some((tag.clone(), row.moves.checked_sub(1)?)));
+        let replaced =
+            last.map(|key| txn.get::<TagMove>(&key)).transpose()?.flatten().and_then(|moved| moved.from);
         for (name, site) in &sites {
             let (wanted, report) =
                 (wanted.get(name).copied().filter(|_| !site.ignores(tag)), site.report.as_ref());
             let linked = report.and_then(|report| report.links.get(tag)).copied();
             // A site that has lost its link to a plain move is the one to know of.
-            let earlier = rows.get(tag).and_then(|row| row.earlier.last()).filter(|_| wanted.is_some());
-            let has_held = wanted.iter().chain(earlier).any(|image| site.holdings.contains_key(image));
+            let earlier = rows.get(tag).and_then(|row| row.earlier.last()).into_iter().chain(&replaced);
+            let has_held = wanted.is_some()
+                && wanted.iter().chain(earlier).any(|image| site.holdings.contains_key(image));
             if linked.is_none()
                 && !has_held
                 && !site.converges_on.contains_key(tag)
@@ -133,7 +138,10 @@ pub(crate) fn postings(txn: &mut Transaction, only: Option<&TagName>) -> Result<
             });
         }
     }
-    Ok(postings)
+    match only {
+        Some(tag) if postings.is_empty() && !rows.contains_key(tag) => Err(tags::unknown(tag)),
+        _ => Ok(postings),
+    }
 }
 
 fn why(name: &SiteName, site: &Site, tag: &TagName, wanted: Option<ImageId>) -> Option<String> {

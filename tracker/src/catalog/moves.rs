@@ -54,6 +54,10 @@ impl TagRequest {
 
 pub(crate) fn make(catalog: &Catalog, request: &TagRequest) -> Result<TagMove> {
     let tag = &request.tag;
+    if !request.at.is_empty() {
+        let sites = catalog.read(fleet::gather)?;
+        request.at.iter().try_for_each(|site| waves::select(site.as_str(), &[tag], &sites).map(drop))?;
+    }
     catalog.write(|txn| {
         let before = txn.get::<TagRow>(tag)?;
         if let Some(row) = &before
@@ -149,10 +153,6 @@ pub(super) fn check(
 ) -> Result<()> {
     let (TagRequest { tag, at, .. }, reached) = (request, request.sites());
     rollouts::ensure_none_of(txn, tag)?;
-    if !at.is_empty() {
-        let sites = fleet::gather(txn)?;
-        at.iter().try_for_each(|site| waves::select(site.as_str(), &[tag], &sites).map(drop))?;
-    }
     let Some(row) = before else { return Ok(()) };
     let replaced = match &at[..] {
         [] => Vec::from_iter(
@@ -166,7 +166,15 @@ pub(super) fn check(
             "{tag} was moved together with other tags; run `agent rollout {tag} --undo`, or roll out the earlier images"
         )));
     }
-    if at.is_empty() && row.image != to {
+    if request.image.is_none()
+        && at.is_empty()
+        && row.reaches.last().is_some_and(|last| last.image != row.image)
+    {
+        return Err(Kind::Conflict.because(format!(
+            "the last move of {tag} was at some sites only; give --at SITE, run `agent rollout {tag} --undo`, or name the image to go back to"
+        )));
+    }
+    if !at.is_empty() || row.image != to {
         check_sites(txn, request, to, row)?;
     }
     let keeps_its_release =
@@ -188,9 +196,14 @@ pub(super) fn ensure_unsigned(tag: &TagName, replaced: &[Reach]) -> Result<()> {
 }
 
 /// Holds the move against the sites that follow the tag.
-fn check_sites(txn: &mut Transaction, request: &TagRequest, to: ImageId, row: &TagRow) -> Result<()> {
+pub(super) fn check_sites(
+    txn: &mut Transaction,
+    request: &TagRequest,
+    to: ImageId,
+    row: &TagRow,
+) -> Result<()> {
     let (TagRequest { tag, by, .. }, reached, is_rollback) =
-        (request, request.sites(), request.image.is_none());
+        (request, request.sites(), request.image.is_none() && request.at.is_empty());
     if !reached.is_limit() && !is_rollback {
         return Ok(());
     }

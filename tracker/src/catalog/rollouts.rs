@@ -108,21 +108,18 @@ pub(crate) fn start(catalog: &Catalog, proposal: &Proposal) -> Result<(Rollout, 
         waves::resolve(&proposal.waves, &Vec::from_iter(requests.iter().map(|part| &part.tag)), &sites)?;
     check_reach(access, &waves)?;
     catalog.write(|txn| {
-        let is_the_same = |rollout: &Rollout| {
-            let parts = rollout.parts.iter().map(|part| (&part.tag, Some(part.image)));
-            let can_go_on = rollout.state.stage.goes_forward() || rollout.state.stage == Stage::Halted;
-            parts.eq(requests.iter().map(|part| (&part.tag, part.image)))
-                && rollout.gate == *gate
-                && can_go_on
-        };
-        if let Some(same) = txn.get(tag)?.filter(is_the_same) {
-            return Ok((same, false));
+        if let Some(rollout) = txn.get::<Rollout>(tag)?
+            && is_asked_again(txn, &rollout, proposal, &waves)?
+        {
+            check_reach(access, &rollout.waves)?;
+            return Ok((save(txn, Rollout { tolerance: *tolerance, ..rollout })?, false));
         }
         let mut parts = Vec::new();
         for request @ TagRequest { tag, .. } in requests {
             ensure_none_of(txn, tag)?;
             let row = txn.get::<TagRow>(tag)?;
             let (image, described) = moves::target(txn, tag, request.image, row.as_ref(), &[])?;
+            row.iter().try_for_each(|row| moves::check_sites(txn, request, image, row))?;
             let release = releases::for_move(txn, request, &described, row.as_ref())?;
             if release.is_none() && !request.unsigned {
                 moves::ensure_unsigned(
@@ -144,6 +141,7 @@ pub(crate) fn start(catalog: &Catalog, proposal: &Proposal) -> Result<(Rollout, 
             id: Uuid::new_v4(),
             parts,
             waves: waves.clone(),
+            written: proposal.waves.clone(),
             gate: *gate,
             tolerance: *tolerance,
             by,
@@ -154,6 +152,35 @@ pub(crate) fn start(catalog: &Catalog, proposal: &Proposal) -> Result<(Rollout, 
         txn.put(tag, &rollout);
         moves::announce(txn).map(|_| (rollout, true))
     })
+}
+
+/// One that is done counts while there is nothing left to move, since another would take the place of its way back.
+fn is_asked_again(
+    txn: &mut Transaction,
+    rollout: &Rollout,
+    proposal: &Proposal,
+    waves: &[Vec<SiteName>],
+) -> Result<bool> {
+    let parts = rollout.parts.iter().map(|part| (&part.tag, Some(part.image)));
+    let adds_signatures = !rollout.is_signed() && proposal.parts.iter().any(|part| part.release.is_some());
+    Ok(parts.eq(proposal.parts.iter().map(|part| (&part.tag, part.image)))
+        && !adds_signatures
+        && match rollout.state.stage {
+            Stage::Done => rollout.waves == waves && moved_since(txn, rollout)?.is_none(),
+            Stage::Returning | Stage::RolledBack => false,
+            _ => rollout.written == proposal.waves && rollout.gate == proposal.gate,
+        })
+}
+
+/// A tag of a roll-out that is done, which something else has moved, or is about to.
+fn moved_since<'a>(txn: &mut Transaction, rollout: &'a Rollout) -> Result<Option<&'a TagName>> {
+    for Part { tag, .. } in &rollout.parts {
+        ensure_none_of(txn, tag)?;
+        if txn.get::<TagRow>(tag)?.is_none_or(|row| row.set_at != rollout.state.moved_at) {
+            return Ok(Some(tag));
+        }
+    }
+    Ok(None)
 }
 
 fn check_reach(access: &Access, waves: &[Vec<SiteName>]) -> Result<()> {
@@ -170,6 +197,7 @@ pub(crate) fn steer(
     id: &str,
     action: &Action,
 ) -> Result<Rollout> {
+    let sites = catalog.read(fleet::gather)?;
     catalog.write(|txn| {
         let mut rollout = latest(txn, tag)?;
         check_reach(access, &rollout.waves)?;
@@ -195,13 +223,16 @@ pub(crate) fn steer(
                 return conflict("is done; --undo takes it back");
             }
             Action::Abort { ref reason, ref releases, unsigned, .. } => {
-                for Part { tag, .. } in rollout.parts.iter().filter(|_| stage == Stage::Done) {
-                    ensure_none_of(txn, tag)?;
-                    if txn.get::<TagRow>(tag)?.is_none_or(|row| row.set_at != rollout.state.moved_at) {
+                if stage == Stage::Done {
+                    if let Some(tag) = moved_since(txn, &rollout)? {
                         return conflict(&format!(
                             "cannot be undone, since {tag} has moved since; roll out the earlier images"
                         ));
                     }
+                    if rollout.parts.iter().all(|part| part.way_back().is_empty()) {
+                        return conflict("took the place of no other image, so there is nothing to undo");
+                    }
+                    rollout.parts.iter_mut().for_each(|part| take_in_latecomers(part, &sites));
                 }
                 let needs_releases = rollout.is_signed() && !unsigned;
                 go_back(txn, &mut rollout, (access, by), needs_releases.then_some(releases))?;
@@ -210,6 +241,14 @@ pub(crate) fn steer(
         }
         save(txn, rollout)
     })
+}
+
+/// A site that has come by the tag since goes back like those of the waves: it keeps its link until it has the earlier image.
+fn take_in_latecomers(part: &mut Part, sites: &Sites) {
+    let Some(earlier) = part.before_elsewhere else { return };
+    for (name, _) in sites.iter().filter(|(_, site)| site.uses(&part.tag, part.image)) {
+        part.before.entry(name.clone()).or_insert(earlier);
+    }
 }
 
 /// None if it is no longer as it was `seen`.
@@ -228,12 +267,7 @@ pub(super) fn step(catalog: &Catalog, seen: &Rollout, step: Step, sites: &Sites)
                         .get::<TagRow>(&part.tag)?
                         .map(|row| row.images_at(wave.iter()))
                         .unwrap_or_default();
-                    part.before.extend(
-                        named
-                            .iter()
-                            .filter(|(_, image)| **image != part.image)
-                            .map(|(&site, &image)| (site.clone(), image)),
-                    );
+                    part.before.extend(named.iter().map(|(&site, &image)| (site.clone(), image)));
                     let moved =
                         mover.of(&part.tag, named.values().next().copied(), part.image, part.release.clone());
                     site_moves::record(txn, &moved, "", wave)?;
@@ -284,8 +318,7 @@ fn finish(
     for part in &mut rollout.parts {
         let mut row = txn.require::<TagRow>(&part.tag)?;
         // The waves may have taken the place of all that named the earlier image.
-        let from =
-            if row.image == part.image { part.before.values().next().copied() } else { Some(row.image) };
+        let from = if row.image == part.image { part.replaced() } else { Some(row.image) };
         (part.before_elsewhere, row.image) = (from, from.unwrap_or(row.image));
         moves::record(
             txn,
@@ -305,11 +338,8 @@ fn go_back(
     releases: Option<&Vec<Release>>,
 ) -> Result<()> {
     let mover = Mover::begin(txn, rollout, author)?;
-    for Part { tag, image, release, before, before_elsewhere } in &rollout.parts {
-        let mut groups = BTreeMap::<_, Vec<_>>::new();
-        before.iter().for_each(|(site, &earlier)| groups.entry(earlier).or_default().push(site.clone()));
-        let everywhere = before_elsewhere.map(|earlier| (earlier, Vec::new()));
-        for (earlier, sites) in everywhere.into_iter().chain(groups) {
+    for part @ Part { tag, image, release, .. } in &rollout.parts {
+        for (earlier, sites) in part.way_back() {
             let Some(ImageRow { root, .. }) = txn.get(&earlier)? else { continue };
             let fits = |Release { statement, .. }: &&Release| {
                 (&statement.tag, statement.seal, statement.size) == (tag, root.seal(), root.size)
@@ -323,7 +353,8 @@ fn go_back(
             let signed = releases
                 .map(|releases| releases.iter().find(fits).cloned().ok_or_else(unsigned))
                 .transpose()?;
-            let moved = TagMove { rollback: true, ..mover.of(tag, Some(*image), earlier, signed) };
+            let moved =
+                TagMove { rollback: earlier != *image, ..mover.of(tag, Some(*image), earlier, signed) };
             if sites.is_empty() {
                 let row = txn.get(tag)?;
                 moves::record(txn, &moved, "", row)?;
@@ -387,9 +418,11 @@ pub(crate) fn describe(txn: &mut Transaction, rollout: &Rollout, sites: &Sites) 
     let mut assign = |(tag, image): (&TagName, ImageId)| {
         Ok(Assignment { tag: tag.to_string(), image: Some(fleet::named(txn, image)?), release: None })
     };
-    let earlier = |part: &'_ Part| Vec::from_iter(part.before.values().copied().chain(part.before_elsewhere));
     let returns = BTreeSet::from_iter(
-        rollout.parts.iter().flat_map(|part| earlier(part).into_iter().map(|image| (&part.tag, image))),
+        rollout
+            .parts
+            .iter()
+            .flat_map(|part| part.way_back().into_iter().map(|(image, _)| (&part.tag, image))),
     );
     let describe_wave = |(number, names): (usize, &Vec<SiteName>)| {
         let lacks =

@@ -22,6 +22,8 @@ pub(crate) struct Rollout {
     /// They move together.
     pub(crate) parts: Vec<Part>,
     pub(crate) waves: Vec<Vec<SiteName>>,
+    /// The waves as they were written, by which the same command is known again.
+    pub(crate) written: Vec<Vec<String>>,
     pub(crate) gate: Gate,
     /// So many offline sites of a wave do not hold it up.
     pub(crate) tolerance: u32,
@@ -36,10 +38,26 @@ pub(crate) struct Part {
     pub(crate) tag: TagName,
     pub(crate) image: ImageId,
     pub(crate) release: Option<Release>,
-    /// What the tag named at each site where it has been moved, if that was another image.
+    /// What the tag named at each site where it has been moved.
     pub(crate) before: BTreeMap<SiteName, ImageId>,
     /// The same for all other sites, once the tag has moved there too.
     pub(crate) before_elsewhere: Option<ImageId>,
+}
+
+impl Part {
+    /// An image whose place it has taken at some site.
+    pub(crate) fn replaced(&self) -> Option<ImageId> {
+        self.before.values().copied().find(|&before| before != self.image)
+    }
+
+    /// The moves that take it back, in order. One with no sites is for all.
+    /// A site that had the image already needs a move only to be kept from that one.
+    pub(crate) fn way_back(&self) -> Vec<(ImageId, Vec<SiteName>)> {
+        let mut groups = BTreeMap::<_, Vec<_>>::new();
+        self.before.iter().for_each(|(site, &earlier)| groups.entry(earlier).or_default().push(site.clone()));
+        groups.retain(|&earlier, _| earlier != self.image || self.before_elsewhere.is_some());
+        self.before_elsewhere.map(|earlier| (earlier, Vec::new())).into_iter().chain(groups).collect()
+    }
 }
 
 /// What must pass between waves.
@@ -145,11 +163,14 @@ impl Rollout {
     /// What it waits for at a site of one of its waves.
     pub(crate) fn lack(&self, wave: usize, name: &SiteName, site: &Site) -> Option<Lack> {
         let State { stage, moved, revision, .. } = self.state;
+        // Once it is over, a site may have been given something else.
+        let lack_of_link = |Part { tag, .. }: &Part, image| {
+            let is_wanted = !stage.is_over() || site.converges_on.get(tag) == Some(&image);
+            site.lack_of_link(tag, image, revision).filter(|_| is_wanted)
+        };
         let lacks = self.parts.iter().filter_map(|part| match stage {
-            Stage::Returning | Stage::RolledBack => {
-                site.lack_of_link(&part.tag, *part.before.get(name)?, revision)
-            }
-            _ if wave < moved as usize => site.lack_of_link(&part.tag, part.image, revision),
+            Stage::Returning | Stage::RolledBack => lack_of_link(part, *part.before.get(name)?),
+            _ if wave < moved as usize => lack_of_link(part, part.image),
             Stage::Halted => None,
             _ if wave > self.state.wave as usize && site.holds(part.image) => None,
             _ => site.lack_of_image(part.image),
@@ -181,20 +202,17 @@ impl Rollout {
         if !stage.goes_forward() {
             return None;
         }
-        if let Some((name, _, lack)) =
-            self.lacking(0..wave + 1, sites).into_iter().find(|(.., lack)| lack.is_fatal)
-        {
-            let (why, has_moved) =
-                (format!("{name}: {}", lack.words), self.parts.iter().any(|part| !part.before.is_empty()));
+        let members = self.current_wave().iter().filter(|name| sites.contains_key(name)).count();
+        let fatal = self.lacking(0..wave + 1, sites).into_iter().find(|(.., lack)| lack.is_fatal);
+        let deserted = (members == 0).then(|| format!("every site of wave {} has been retired", wave + 1));
+        if let Some(why) = fatal.map(|(name, _, lack)| format!("{name}: {}", lack.words)).or(deserted) {
+            let has_moved = self.parts.iter().any(|part| part.replaced().is_some());
             return Some(if self.is_signed() && has_moved { Step::Halt(why) } else { Step::Return(why) });
         }
-        let (lacking, members) = (
-            self.lacking(wave..wave + 1, sites),
-            self.current_wave().iter().filter(|name| sites.contains_key(name)),
-        );
+        let lacking = self.lacking(wave..wave + 1, sites);
         // A wave in which no site has the release shows nothing.
         let is_tolerated = lacking.len() <= self.tolerance as usize
-            && lacking.len() < members.count()
+            && lacking.len() < members
             && lacking.iter().all(|(_, site, _)| !site.is_live);
         let is_through = lacking.is_empty() || is_tolerated;
         match stage {
@@ -249,7 +267,13 @@ impl Rollout {
                 );
             }
             Stage::Returning => return format!("going back: {remark}"),
-            Stage::RolledBack => return format!("rolled back: {remark}"),
+            Stage::RolledBack => {
+                let lacking = self.lacking(0..self.state.moved as usize, sites);
+                return match &Vec::from_iter(lacking.into_iter().map(|(name, ..)| name))[..] {
+                    [] => format!("rolled back: {remark}"),
+                    names => format!("rolled back, but not yet at {}: {remark}", some_of(names)),
+                };
+            }
             Stage::Done => return format!("done{remark}"),
         };
         format!("wave {} of {}: {doing}", wave + 1, self.waves.len())

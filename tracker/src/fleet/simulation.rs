@@ -97,6 +97,7 @@ impl World {
             id: Uuid::nil(),
             parts,
             waves,
+            written: Vec::new(),
             gate,
             tolerance: 0,
             by: String::new(),

@@ -14,7 +14,7 @@ use blockferry_model::{
 use blockferry_proto::{IsLeasedReply, IsLeasedRequest, SyncReply, SyncRequest, sync_request::Inventory};
 
 use super::shared::SharedCatalog;
-use crate::catalog::{holdings, leases, pending, settling, tags};
+use crate::catalog::{holdings, leases, pending, rollouts, settling, tags};
 
 pub(super) async fn sync_library(
     catalog: &SharedCatalog,
@@ -61,13 +61,15 @@ pub(super) async fn leased(
     let (library, image) = (required(request.library)?.try_into()?, request.image.parse()?);
     catalog
         .read(move |txn| {
-            let (leased, awaited_by) = (
+            let (leased, by_rollout, awaited_by) = (
                 leases::is_leased(txn, &access, &library, image)?,
+                rollouts::awaiting(txn, image)?.into_iter().next(),
                 pending::awaiting(txn, image)?.into_iter().next(),
             );
             Ok(IsLeasedReply {
                 leased: leased || awaited_by.is_some(),
-                awaited_by: awaited_by.map(|(tag, _)| tag.to_string()),
+                by_rollout: by_rollout.is_some(),
+                awaited_by: by_rollout.or(awaited_by).map(|(tag, _)| tag.to_string()),
             })
         })
         .await

@@ -39,6 +39,8 @@ pub enum Use {
     Transfer,
     /// A push is going to move this tag to it.
     Tag(TagName),
+    /// A roll-out may move this tag to it, forward or back.
+    Rollout(TagName),
 }
 
 impl Tracker {
@@ -95,6 +97,7 @@ impl Tracker {
         let request = proto::IsLeasedRequest { library: Some(library.into()), image: image.to_string() };
         let reply = self.calls().is_leased(request).reply().await?;
         Ok(match reply.awaited_by {
+            Some(tag) if reply.by_rollout => Use::Rollout(tag.parse()?),
             Some(tag) => Use::Tag(tag.parse()?),
             None if reply.leased => Use::Transfer,
             None => Use::None,

@@ -3,7 +3,7 @@
 mod show;
 mod watch;
 
-use std::time::Duration;
+use std::{path::Path, time::Duration};
 
 use blockferry_common::net::Pacer;
 use blockferry_host::task::Blocking;
@@ -136,7 +136,8 @@ impl RollOut {
         }
         let (rollout, failure) = watcher.watch(rollout).await?;
         let failure = failure.or_else(|| {
-            let has_failed = self.image.is_some() && rollout.stage != "done";
+            let is_back = rollout.waves.iter().flat_map(|wave| &wave.sites).all(|site| site.lacks.is_none());
+            let has_failed = if self.image.is_some() { rollout.stage != "done" } else { !is_back };
             has_failed.then(|| Kind::Other.because(show::summary(&rollout)))
         });
         show::print(session, &rollout, failure)
@@ -147,7 +148,13 @@ impl RollOut {
         for (tag, reference) in
             [(&self.tag, reference)].into_iter().chain(self.with.iter().map(|(tag, image)| (tag, &image[..])))
         {
-            let image = session.resolve(agent.as_ref(), reference).await?;
+            let image = session.resolve(agent.as_ref(), reference).await.map_err(|failure| {
+                if failure.kind == Kind::NotFound && Path::new(reference).is_file() {
+                    return Kind::NotFound
+                        .because("a roll-out takes an image, and this is a file; `agent add` it first");
+                }
+                failure
+            })?;
             tag::ensure_meant(agent.as_ref(), image).await?;
             mover.doubt(agent.as_ref(), reference, image).await?;
             let release = mover.release_of(tag, image, false).await?.map(Into::into);

@@ -22,7 +22,10 @@ fn credentials_reach_only_their_tags_and_sites() {
     }
     agent(&ci, "rollout web:stable v1 --wave canary").succeeds();
     agent(&ops, "rollout web:stable v2 --wave canary --wave paris --approval --detach").succeeds();
+    agent(&ops, "push v2 --to paris --tag web:live").succeeds();
     let denied = [
+        (&ci, "rollout web:live v1 --wave canary"),
+        (&ci, "tag web:live v1 --at canary"),
         (&ci, "rollout web:next v1 --wave canary --wave paris"),
         (&ci, "rollout web:next v1 --wave *"),
         (&ci, "rollout db:stable v1 --wave canary"),

@@ -136,7 +136,10 @@ fn the_disks_of_a_release_move_together_or_not_at_all() {
 #[test]
 fn a_wrong_rollout_says_what_to_do_and_moves_nothing() {
     let scene = Scene::new();
+    scene.fleet.lab.disk("new.img", &super::release(4));
+    scene.fleet.dev.tracker(["fleet", "web:stabel"]).fails(Kind::NotFound).saying("web:stabel");
     let cases = [
+        ("rollout web:stable new.img --wave paris", Kind::NotFound, "agent add"),
         ("rollout web:stable v2", Kind::Usage, "--wave"),
         ("rollout web:stable --status --wave paris", Kind::Usage, "cannot be used"),
         ("rollout web:stable v2 --wave canary,pairs", Kind::NotFound, "pairs"),
@@ -152,4 +155,50 @@ fn a_wrong_rollout_says_what_to_do_and_moves_nothing() {
     ];
     cases.into_iter().for_each(|(line, kind, advice)| drop(scene.dev(line).fails(kind).saying(advice)));
     assert_eq!(list(&scene.fleet.dev.tracker(["history"]).json()["history"]).len(), 1);
+}
+
+#[test]
+fn an_undo_returns_each_site_to_what_it_had_however_often_the_rollout_was_run() {
+    let scene = Scene::new();
+    scene.dev("push v2 --to canary").succeeds();
+    scene.dev("tag web:stable v2 --at canary").succeeds();
+    scene.dev("tag web:stable --rollback").fails(Kind::Conflict).saying("--at SITE");
+    let [first, again] = [(); 2].map(|()| scene.dev(IN_WAVES).json());
+    assert_eq!(first["rollout"], again["rollout"]);
+    let _latecomer = scene.site("oslo").daemon().start();
+    scene.dev("push web:stable --to oslo").succeeds();
+    wait_until("oslo's link", || scene.posting("oslo")["linked"]["name"] == "v2");
+
+    scene.dev("rollout web:stable --undo").succeeds();
+    assert_eq!(scene.booted(), [2, 1, 1]);
+    wait_until("oslo to go back", || scene.linked("oslo", "web:stable") == 1);
+    scene.dev("rollout web:stable v1 --wave paris").succeeds();
+    scene.dev("rollout web:stable --undo").fails(Kind::Conflict).saying("nothing to undo");
+}
+
+#[test]
+fn only_the_same_waves_pick_a_rollout_up_and_it_keeps_its_way_back() {
+    let mut scene = Scene::new();
+    scene.stop("tokyo");
+    scene.dev(IN_WAVES).args(["--detach"]).succeeds();
+    scene.wait_until_it_says("wave 2 of 2");
+    scene.dev("rollout web:stable v2 --wave paris").fails(Kind::Conflict).saying("--abort");
+    scene.dev("remove v1 --at canary").fails(Kind::Conflict).saying("roll-out of web:stable");
+    scene.dev(IN_WAVES).args(["--tolerate", "1"]).succeeds();
+    assert_eq!(scene.booted(), [2, 2, 1]);
+
+    scene.stop("paris");
+    scene.dev("rollout web:stable --undo").fails(Kind::Other).saying("not yet at paris:");
+    scene.daemon("paris").restart();
+    scene.wait_for([1, 1, 1]);
+}
+
+#[test]
+fn a_wave_whose_sites_are_all_retired_proves_nothing() {
+    let mut scene = Scene::new();
+    scene.stop("canary");
+    scene.dev(IN_WAVES).args(["--detach"]).succeeds();
+    scene.fleet.dev.tracker(["retire", "canary"]).succeeds();
+    scene.wait_until_it_says("rolled back: every site of wave 1 has been retired");
+    assert_eq!(scene.booted(), [1, 1, 1]);
 }

@@ -53,6 +53,7 @@ record!(Rollout {
     id: Uuid,
     parts: Vec<Part>,
     waves: Vec<Vec<SiteName>>,
+    written: Vec<Vec<String>>,
     gate: Gate,
     tolerance: u32,
     by: String,

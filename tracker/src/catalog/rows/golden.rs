@@ -318,6 +318,7 @@ fn the_rows_of_the_fleet_keep_their_bytes() {
             id: LIBRARY.0,
             parts,
             waves,
+            written: vec![vec!["o*".into()]],
             gate,
             tolerance: 7,
             by,
@@ -325,6 +326,6 @@ fn the_rows_of_the_fleet_keep_their_bytes() {
             began: TIME,
             state,
         },
-        "LIBRARY  01 'web IMAGE 00 01 'oslo IMAGE 00  01 01 'oslo  01 05 00  07 'ci 00 TIME  04 TIME 01 02 03 TIME 01 00 'r",
+        "LIBRARY  01 'web IMAGE 00 01 'oslo IMAGE 00  01 01 'oslo  01 01 'o*  01 05 00  07 'ci 00 TIME  04 TIME 01 02 03 TIME 01 00 'r",
     );
 }
