@@ -90,7 +90,7 @@ impl TryFrom<proto::Chore> for Chore {
     type Error = Failure;
     fn try_from(message: proto::Chore) -> Result<Self> {
         Ok(
-            match message.chore.ok_or_else(|| Kind::Other.because("this release does not know that chore"))? {
+            match message.chore.ok_or_else(|| Kind::Usage.because("this release does not know that chore"))? {
                 chore::Chore::Remove(listed) => Self::Remove(parse_all(&listed.images)?),
                 chore::Chore::Prune(chore::Prune { keep, dry_run }) => {
                     Self::Prune { keep: keep.try_into().unwrap_or(usize::MAX), dry_run }
