@@ -50,7 +50,11 @@ impl Upkeep {
         });
         let forget = repeat(FORGET_EVERY, async || {
             self.catalog.run(certificates::forget).await?;
-            self.catalog.run(|catalog| holdings::forget_libraries(catalog, Timestamp::now())).await
+            // No library could be seen while the tracker was away, or since the backup that it was restored from.
+            if began.elapsed() >= FORGET_EVERY {
+                self.catalog.run(|catalog| holdings::forget_libraries(catalog, Timestamp::now())).await?;
+            }
+            Ok(())
         });
         // Another tracker may revoke, and a database may fail over to a replica that lagged.
         let revoke = repeat(EVERY, async || {
