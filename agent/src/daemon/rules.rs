@@ -26,7 +26,7 @@ const KEPT_OF_FOLLOWED: usize = 3;
 #[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Looking after the library")]
 pub(crate) struct Rules {
-    /// Keep pruning, as `agent prune --keep N` does [default: never; with --depot, 3, and only of the tags that it follows]
+    /// Keep pruning, as `agent prune --keep N` does [default: never; with no tracker, 3, and only of the tags that it follows]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     keep: Option<u32>,
 
