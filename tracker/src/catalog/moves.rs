@@ -134,6 +134,11 @@ pub(super) fn target(
 ) -> Result<(ImageId, ImageRow)> {
     let to = match asked {
         None if !at.is_empty() => Some(site_moves::earlier(txn, tag, at)?),
+        None if before.is_some_and(|row| row.reaches.last().is_some_and(|last| last.image != row.image)) => {
+            return Err(Kind::Conflict.because(format!(
+                "the last move of {tag} was at some sites only; give --at SITE, run `agent rollout {tag} --undo`, or name the image to go back to"
+            )));
+        }
         asked => asked.or_else(|| before?.earlier.last().copied()),
     };
     let to = to
@@ -164,14 +169,6 @@ pub(super) fn check(
     if request.image.is_none() && replaced.iter().any(|reach| joint.contains(&reach.set_at)) {
         return Err(Kind::Conflict.because(format!(
             "{tag} was moved together with other tags; run `agent rollout {tag} --undo`, or roll out the earlier images"
-        )));
-    }
-    if request.image.is_none()
-        && at.is_empty()
-        && row.reaches.last().is_some_and(|last| last.image != row.image)
-    {
-        return Err(Kind::Conflict.because(format!(
-            "the last move of {tag} was at some sites only; give --at SITE, run `agent rollout {tag} --undo`, or name the image to go back to"
         )));
     }
     if !at.is_empty() || row.image != to {
