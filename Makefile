@@ -111,6 +111,7 @@ dist: setup-build setup-dist
 
 dist-test: setup-containers dist
 	deploy/test/packages $(TARGET)/bundled/release $(TARGET)/dist
+	deploy/test/units $(TARGET)/bundled/release $(TARGET)/dist
 
 compose-test: setup-containers build
 	deploy/test/compose $(TARGET)/release

@@ -15,7 +15,8 @@ const MOST_BYTES: f64 = 3.05;
 pub(crate) fn run(bench: &Bench) {
     let rows = [(10, 4 * MIB), (10, MIB / 4)]
         .map(|(rate, change)| measure(bench, Link::new(rate, bench.options.delay), change));
-    let method = "Each site has a relay of its own, which shapes all connections that are made to it. The change does not compress. \
+    let method = "Each site has a relay of its own, which shapes what it receives. What it sends does not share a link. \
+        The change does not compress. \
         A time is that of `agent rollout` with one wave.";
     report::heading("Roll-outs", method);
     report::table(
