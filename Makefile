@@ -12,6 +12,8 @@ FUZZ_TARGETS ?= parcel streams guest
 CHAOS_TRANSFERS ?= 2000
 CHAOS_SEED ?= 1
 CHAOS_LARGE_DISKS ?= 10
+# The tests spend much of their time waiting for daemons.
+test: export RUST_TEST_THREADS ?= $(shell echo $$((2 * $$(nproc))))
 
 # The bundled RocksDB takes a quarter of an hour or more to compile, so use the system's if there is one.
 # This is expanded as each recipe starts, which is after set-up.
