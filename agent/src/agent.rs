@@ -70,7 +70,7 @@ impl Agent {
     fn wired(library: Library, dialer: Dialer, tracker: Tracker, meter: Meter, duties: Duties) -> Self {
         let Duties { at_once, listens, hook } = duties;
         let registrar = Registrar::new(&library, tracker.clone());
-        let links = Links::new(library.name().clone(), dialer.clone(), tracker, meter.clone(), listens);
+        let links = Links::new(&library, dialer.clone(), tracker, meter.clone(), listens);
         let engine = Arc::new(Engine::new(library.clone(), at_once, Workers::threads()));
         let receiver = Receiver::new(engine.clone(), library.clone(), registrar.clone(), links.clone(), hook);
         let sender = Sender::new(links.clone(), &library, at_once);

@@ -25,6 +25,7 @@ mod postgres;
 mod process;
 mod program;
 mod relay;
+mod switchboard;
 mod wait;
 
 pub use browser::Browser;
@@ -38,4 +39,5 @@ pub use postgres::Postgres;
 pub use process::{Outcome, Process};
 pub use program::Program;
 pub use relay::{Link, Relay, Traffic};
+pub use switchboard::{Switchboard, WiredSite};
 pub use wait::{PATIENCE, wait_for, wait_until};

@@ -19,7 +19,7 @@ use crate::{
     manifest::NewManifest,
     partials::Target,
     records::{Editor, Files, ImageFile, Recipe, Record, Records, Staging, directory_of},
-    scan::{Scanned, reading::read_disk, scan},
+    scan::{Scanned, reading::read_disk, reads_as, scan},
 };
 
 /// Takes verified files and recipes into the records, in the order that `docs/design.md` gives.
@@ -59,7 +59,7 @@ impl Publication {
         description: Description,
     ) -> Result<()> {
         self.freeze(file, from, |file| self.keep_image_readable(file))?;
-        self.name(file, from, Form::default(), manifest, description)
+        self.name(file, from, Form::default(), (manifest.image, Some(manifest)), description)
     }
 
     /// Where a qcow2 file is written before it is given to [`Self::qcow2`].
@@ -73,16 +73,19 @@ impl Publication {
         self.freeze(file, from, |file| self.keep_image_readable(file))?;
         let form = Form { format: Format::Qcow2, ..Form::default() };
         let disk = disk::open(from, &form)?;
-        let manifest = read_disk(&*disk, from, || {
-            scan(&*disk, &self.directory.folder(Folder::Manifests), &Scanned::default())
-        })?
-        .result;
-        if manifest.image != image {
+        // The manifest may be larger than the file, so it is not written again.
+        let prove = || match self.records.manifests.is_whole(image) {
+            true => Ok((reads_as(&*disk, image)?, None)),
+            false => scan(&*disk, &self.directory.folder(Folder::Manifests), &Scanned::default())
+                .map(|manifest| (manifest.image == image, Some(manifest))),
+        };
+        let (is_the_image, manifest) = read_disk(&*disk, from, prove)?.result;
+        if !is_the_image {
             return Err(Kind::Verification.because(format!(
                 "the qcow2 file of {image} reads as another image; run `agent verify`, and try again"
             )));
         }
-        self.name(file, from, Form { parts: disk.parts().into(), ..form }, manifest, description)?;
+        self.name(file, from, Form { parts: disk.parts().into(), ..form }, (image, manifest), description)?;
         draft.disable_cleanup(true);
         Ok(())
     }
@@ -93,12 +96,15 @@ impl Publication {
         file: &File,
         from: &Path,
         form: Form,
-        manifest: NewManifest,
+        (image, manifest): (ImageId, Option<NewManifest>),
         description: Description,
     ) -> Result<()> {
-        let (image, records) = (manifest.image, self.records.edit()?);
+        let records = self.records.edit()?;
         let mut record = records.get_or_new(image)?;
-        records.keep_manifest(manifest)?;
+        match manifest {
+            Some(manifest) => records.keep_manifest(manifest)?,
+            None => drop(self.records.manifests.open(image)?),
+        }
         record.description.merge(description)?;
         (record.added, record.handed_over) = (Timestamp::now(), false);
 

@@ -14,6 +14,7 @@ mod planner;
 mod registrar;
 mod send;
 mod service;
+mod spool;
 
 pub use backoff::backoff;
 pub use link::Links;

@@ -63,6 +63,6 @@ impl Planner for TrackerPlanner<'_> {
     async fn supply(&self, plan: &Plan, source: &Source) -> Result<Box<dyn Supply>> {
         let link = self.links.with_source(self.transfer, plan.attempt, source).await?;
         self.meters.lock().extend(link.meter.clone());
-        Ok(Box::new(Peer::new(link)))
+        Ok(Box::new(Peer::new(link, plan.image, &self.links.spools)))
     }
 }

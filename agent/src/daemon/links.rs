@@ -168,12 +168,15 @@ impl LinkWatch {
                 let _ = tokio::time::timeout(LOOK_EVERY, self.run_now.notified()).await;
                 continue;
             };
-            self.save().await;
+            if moved.failure.is_none() {
+                self.save().await;
+            }
             let failure = self.run_hook(script, &tag, &moved).await.err().map(|how| {
                 let pause = moved.failure.as_ref().map_or(FIRST_PAUSE, |failure| LONGEST_PAUSE.min(2 * failure.1));
                 tracing::warn!(image = %moved.to, "the --on-move command for {tag} {how}; it is run again in {} s", pause.as_secs());
                 (format!("the site's --on-move command for {tag} {how}"), pause, Instant::now())
             });
+            let has_succeeded = failure.is_none();
             if let Some(last) = self
                 .moves
                 .lock()
@@ -181,9 +184,11 @@ impl LinkWatch {
                 .get_mut(&tag)
                 .filter(|last| (last.from, last.to) == (moved.from, moved.to))
             {
-                (last.is_done, last.failure) = (failure.is_none(), failure);
+                (last.is_done, last.failure) = (has_succeeded, failure);
             }
-            self.save().await;
+            if has_succeeded {
+                self.save().await;
+            }
             self.look_now.notify_one();
         }
     }

@@ -81,19 +81,20 @@ impl Rules {
         let is_over = async || {
             Result::<_>::Ok(agent.library.blocking(|library| library.directory.room_taken()).await? > room)
         };
-        let mut images =
-            if is_over().await? { oldest_first(agent, 1, follows).await? } else { Vec::new() }.into_iter();
-        while is_over().await? {
-            let Some(image) = images.next() else {
-                let warning = format!(
-                    "the library takes more than its --room of {}, and all that it holds is needed",
-                    size(room)
-                );
-                agent.library.directory.warn_once(warning);
-                break;
-            };
-            remove(agent, [image].into(), 1).await?;
+        if !is_over().await? {
+            return Ok(());
         }
+        for image in oldest_first(agent, 1, follows).await? {
+            remove(agent, [image].into(), 1).await?;
+            if !is_over().await? {
+                return Ok(());
+            }
+        }
+        let warning = format!(
+            "the library takes more than its --room of {}, and all that it holds is needed",
+            size(room)
+        );
+        agent.library.directory.warn_once(warning);
         Ok(())
     }
 

@@ -71,7 +71,8 @@ impl SiteForm {
         let _stop = image.stop.clone().drop_guard();
         let write = move |Library { publication, directory, .. }: &Library| {
             let (draft, (parent, backing)) = (publication.draft()?, parent.unzip());
-            let grain = if parent.is_some() && size <= LARGEST_FINE { Grain::Block } else { Grain::Large };
+            let grain =
+                if parent.is_some() && size <= LARGEST_FINE { Grain::PackedBlock } else { Grain::Large };
             overlay::write(
                 &image,
                 parent.as_ref().zip(backing),

@@ -70,9 +70,12 @@ impl Remover<'_> {
         }
         let mut waiting = Waiting { began: Instant::now(), patience, told: false };
         let removal = loop {
-            kept.extend(self.needed(&images, keep.is_some()).await?);
+            let uses = self.uses(&images).await?;
+            kept.extend(needed(&uses, keep.is_some()));
             images.retain(|image| !kept.contains_key(image));
-            if let Some(removal) = self.lock_if_unleased(&images).await? {
+            let is_unused =
+                uses.iter().all(|(image, used)| matches!(used, Use::None) || !images.contains(image));
+            if is_unused && let Some(removal) = self.lock_if_unleased(&images).await? {
                 break Arc::new(removal);
             }
             waiting.once_more().await?;
@@ -169,20 +172,7 @@ impl Remover<'_> {
 
     /// Of these images, those that a running push or roll-out may move a tag to.
     pub(crate) async fn awaited(&self, images: &BTreeSet<ImageId>) -> Result<Spared> {
-        self.needed(images, true).await
-    }
-
-    /// A push may be waited for. A roll-out may not, since it can end by going back to the image.
-    async fn needed(&self, images: &BTreeSet<ImageId>, by_pushes_too: bool) -> Result<Spared> {
-        let uses = self.uses(images).await?.into_iter();
-        let reason = |(image, used)| match used {
-            Use::Rollout(tag) => {
-                Some((image, format!("the roll-out of {tag} may need it; let that end, or abort it")))
-            }
-            Use::Tag(tag) if by_pushes_too => Some((image, format!("a push is about to move {tag} to it"))),
-            Use::Tag(_) | Use::Transfer | Use::None => None,
-        };
-        Ok(uses.filter_map(reason).collect())
+        Ok(needed(&self.uses(images).await?, true))
     }
 
     async fn uses(&self, images: &BTreeSet<ImageId>) -> Result<Vec<(ImageId, Use)>> {
@@ -193,9 +183,6 @@ impl Remover<'_> {
 
     /// The removal lock, if it could be taken at a moment when nothing leases any of the images.
     async fn lock_if_unleased(&self, images: &BTreeSet<ImageId>) -> Result<Option<Lock>> {
-        if !self.uses(images).await?.iter().all(|(_, used)| matches!(used, Use::None)) {
-            return Ok(None);
-        }
         let images = images.clone();
         let lock = move |library: &Library| {
             let removal = library.locks.exclusive(Purpose::Removal)?;
@@ -207,6 +194,18 @@ impl Remover<'_> {
         };
         self.library.blocking(lock).await
     }
+}
+
+/// A push may be waited for. A roll-out may not, since it can end by going back to the image.
+fn needed(uses: &[(ImageId, Use)], by_pushes_too: bool) -> Spared {
+    let reason = |(image, used): &(ImageId, Use)| match used {
+        Use::Rollout(tag) => {
+            Some((*image, format!("the roll-out of {tag} may need it; let that end, or abort it")))
+        }
+        Use::Tag(tag) if by_pushes_too => Some((*image, format!("a push is about to move {tag} to it"))),
+        Use::Tag(_) | Use::Transfer | Use::None => None,
+    };
+    uses.iter().filter_map(reason).collect()
 }
 
 struct Waiting {

@@ -11,7 +11,7 @@ use blockferry_model::{
     failure::Result,
     ids::ImageId,
     names::SiteName,
-    tag::{Tag, line_at},
+    tag::{Tag, rollback_at},
     time::Timestamp,
 };
 
@@ -85,7 +85,7 @@ fn as_seen_at(site: &SiteName, tag: &Tag) -> Option<Tag> {
     let history =
         Vec::from_iter(tag.history.iter().filter(|moved| moved.sites.allow(site.as_str())).cloned());
     let image = history.last().filter(|_| history.len() < tag.history.len())?.to;
-    let rollback = line_at(&history, site).into_iter().rev().nth(1);
+    let rollback = rollback_at(&history, site);
     Some(Tag { name: tag.name.clone(), image, rollback, history })
 }
 

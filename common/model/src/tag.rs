@@ -62,8 +62,8 @@ pub struct Pointer {
     pub is_joint: bool,
 }
 
-/// What a tag has named at one site, as rollbacks there would go back through it. The last is what it names now.
-pub fn line_at(history: &[TagMove], site: &SiteName) -> Vec<ImageId> {
+/// The image that a rollback of a tag at one site would name.
+pub fn rollback_at(history: &[TagMove], site: &SiteName) -> Option<ImageId> {
     let mut line = Vec::new();
     for moved in history.iter().filter(|moved| moved.sites.allow(site.as_str())) {
         match line.iter().rposition(|&image| image == moved.to) {
@@ -71,5 +71,5 @@ pub fn line_at(history: &[TagMove], site: &SiteName) -> Vec<ImageId> {
             _ => line.push(moved.to),
         }
     }
-    line
+    line.into_iter().rev().nth(1)
 }

@@ -28,25 +28,33 @@ pub(super) fn bound_buffers(socket: &Socket) -> io::Result<()> {
     socket.set_tcp_nodelay(true)
 }
 
-pub(super) fn connection(wire: &Wire, client: TcpStream, server: SocketAddr) -> io::Result<()> {
+pub(super) fn connection(
+    wire: &Wire,
+    client: TcpStream,
+    server: SocketAddr,
+    of_client: Direction,
+) -> io::Result<()> {
     let socket = Socket::new(Domain::for_address(server), Type::STREAM, None)?;
     bound_buffers(&socket)?;
     socket.connect(&server.into())?;
     let Some(connection) = wire.join(client, socket.into()) else { return Ok(()) };
     // TCP's handshake.
     thread::sleep(wire.link.round_trip);
+    let Connection { client, server, .. } = &*connection;
     thread::scope(|scope| {
-        scope.spawn(|| one_way(wire, &connection, Direction::Up));
-        one_way(wire, &connection, Direction::Down);
+        scope.spawn(|| one_way(wire, &connection, of_client, client, server));
+        one_way(wire, &connection, of_client.opposite(), server, client);
     });
     Ok(())
 }
 
-fn one_way(wire: &Wire, connection: &Connection, direction: Direction) {
-    let (mut from, mut to) = match direction {
-        Direction::Up => (&connection.client, &connection.server),
-        Direction::Down => (&connection.server, &connection.client),
-    };
+fn one_way(
+    wire: &Wire,
+    connection: &Connection,
+    direction: Direction,
+    mut from: &TcpStream,
+    mut to: &TcpStream,
+) {
     let (launch, in_flight) = mpsc::channel();
     let (acknowledge, acknowledged) = mpsc::channel();
     let read = move || {

@@ -16,7 +16,7 @@ use std::{
 
 use socket2::SockRef;
 
-use self::wire::{Condition, Mishap, Wire};
+use self::wire::{Condition, Direction, Mishap, Wire};
 use crate::Port;
 
 /// It keeps the link busy while the reading thread waits for a core.
@@ -65,26 +65,30 @@ pub struct Relay {
 
 impl Relay {
     pub fn new(server: SocketAddr, link: Link) -> Self {
-        Self::start(server, Wire::new(link, ROUTER_QUEUE))
+        Self::start(server, Wire::new(link, ROUTER_QUEUE).into(), Direction::Up)
     }
 
     /// A proxy that takes whatever it is sent at once, and queues it for the link. As in an SSH tunnel, all
     /// connections share the queue.
     pub fn hoarding(server: SocketAddr, link: Link) -> Self {
-        Self::start(server, Wire::new(link, PROXY_QUEUE))
+        Self::start(server, Wire::new(link, PROXY_QUEUE).into(), Direction::Up)
     }
 
-    fn start(server: SocketAddr, wire: Wire) -> Self {
+    /// The same link, for the connections that its server makes to a `proxy`. What that sends is `down` there too.
+    pub fn outbound(&self, proxy: SocketAddr) -> Self {
+        Self::start(proxy, self.wire.clone(), Direction::Down)
+    }
+
+    fn start(server: SocketAddr, wire: Arc<Wire>, of_clients: Direction) -> Self {
         let port = Port::reserve();
         let listener = Arc::new(TcpListener::bind(port.address()).expect("a reserved port is free"));
         carry::bound_buffers(&SockRef::from(&*listener)).expect("a socket takes options");
-        let wire = Arc::new(wire);
         let relay = Self { port, listener: listener.clone(), wire: wire.clone() };
         thread::spawn(move || {
             while let Ok((client, _)) = listener.accept() {
                 let wire = wire.clone();
                 // A connection that fails is closed, which is how its ends learn of it.
-                thread::spawn(move || carry::connection(&wire, client, server));
+                thread::spawn(move || carry::connection(&wire, client, server, of_clients));
             }
         });
         relay

@@ -1,13 +1,16 @@
 //! Begins the transfers that bring sites what they should have, and notes how those end.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use blockferry_common::net::Access;
 use blockferry_model::{
     delivery::{Destination, Order, Route},
     failure::{Kind, Result},
     hello::Hello,
-    ids::{ImageId, LibraryId},
+    ids::{ImageId, LibraryId, TransferId},
     names::SiteName,
     report::Report,
     time::Timestamp,
@@ -22,10 +25,13 @@ use super::{
     transaction::Transaction,
 };
 use crate::fleet::{
-    Errand,
+    Errand, Sites,
     rollout::Rollout,
     schedule::{self, Wish},
 };
+
+/// For so long, the command that has begun a roll-out may be about to send its image to a first site.
+const SEEDING_BEGINS_WITHIN: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
 pub(crate) struct Round {
@@ -81,7 +87,9 @@ pub(crate) fn conduct(catalog: &Catalog) -> Result<Round> {
     }
     let Spreading(before) = spreading.unwrap_or_default();
     let mut origins = before.clone();
-    let begun = schedule::assign(&sites, &wishes, &mut origins, now);
+    let unseeded = awaiting_seeds(&sites, &rollouts, &transfers);
+    let due = Vec::from_iter(wishes.iter().filter(|wish| !unseeded.contains(&wish.image)).cloned());
+    let begun = schedule::assign(&sites, &due, &mut origins, now);
     if origins != before {
         catalog.write(|txn| {
             txn.put(&(), &Spreading(origins.clone()));
@@ -97,6 +105,24 @@ pub(crate) fn conduct(catalog: &Catalog) -> Result<Round> {
         stepped,
         is_busy: rollouts.iter().any(is_moving) || wishes.iter().any(|wish| sites[&wish.site].is_live),
     })
+}
+
+/// The images that no live site has, but that a roll-out's command is sending to one. Errands for them could only fail.
+fn awaiting_seeds(
+    sites: &Sites,
+    rollouts: &[Rollout],
+    transfers: &BTreeMap<TransferId, Transfer>,
+) -> BTreeSet<ImageId> {
+    // A transfer that is done is remembered for some seconds, in which the next disk's begins.
+    let pushes =
+        transfers.values().filter(|push| !push.pushers.is_empty() && !matches!(push.state, State::Failed(_)));
+    let pushed = BTreeSet::from_iter(pushes.map(|push| push.order.image));
+    let is_seeded = |rollout: &&Rollout| {
+        !(rollout.began + SEEDING_BEGINS_WITHIN).has_passed()
+            || rollout.parts.iter().any(|part| pushed.contains(&part.image))
+    };
+    let images = rollouts.iter().filter(is_seeded).flat_map(|rollout| &rollout.parts).map(|part| part.image);
+    images.filter(|&image| !sites.values().any(|site| site.is_live && site.holds(image))).collect()
 }
 
 /// It counts against the quota of whoever began the roll-out, but outlives their credentials, which may be a job's.
@@ -149,6 +175,10 @@ pub(super) fn of(txn: &mut Transaction, library: LibraryId, image: ImageId) -> R
     Ok(txn.get::<Errands>(&library)?.and_then(|mut errands| errands.0.remove(&image)))
 }
 
+pub(super) fn is_running(txn: &mut Transaction, library: LibraryId, image: ImageId) -> Result<bool> {
+    Ok(of(txn, library, image)?.is_some_and(|errand| errand.transfer.is_some()))
+}
+
 fn set(txn: &mut Transaction, library: LibraryId, image: ImageId, errand: Option<Errand>) -> Result<()> {
     let Errands(mut errands) = txn.get(&library)?.unwrap_or_default();
     errands.remove(&image);
@@ -162,11 +192,7 @@ fn set(txn: &mut Transaction, library: LibraryId, image: ImageId, errand: Option
 }
 
 /// Anyone's transfer that has made the image available ends the errand for it.
-pub(super) fn note_success(
-    txn: &mut Transaction,
-    id: blockferry_model::ids::TransferId,
-    transfer: &Transfer,
-) -> Result<()> {
+pub(super) fn note_success(txn: &mut Transaction, id: TransferId, transfer: &Transfer) -> Result<()> {
     let (library, Order { image, stage, .. }) = (transfer.destination.id, transfer.order);
     match of(txn, library, image)? {
         Some(errand) if !stage || errand.transfer == Some(id) => set(txn, library, image, None),

@@ -1,17 +1,16 @@
 //! What running transfers keep from being removed, and allow to be read.
 
-use std::collections::BTreeSet;
-
 use blockferry_common::net::Access;
 use blockferry_common::net::Right;
 use blockferry_model::{
     failure::{Kind, Result},
     holding::LibraryName,
-    ids::{ImageId, LibraryId, TransferId},
+    ids::{ImageId, LibraryId, TransferId, texts},
 };
+use blockferry_proto::Grant;
 
 use super::{
-    libraries,
+    errands, libraries,
     rows::{LibraryRow, Transfer},
     transaction::Transaction,
     transfers,
@@ -35,13 +34,13 @@ pub(crate) fn is_leased(
 }
 
 /// The images that a source may read for a transfer, if each end is who it must be. A relay that the tracker has chosen
-/// may stand in for either. The relays come with the images.
+/// may stand in for either.
 pub(crate) fn grant(
     txn: &mut Transaction,
     id: TransferId,
     source: (LibraryId, &Access),
     destination: (LibraryId, &Access),
-) -> Result<(BTreeSet<ImageId>, Vec<LibraryId>)> {
+) -> Result<Grant> {
     libraries::require(destination.1, Right::Receive)?;
     let transfer = transfers::running(txn, id)?;
     let relays = Vec::from_iter(transfer.relays_of(source.0).map(|relayed| relayed.relay.id));
@@ -61,5 +60,13 @@ pub(crate) fn grant(
         .get(&source.0)
         .filter(|_| transfer.destination.id == destination.0 && source.0 != destination.0);
     let (images, supplier) = (images.ok_or_else(refused)?, txn.get(&source.0)?.ok_or_else(refused)?);
-    check(txn, source.1, &supplier).map(|()| (images.clone(), relays))
+    check(txn, source.1, &supplier)?;
+    let image = transfer.order.image;
+    Ok(Grant {
+        images: texts(images),
+        relays: texts(&relays),
+        source_awaits_image: errands::is_running(txn, source.0, image)?,
+        destination_forwards: errands::of(txn, destination.0, image)?
+            .is_some_and(|errand| errand.is_first_try()),
+    })
 }

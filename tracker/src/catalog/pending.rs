@@ -13,7 +13,6 @@ use blockferry_model::{
 use super::{
     handle::Catalog,
     moves::{self, TagRequest},
-    rollouts,
     rows::{PendingMove, PendingMoves, stored_size},
     transaction::Transaction,
 };
@@ -62,13 +61,10 @@ pub(super) fn set(
     Ok(())
 }
 
-/// The tags that pushes and roll-outs may soon have name the image, each with its release.
+/// The tags that pushes may soon have name the image, each with its release.
 pub(crate) fn awaiting(txn: &mut Transaction, image: ImageId) -> Result<Vec<(TagName, Option<Release>)>> {
     let PendingMoves(moves) = txn.get(&())?.unwrap_or_default();
     let pending =
         moves.into_iter().filter(|(_, pending)| pending.image == image && !pending.lapses.has_passed());
-    Ok(pending
-        .map(|((tag, _), pending)| (tag, pending.release))
-        .chain(rollouts::awaiting(txn, image)?)
-        .collect())
+    Ok(pending.map(|((tag, _), pending)| (tag, pending.release)).collect())
 }

@@ -148,15 +148,9 @@ fn make(
     }
     let mut relayed = false;
     let (libraries, shelves, steps) = loop {
-        let libraries = if with_sources {
-            sources::choose(txn, transfer, row.number, exclusions, relayed)?
-        } else {
-            Vec::new()
-        };
-        let shelves = libraries
-            .iter()
-            .map(|library| Ok(holdings::shelf(txn, library.name.id)?.sound))
-            .collect::<Result<Vec<_>>>()?;
+        let candidates =
+            with_sources.then(|| sources::choose(txn, transfer, row.number, exclusions, relayed));
+        let (libraries, shelves): (Vec<_>, Vec<_>) = candidates.transpose()?.into_iter().flatten().unzip();
         let situation = Situation {
             image: (row.number, image),
             layout: &layout,

@@ -197,7 +197,8 @@ pub(crate) fn steer(
     id: &str,
     action: &Action,
 ) -> Result<Rollout> {
-    let sites = catalog.read(fleet::gather)?;
+    let is_undo = matches!(action, Action::Abort { undo: true, .. });
+    let sites = if is_undo { catalog.read(fleet::gather)? } else { Sites::new() };
     catalog.write(|txn| {
         let mut rollout = latest(txn, tag)?;
         check_reach(access, &rollout.waves)?;

@@ -6,7 +6,7 @@ use blockferry_model::{
     failure::{Kind, Result},
     ids::ImageId,
     names::{Patterns, SiteName, TagName},
-    tag::{TagMove, line_at},
+    tag::{TagMove, rollback_at},
 };
 
 use super::{
@@ -20,7 +20,7 @@ use super::{
 pub(super) fn earlier(txn: &mut Transaction, tag: &TagName, sites: &[SiteName]) -> Result<ImageId> {
     let history = tags::history(txn, tag)?;
     let earlier = |site| {
-        let image = line_at(&history, site).into_iter().rev().nth(1);
+        let image = rollback_at(&history, site);
         image.ok_or_else(|| {
             Kind::NotFound.because(format!("{tag} has named no earlier image at {site} to roll back to"))
         })

@@ -10,7 +10,7 @@ use blockferry_model::{
     plan::Exclusions,
     units::size,
 };
-use blockferry_planner::matrix::ImageNumber;
+use blockferry_planner::matrix::{ImageNumber, ImageSet};
 
 use super::{
     errands, holdings,
@@ -19,16 +19,18 @@ use super::{
     transaction::Transaction,
 };
 
+/// A library that may send, and the images that it can send from.
+pub(super) type Candidate = (LibraryRow, ImageSet);
+
 /// The command that pushes the image, if there is one, or the site that the tracker has picked. Otherwise every live site.
-/// Unless it may be `relayed`, one
-/// end must be able to dial the other.
+/// Unless it may be `relayed`, one end must be able to dial the other.
 pub(super) fn choose(
     txn: &mut Transaction,
     transfer: &Transfer,
     image: ImageNumber,
     exclusions: &Exclusions,
     relayed: bool,
-) -> Result<Vec<LibraryRow>> {
+) -> Result<Vec<Candidate>> {
     let usable = |library: &LibraryRow| {
         let id = library.name.id;
         id != transfer.destination.id
@@ -39,22 +41,33 @@ pub(super) fn choose(
         txn.get_many::<LibraryRow>(transfer.pushers.iter().rev())?.into_iter().flatten().filter(usable)
     {
         if holdings::holds_soundly(txn, pusher.name.id, image)? {
-            return Ok(vec![pusher]);
+            return Ok(vec![candidate(txn, pusher)?]);
         }
     }
     let picked = errands::of(txn, transfer.destination.id, transfer.order.image)?
         .and_then(|errand| errand.transfer.and(errand.source));
-    if let Some(picked) = picked.map(|site| sites::get(txn, &site)).transpose()?.flatten()
-        && picked.live_daemon().is_some()
-        && usable(&picked)
-        && holdings::holds_soundly(txn, picked.name.id, image)?
-    {
-        return Ok(vec![picked]);
+    if let Some(picked) = picked.map(|site| sites::get(txn, &site)).transpose()?.flatten() {
+        let (picked, mut held) = candidate(txn, picked)?;
+        let (is_usable, holds) = (picked.live_daemon().is_some() && usable(&picked), !held.insert(image.0));
+        if is_usable && (holds || errands::is_running(txn, picked.name.id, transfer.order.image)?) {
+            return Ok(vec![(picked, held)]);
+        }
+        // All the sites behind it would turn to the same few holders at once. They are given new senders instead.
+        if !holds {
+            let site = picked.name.site;
+            return Err(
+                Kind::Interrupted.because(format!("{site} was to pass the image on, and did not get it"))
+            );
+        }
     }
-    Ok(sites::all(txn)?
-        .into_iter()
-        .filter(|library| library.live_daemon().is_some() && usable(library))
-        .collect())
+    let live =
+        sites::all(txn)?.into_iter().filter(|library| library.live_daemon().is_some() && usable(library));
+    live.map(|library| candidate(txn, library)).collect()
+}
+
+fn candidate(txn: &mut Transaction, library: LibraryRow) -> Result<Candidate> {
+    let held = holdings::shelf(txn, library.name.id)?.sound;
+    Ok((library, held))
 }
 
 pub(super) fn explain_shortfall(

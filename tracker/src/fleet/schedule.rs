@@ -1,4 +1,6 @@
 //! Which transfers begin now, and who sends for each. Sites that have an image pass it on, so it spreads as a tree.
+//!
+//! Sites that hold the same images ask for the same patch. So one of them can forward that while it is still arriving.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -15,6 +17,8 @@ use blockferry_model::{
 use super::{Errand, Site, Sites, rollout::Rollout};
 
 const SENDS_AT_ONCE: usize = 4;
+/// A patch flows through a whole tree of sites at once, and so at the rate of one link divided by this.
+const FORWARDS_AT_ONCE: usize = 2;
 /// Beyond this, a site that had the image first sends only where no other can.
 const SENDS_OF_AN_ORIGIN: u32 = 3;
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
@@ -86,22 +90,15 @@ pub(crate) fn assign<'a>(
         *loads.entry(errand.source.as_ref()).or_default() +=
             usize::from(errand.transfer.is_some() && !site.holds(image));
     }
+    let kinds = kinds(sites);
     origins.retain(|image, _| wishes.iter().any(|wish| wish.image == *image));
     let (mut carriers, mut begun, mut crowded) = (BTreeMap::new(), Vec::new(), BTreeSet::new());
     for wish @ &Wish { image, .. } in wishes {
         let (site, holders) = (&sites[&wish.site], sites.iter().filter(|(_, site)| site.holds(image)));
         let sent =
             origins.entry(image).or_insert_with(|| holders.map(|(name, _)| (name.clone(), 0)).collect());
-        // Those that have it, or soon will.
-        let carriers: &mut Vec<(&SiteName, &Site, bool)> = carriers.entry(image).or_insert_with(|| {
-            let is_coming =
-                |site: &Site| site.errands.get(&image).is_some_and(|errand| errand.transfer.is_some());
-            let all = sites
-                .iter()
-                .filter(|(_, site)| site.is_live)
-                .map(|(name, site)| (name, site, site.holds(image)));
-            all.filter(|&(_, site, holds)| holds || is_coming(site)).collect()
-        });
+        let carriers: &mut Vec<Carrier> =
+            carriers.entry(image).or_insert_with(|| carriers_of(image, sites, &kinds));
         let errand = site.errands.get(&image);
         if !site.is_live || errand.is_some_and(|errand| errand.transfer.is_some()) {
             continue;
@@ -112,28 +109,38 @@ pub(crate) fn assign<'a>(
             continue;
         }
         // Sites that are alike get the same answer, and in a large fleet most of them must wait.
-        let likeness =
-            (image, site.is_dialable, &site.labels, errand.and_then(|errand| errand.source.as_ref()));
-        if crowded.contains(&likeness) {
+        let (kind, last_source) =
+            (kinds.get(&wish.site).copied(), errand.and_then(|errand| errand.source.as_ref()));
+        let likeness = (image, site.is_dialable, &site.labels, last_source);
+        // What an earlier try has brought makes its patch like no other.
+        let kind = kind.filter(|_| errand.is_none());
+        if crowded.contains(&(likeness, kind)) {
             continue;
         }
         let mut near =
-            Vec::from_iter(carriers.iter().filter(|(_, other, _)| site.is_dialable || other.is_dialable));
-        let has_failed_it = |name| errand.is_some_and(|errand| errand.source.as_ref() == Some(name));
+            Vec::from_iter(carriers.iter().filter(|other| site.is_dialable || other.site.is_dialable));
         let is_spent = |name| sent.get(name).is_some_and(|&count| count >= SENDS_OF_AN_ORIGIN);
-        let rank = |&(name, other, _): &(&'a SiteName, &Site, bool)| {
-            (!has_failed_it(name), !is_spent(name), nearness(site, other))
+        let rank = |other: &Carrier<'a>| {
+            (last_source != Some(other.name), !is_spent(other.name), nearness(site, other.site))
         };
         let best = near.iter().map(|carrier| rank(carrier)).max();
         near.retain(|carrier| Some(rank(carrier)) == best);
         let load = |source| loads.get(&source).copied().unwrap_or(0);
-        let holders = near.iter().filter(|(.., holds)| *holds).map(|(name, ..)| Some(*name));
-        let choices = holders.chain(near.is_empty().then_some(None));
-        let Some(source) =
-            choices.filter(|&source| load(source) < SENDS_AT_ONCE).min_by_key(|&source| load(source))
-        else {
-            crowded.insert(likeness);
-            continue;
+        let turn = |other: &&Carrier<'a>| match (other.supply, load(Some(other.name))) {
+            (Supply::Holds, load @ ..SENDS_AT_ONCE) => Some((load >= FORWARDS_AT_ONCE, 0, load)),
+            (Supply::Forwards { to, hops }, load @ ..FORWARDS_AT_ONCE) if Some(to) == kind => {
+                Some((false, hops, load))
+            }
+            _ => None,
+        };
+        let first = near.iter().filter_map(|other| Some((turn(other)?, other.name))).min();
+        let (source, hops) = match first {
+            Some(((_, hops, _), name)) => (Some(name), hops + 1),
+            None if near.is_empty() && load(None) < SENDS_AT_ONCE => (None, 1),
+            None => {
+                crowded.insert((likeness, kind));
+                continue;
+            }
         };
         // What failed for want of a source need not wait once there is one.
         let lacked_source = |errand: &Errand| {
@@ -143,11 +150,69 @@ pub(crate) fn assign<'a>(
         if is_due || source.is_some() && errand.is_some_and(lacked_source) {
             *loads.entry(source).or_default() += 1;
             source.and_then(|source| sent.get_mut(source)).into_iter().for_each(|count| *count += 1);
-            carriers.push((&wish.site, site, false));
+            let supply =
+                kind.filter(|_| source.is_some()).map_or(Supply::Awaits, |to| Supply::Forwards { to, hops });
+            carriers.push(Carrier { name: &wish.site, site, supply });
             begun.push((wish, source));
         }
     }
     begun
+}
+
+/// A live site that has an image, or soon will.
+struct Carrier<'a> {
+    name: &'a SiteName,
+    site: &'a Site,
+    supply: Supply,
+}
+
+#[derive(Clone, Copy)]
+enum Supply {
+    Holds,
+    /// To sites of its own kind. It is so many links from one that holds the image.
+    Forwards {
+        to: SiteKind,
+        hops: usize,
+    },
+    Awaits,
+}
+
+/// It is the same for sites that hold the same images.
+type SiteKind = usize;
+
+/// A daemon of the first release has none, since it can neither forward nor wait for one that does.
+fn kinds(sites: &Sites) -> BTreeMap<&SiteName, SiteKind> {
+    let mut numbers = BTreeMap::new();
+    let mut number = |site: &Site| {
+        let (held, next) =
+            (Vec::from_iter(site.holdings.keys().copied().filter(|&image| site.holds(image))), numbers.len());
+        *numbers.entry(held).or_insert(next)
+    };
+    sites.iter().filter(|(_, site)| site.report.is_some()).map(|(name, site)| (name, number(site))).collect()
+}
+
+fn carriers_of<'a>(
+    image: ImageId,
+    sites: &'a Sites,
+    kinds: &BTreeMap<&SiteName, SiteKind>,
+) -> Vec<Carrier<'a>> {
+    let running = |site: &'a Site| site.errands.get(&image).filter(|errand| errand.transfer.is_some());
+    let sender = |site: &&'a Site| {
+        let errand = running(site).filter(|errand| errand.is_first_try())?;
+        sites.get(errand.source.as_ref()?).filter(|source| source.is_live)
+    };
+    let carrier = |(name, site): (&'a SiteName, &'a Site)| {
+        // Only a line that leads to a holder counts, so no site comes to wait for one that waits for it.
+        let hops =
+            std::iter::successors(Some(site), sender).take(sites.len()).position(|site| site.holds(image));
+        let supply = match (hops, kinds.get(name)) {
+            (Some(0), _) => Supply::Holds,
+            (Some(hops), Some(&to)) => Supply::Forwards { to, hops },
+            _ => running(site).map(|_| Supply::Awaits)?,
+        };
+        Some(Carrier { name, site, supply })
+    };
+    sites.iter().filter(|(_, site)| site.is_live).filter_map(carrier).collect()
 }
 
 /// The tracker knows no distances but those that labels tell.
@@ -156,6 +221,10 @@ fn nearness(one: &Site, other: &Site) -> usize {
 }
 
 impl Errand {
+    pub(crate) fn is_first_try(&self) -> bool {
+        self.failure.is_none()
+    }
+
     pub(crate) fn fail(&mut self, failure: Failure, now: Timestamp) {
         let is_refusal = matches!(failure.kind, Kind::Denied | Kind::Other);
         let is_as_before = self.failure.as_ref().is_some_and(|before| before.kind == failure.kind);

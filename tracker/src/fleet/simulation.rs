@@ -24,6 +24,7 @@ use super::{
 const TICK: Duration = Duration::from_millis(250);
 /// The ticks that a transfer takes alone.
 const ONE_TRANSFER: f64 = 12.0;
+const LINK_SHARES: [f64; 4] = [0.0, 0.1, 0.5, 1.0];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Fault {
@@ -116,6 +117,13 @@ impl World {
         }
     }
 
+    /// Gives each site one of so many other images.
+    fn make_unlike(&mut self, kinds: usize) {
+        for (site, kind) in self.sites.values_mut().zip((0..kinds).cycle()) {
+            site.holdings.insert(image(100 + kind, 1), Holding::Staged);
+        }
+    }
+
     /// As `catalog::errands::conduct` and `catalog::rollouts::step` do.
     fn conduct(&mut self) {
         if let Some(step) = self.rollout.next(&self.sites, self.now) {
@@ -163,18 +171,24 @@ impl World {
         self.transfers
             .values()
             .for_each(|transfer| *loads.entry(transfer.source.clone()).or_default() += 1.0);
+        let before =
+            BTreeMap::from_iter(self.transfers.iter().map(|(key, transfer)| (key.clone(), transfer.done)));
         for (key, mut transfer) in std::mem::take(&mut self.transfers) {
             let (name, image) = &key;
             let is_local = self.sites[name].holds(*image);
-            let is_supplied = transfer
-                .source
-                .as_ref()
-                .map_or(is_local, |source| self.sites[source].is_live && self.sites[source].holds(*image));
+            // What a source is still receiving, it forwards a tick later.
+            let supplied = match &transfer.source {
+                Some(source) if !self.sites[source].is_live => None,
+                Some(source) if self.sites[source].holds(*image) => Some(1.0),
+                Some(source) => before.get(&(source.clone(), *image)).copied(),
+                None => is_local.then_some(1.0),
+            };
             let slowness =
                 if is_local { 0.25 } else { 1.0 + self.link_share * (loads[&transfer.source] - 1.0) };
-            transfer.done += 1.0 / (ONE_TRANSFER * slowness);
+            transfer.done =
+                f64::min(transfer.done + 1.0 / (ONE_TRANSFER * slowness), supplied.unwrap_or(0.0));
             let site = self.sites.get_mut(name).unwrap();
-            if !(site.is_live && is_supplied) {
+            if !(site.is_live && supplied.is_some()) {
                 site.errands.get_mut(image).unwrap().fail(Kind::Unreachable.because("down"), self.now);
             } else if transfer.done >= 0.999 {
                 site.errands.remove(image);
@@ -213,13 +227,29 @@ impl World {
 }
 
 #[test]
-fn an_image_spreads_as_a_tree_and_its_origin_sends_it_three_times() {
+fn an_image_flows_through_sites_that_are_alike_within_four_times_one_transfer() {
+    for (sites, link_share) in
+        [50, 1000].into_iter().flat_map(|sites| LINK_SHARES.map(|share| (sites, share)))
+    {
+        let mut world = World { link_share, ..World::new(&[sites], 1, 1, Gate::default()) };
+        let times = world.run_to_the_end();
+        println!(
+            "{sites} like sites, {link_share} of a transfer's time on the link: {times:.1} times one transfer"
+        );
+        assert_eq!((world.sent_by_the_origin(), world.sent.len()), (2, sites));
+        assert!(times <= 4.0, "{times}");
+    }
+}
+
+#[test]
+fn among_sites_that_all_differ_it_spreads_as_a_tree_and_its_origin_sends_it_three_times() {
     for (sites, rounds) in [(50, 3.0), (1000, 5.0)] {
-        for link_share in [0.0, 0.1, 0.5, 1.0] {
+        for link_share in LINK_SHARES {
             let mut world = World { link_share, ..World::new(&[sites], 1, 1, Gate::default()) };
+            world.make_unlike(sites + 1);
             let times = world.run_to_the_end();
             println!(
-                "{sites} sites, {link_share} of a transfer's time on the link: {times:.1} times one transfer"
+                "{sites} unlike sites, {link_share} of a transfer's time on the link: {times:.1} times one transfer"
             );
             assert_eq!((world.sent_by_the_origin(), world.sent.len()), (3, sites));
             assert!(times <= rounds * (1.1 + 3.0 * link_share), "{times}");
@@ -235,7 +265,7 @@ fn an_image_crosses_into_each_region_once() {
         world.sent.iter().filter(|(from, to)| world.sites[from].labels != world.sites[to].labels).count(),
         4
     );
-    assert_eq!(world.sent_by_the_origin(), 3);
+    assert!(world.sent_by_the_origin() <= 3);
 }
 
 #[test]
@@ -264,6 +294,7 @@ fn run_with_faults(seed: u64, struck: &mut BTreeMap<Fault, u64>) -> bool {
     let waves = Vec::from_iter((0..dice.random_range(1..4)).map(|_| dice.random_range(1..8)));
     let gate = Gate { check: true, wait_milliseconds: dice.random_range(0..2000), approval: false };
     let mut world = World::new(&waves, dice.random_range(1..3), dice.random_range(1..4), gate);
+    world.make_unlike(dice.random_range(1..5));
     world.rollout.tolerance = dice.random_range(0..2);
     let (names, mut checked, mut has_failed) = (Vec::from_iter(world.sites.keys().cloned()), 0, false);
     let (mut down_until, mut tracker_back, mut command_back) = (BTreeMap::new(), 0, 0);

@@ -9,7 +9,7 @@ use blockferry_model::{
     delivery::{Job, Order, Route},
     failure::{Failure, Kind, Result, ensure, required},
     hello::Hello,
-    ids::{parse_all, texts},
+    ids::parse_all,
     image::Status,
     names::SiteName,
     report::Report as SiteReport,
@@ -152,8 +152,7 @@ impl Deliveries {
         let grant = move |txn: &mut Transaction| {
             leases::grant(txn, id, (source, &supplier), (destination, &receiver))
         };
-        let (images, relays) = self.catalog.read(grant).await?;
-        Ok(Grant { images: texts(images), relays: texts(relays) })
+        self.catalog.read(grant).await
     }
 
     pub(super) async fn arrange_relay(&self, access: Access, request: ArrangeRelayRequest) -> Result<Relay> {

@@ -67,7 +67,7 @@ pub(super) async fn leased(
                 pending::awaiting(txn, image)?.into_iter().next(),
             );
             Ok(IsLeasedReply {
-                leased: leased || awaited_by.is_some(),
+                leased: leased || by_rollout.is_some() || awaited_by.is_some(),
                 by_rollout: by_rollout.is_some(),
                 awaited_by: by_rollout.or(awaited_by).map(|(tag, _)| tag.to_string()),
             })

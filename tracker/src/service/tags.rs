@@ -21,7 +21,7 @@ use super::shared::SharedCatalog;
 use crate::catalog::{
     fleet,
     moves::{self, TagRequest},
-    pending, releases,
+    pending, releases, rollouts,
     tags::{self, Reception},
 };
 
@@ -143,8 +143,10 @@ pub(super) async fn releases_of(catalog: &SharedCatalog, request: GetReleasesReq
     let image = request.image.parse()?;
     catalog
         .read(move |txn| {
-            let pending =
-                pending::awaiting(txn, image)?.into_iter().filter_map(|(_, release)| release.map(Into::into));
+            let pending = pending::awaiting(txn, image)?
+                .into_iter()
+                .chain(rollouts::awaiting(txn, image)?)
+                .filter_map(|(_, release)| release.map(Into::into));
             Ok(Releases {
                 pending: pending.collect(),
                 current: releases::naming(txn, image)?.into_iter().map(Into::into).collect(),

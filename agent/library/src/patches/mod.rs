@@ -14,7 +14,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use blockferry_host::durable::absent_is_none;
+use blockferry_host::{durable::absent_is_none, space::free_bytes};
 use blockferry_model::{
     failure::{OnFile, Result},
     ids::ImageId,
@@ -60,6 +60,13 @@ impl Patches {
         self.directory.ownership.give(&file);
         file.set_modified(SystemTime::now()).on("write", &path)?;
         Ok(PatchLog::new(file, folder))
+    }
+
+    /// A file with no name for a patch that is arriving, if there is room for that beside the `bytes` that it brings.
+    pub fn spool(&self, bytes: u64) -> Option<File> {
+        let folder = self.manifests.scratch();
+        free_bytes(&folder).ok().filter(|&free| free > LEAST_FREE + 2 * bytes)?;
+        tempfile::tempfile_in(folder).ok()
     }
 
     pub fn scratch(&self) -> ScratchFile {

@@ -10,7 +10,8 @@ use blockferry_host::task::cores;
 use blockferry_model::{
     block::{BLOCK, Buffer, Extent, Fingerprint, MAX_SIZE, Position, bytes_in, is_zero},
     failure::{Kind, Result},
-    manifest::{MAX_SPANS, Seal, SpanNode, ends_span},
+    ids::ImageId,
+    manifest::{MAX_SPANS, Prover, Seal, SpanNode, ends_span},
     units::size,
 };
 pub use feed::{LowBranch, Scanned};
@@ -27,30 +28,53 @@ type Seen = (Position, Option<Fingerprint>);
 
 /// Scans `disk` into a temporary manifest in `directory`.
 pub fn scan(disk: &dyn Disk, directory: &Path, scanned: &Scanned) -> Result<NewManifest> {
+    let writer = Writer::new(directory, disk.size())?;
+    let put = |before: Counted, start, span: &SpanNode| writer.put(before.spans, before.blocks, start, span);
+    let mut feed = scanned.feed();
+    walk(disk, scanned, &put, |spans| feed.extend(spans))?;
+    feed.finish();
+    writer.finish()
+}
+
+/// Whether `disk` is this very image. It writes nothing.
+pub(crate) fn reads_as(disk: &dyn Disk, image: ImageId) -> Result<bool> {
+    let mut prover = Prover::default();
+    let add =
+        |spans: Vec<(Position, SpanNode)>| spans.iter().for_each(|(start, span)| prover.add(*start, span));
+    walk(disk, &Scanned::default(), &|_, _, _| Ok(()), add)?;
+    Ok(prover.finish(image, disk.size()).is_ok())
+}
+
+/// Takes each span on the core that has sealed it.
+type Put<'a> = dyn Fn(Counted, Position, &SpanNode) -> Result<()> + Sync + 'a;
+
+fn walk(
+    disk: &dyn Disk,
+    scanned: &Scanned,
+    put: &Put,
+    mut in_order: impl FnMut(Vec<(Position, SpanNode)>),
+) -> Result<()> {
     if disk.size() > MAX_SIZE {
         return Err(
             Kind::Usage.because(format!("an image can be at most 256 TiB, not {}", size(disk.size())))
         );
     }
-    let writer = Writer::new(directory, disk.size())?;
     let mut extents = Extents { disk, current: Extent::default() };
     let capacity = BLOCKS_PER_CORE * cores().min(16) as u64;
     let [mut batch, mut before] = [(); 2].map(|()| Batch::new(capacity));
-    let (mut from, mut counted, mut feed) = (Some(Position(0)), Counted::default(), scanned.feed());
+    let (mut from, mut counted) = (Some(Position(0)), Counted::default());
     while let Some(start) = from {
         // Sealing one batch while the next is read leaves no core waiting for the end of either.
         let (read, sealed) = rayon::join(
             || batch.read(disk, &extents.batch(start, capacity)?, &mut counted),
-            || before.seal(disk.size(), &writer),
+            || before.seal(disk.size(), put),
         );
-        feed.extend(sealed?);
+        in_order(sealed?);
         from = read?;
         scanned.count(bytes_in(batch.seen.len() as u64));
         std::mem::swap(&mut batch, &mut before);
     }
-    feed.extend(before.seal(disk.size(), &writer)?);
-    feed.finish();
-    writer.finish()
+    before.seal(disk.size(), put).map(in_order)
 }
 
 /// The spans so far, and their blocks.
@@ -89,13 +113,13 @@ impl Batch {
         Ok(next)
     }
 
-    fn seal(&self, size: u64, writer: &Writer) -> Result<Vec<(Position, SpanNode)>> {
+    fn seal(&self, size: u64, put: &Put) -> Result<Vec<(Position, SpanNode)>> {
         let sealed = self.spans.par_iter().with_max_len(4).map(|(cut, before)| {
             let extent = self.seen[cut.start].0.extent(cut.len() as u64);
             let bytes = &self.buffer[cut.start * BLOCK..][..extent.bytes_within(size) as usize];
             let fingerprints = self.seen[cut.clone()].iter().filter_map(|block| block.1).collect();
             let span = SpanNode { seal: Seal::of(bytes), fingerprints };
-            writer.put(before.spans, before.blocks, extent.start, &span).map(|()| (extent.start, span))
+            put(*before, extent.start, &span).map(|()| (extent.start, span))
         });
         sealed.collect()
     }

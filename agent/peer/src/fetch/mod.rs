@@ -2,7 +2,7 @@
 
 mod arrivals;
 
-use std::{pin::Pin, time::Instant};
+use std::{pin::Pin, sync::Arc, time::Instant};
 
 use arrivals::Arrivals;
 use async_trait::async_trait;
@@ -13,6 +13,7 @@ use blockferry_host::task::blocking;
 use blockferry_model::{
     delivery::Rate,
     failure::{Failure, Kind, Malformed, Result, required},
+    ids::ImageId,
     runs::Runs,
 };
 use blockferry_proto::{
@@ -25,6 +26,7 @@ use tokio::sync::watch;
 use crate::{
     frames::{frame_of, offer_message},
     link::{self, DestinationEnd},
+    spool::{Question, SpoolWriter, Spools},
 };
 
 const PARCELS: &str = "parcels";
@@ -33,11 +35,15 @@ const _: () = assert!(WINDOW as usize <= MOST_BUFFERED);
 pub(crate) struct Peer {
     link: DestinationEnd,
     arrivals: Arrivals,
+    /// Where the first answer is to be kept for other sites, until it is asked for.
+    forwarding: Option<(ImageId, Arc<Spools>)>,
+    spool: Option<SpoolWriter>,
 }
 
 impl Peer {
-    pub(crate) fn new(link: DestinationEnd) -> Self {
-        Self { link, arrivals: Arrivals::default() }
+    pub(crate) fn new(link: DestinationEnd, image: ImageId, spools: &Arc<Spools>) -> Self {
+        let forwarding = link.grant.destination_forwards.then(|| (image, spools.clone()));
+        Self { link, arrivals: Arrivals::default(), forwarding, spool: None }
     }
 }
 
@@ -54,8 +60,15 @@ impl Supply for Peer {
             Mode::Checked => (request::Mode::Checked, Bases::default()),
         };
         let whole = whole.filter(|_| self.link.hello.features.has(PARCELS));
-        let mut exchange = Exchange { peer: self, pace, silence, withdrawn, in_parcels: whole.is_some() };
         let (listed, references) = references.unwrap_or_default();
+        if let Some((image, spools)) = self.forwarding.take() {
+            // An offer stands in for images that this source lacks. The next sites get a smaller patch from here.
+            let effort = whole.as_ref().filter(|_| mode == request::Mode::Delta).map(|whole| whole.effort);
+            let question =
+                |effort| Question { wanted: wanted.clone(), references: listed.clone(), compression, effort };
+            self.spool = Some(spools.begin(image, effort.map(question)).await);
+        }
+        let mut exchange = Exchange { peer: self, pace, silence, withdrawn, in_parcels: whole.is_some() };
         exchange.list(&listed, Message::References).await?;
         silence.must_read(listed.blocks());
         if matches!(mode, request::Mode::SampleFirst | request::Mode::Checked) {
@@ -120,12 +133,18 @@ impl Exchange<'_> {
         let chunk = match self.next_message().await? {
             from_source::Message::Chunk(chunk) => chunk,
             from_source::Message::Patched(blocks) if self.in_parcels => return Ok(Arrival::Patched(blocks)),
-            from_source::Message::End(_) if self.in_parcels => return Ok(Arrival::End),
+            from_source::Message::End(_) if self.in_parcels => {
+                self.peer.spool.iter().for_each(SpoolWriter::finish);
+                return Ok(Arrival::End);
+            }
             _ => return Err(Malformed("a chunk was due").into()),
         };
         let most = if self.in_parcels { MAX_PARCEL_BYTES } else { MAX_FRAME_BYTES };
         if let Some(ack) = self.peer.arrivals.add(&chunk, most, Instant::now())? {
             self.send(Message::Ack(ack)).await?;
+        }
+        if let Some(spool) = &self.peer.spool {
+            spool.add(&chunk).await;
         }
         if !chunk.last {
             return Ok(Arrival::Part(self.peer.arrivals.frame.len()));

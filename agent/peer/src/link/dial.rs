@@ -4,6 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use backon::Retryable;
 use blockferry_common::net::{Channel, Dialer, Expect, MAX_MESSAGE, Meter};
+use blockferry_library::Library;
 use blockferry_model::{
     address::Address,
     failure::{Failure, Kind, Result, required},
@@ -25,7 +26,7 @@ use super::{
     CALLER_METADATA, DestinationEnd, Grant, Idle, Inbox, LINK_METADATA, Link, LinkName, QUEUE, SourceEnd,
     send,
 };
-use crate::{backoff::backoff, client::Tracker};
+use crate::{backoff::backoff, client::Tracker, spool::Spools};
 
 /// How long a source has to dial us.
 pub(crate) const LINK_TIMEOUT: Duration = Duration::from_secs(15);
@@ -42,6 +43,7 @@ pub struct Links {
     pub(crate) tracker: Tracker,
     /// Where links that sources dial wait for their transfer. Only an agent that listens has one.
     pub(crate) inbox: Option<Arc<Inbox>>,
+    pub(crate) spools: Arc<Spools>,
     dialer: Dialer,
     /// Counts the links that this process supplies of its own accord.
     meter: Meter,
@@ -49,8 +51,9 @@ pub struct Links {
 
 impl Links {
     /// One that `listens` also waits for sources to dial it.
-    pub fn new(library: LibraryName, dialer: Dialer, tracker: Tracker, meter: Meter, listens: bool) -> Self {
-        Self { library, tracker, inbox: listens.then(Arc::default), dialer, meter }
+    pub fn new(library: &Library, dialer: Dialer, tracker: Tracker, meter: Meter, listens: bool) -> Self {
+        let (inbox, spools) = (listens.then(Arc::default), Spools::new(library.patches.clone()).into());
+        Self { library: library.name().clone(), tracker, inbox, spools, dialer, meter }
     }
 
     pub(crate) fn dialer(&self) -> &Dialer {

@@ -21,6 +21,10 @@ pub(crate) struct Grant {
     pub(crate) images: BTreeSet<ImageId>,
     /// The sites that may stand in for either end.
     pub(crate) relays: Vec<LibraryId>,
+    /// The source is itself still being brought the image.
+    pub(crate) source_awaits_image: bool,
+    /// Other sites may ask the destination for the image before it has that.
+    pub(crate) destination_forwards: bool,
     tracker: Tracker,
     request: CheckGrantRequest,
 }
@@ -39,13 +43,26 @@ impl Grant {
             caller_is_source: as_source,
             peer: peer.map(|identity| identity.to_string()),
         };
-        let proto::Grant { images, relays } = tracker.calls().check_grant(request.clone()).reply().await?;
+        let proto::Grant { images, relays, source_awaits_image, destination_forwards } =
+            tracker.calls().check_grant(request.clone()).reply().await?;
         Ok(Self {
             images: parse_all(&images)?,
             relays: parse_all(&relays)?,
+            source_awaits_image,
+            destination_forwards,
             tracker: tracker.clone(),
             request,
         })
+    }
+
+    /// Whether the tracker has given up bringing the source the image, or is done with that.
+    pub(crate) async fn source_awaits_no_more(&self) -> bool {
+        self.tracker
+            .calls()
+            .check_grant(self.request.clone())
+            .reply()
+            .await
+            .is_ok_and(|grant| !grant.source_awaits_image)
     }
 
     /// Resolves when the tracker takes the grant back. A tracker that cannot be reached takes nothing back.

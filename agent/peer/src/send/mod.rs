@@ -1,5 +1,6 @@
 //! The source's end of a link: it reads what the destination asks for, and knows nothing of plans.
 
+mod forward;
 mod frames;
 mod gauge;
 mod outlet;
@@ -15,7 +16,7 @@ use std::{
 use blockferry_codec::OfferPart;
 use blockferry_common::net::Pacer;
 use blockferry_host::queue::Queue;
-use blockferry_library::{Checks, Lender, Library, Patches, manifest::Manifests};
+use blockferry_library::{Checks, Lender, Library, Patches, Records, manifest::Manifests};
 use blockferry_model::{
     delivery::{Dial, Rate},
     failure::{Failure, Kind, Malformed, Result, ensure, required},
@@ -49,6 +50,7 @@ pub struct Sender {
     checks: Arc<Checks>,
     manifests: Arc<Manifests>,
     patches: Arc<Patches>,
+    records: Arc<Records>,
     queue: Arc<Queue>,
     memory: Memory,
 }
@@ -56,9 +58,9 @@ pub struct Sender {
 impl Sender {
     /// For a site that receives so many images `at_once`.
     pub fn new(links: Links, library: &Library, at_once: NonZero<u16>) -> Self {
-        let Library { lender, checks, manifests, patches, .. } = library.clone();
+        let Library { lender, checks, manifests, patches, records, .. } = library.clone();
         let queue = Queue::new(at_once.saturating_mul(SENT_FOR_EACH_RECEIVED)).into();
-        Self { links, lender, checks, manifests, patches, queue, memory: Memory::default() }
+        Self { links, lender, checks, manifests, patches, records, queue, memory: Memory::default() }
     }
 
     /// Dials the destination and supplies it. If it cannot be reached, it may still dial us, and says so if not.
@@ -84,7 +86,7 @@ impl Sender {
         let (offers, offered) = mpsc::channel(1);
         let gauge = Gauge::default();
         let outlet = Outlet { outgoing: &outgoing, gauge: &gauge, pacer };
-        let answerer = Answerer { sender: self, outlet, granted: &grant.images };
+        let answerer = Answerer { sender: self, outlet, grant: &grant };
         let is_the_links = |failure: &Failure| matches!(failure.kind, Kind::Interrupted | Kind::Conflict);
         let result = tokio::select! {
             result = listen(&mut incoming, &gauge, requests, offers) => match result {

@@ -1,5 +1,7 @@
 //! Puts encoded frames and parcels on a link, in order and at its pace.
 
+use std::time::Duration;
+
 use blockferry_common::net::Pacer;
 use blockferry_model::failure::Result;
 use blockferry_proto::{Chunk, FromSource, from_source::Message};
@@ -9,7 +11,9 @@ use tokio::sync::mpsc;
 use super::Gauge;
 use crate::link;
 
-const CHUNK_BYTES: usize = 32 << 10;
+pub(super) const CHUNK_BYTES: usize = 32 << 10;
+/// A destination gives up a source that is silent, so one that makes it wait sends empty chunks.
+pub(super) const SAY_TO_WAIT_EVERY: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy)]
 pub(super) struct Outlet<'a> {
@@ -39,8 +43,7 @@ impl<'a> Outlet<'a> {
             while let Some(mut encoded) = queued.recv().await {
                 while !encoded.is_empty() {
                     let data = encoded.split_to(CHUNK_BYTES.min(encoded.len()));
-                    // One after the other, the two waits would add up and halve a low rate.
-                    tokio::join!(self.gauge.admit(data.len()), self.pacer.admit(data.len()));
+                    self.admit(data.len()).await;
                     let (last, followed) = (encoded.is_empty(), encoded.is_empty() && !queued.is_empty());
                     self.send(Message::Chunk(Chunk { data, last, followed })).await?;
                 }
@@ -48,6 +51,18 @@ impl<'a> Outlet<'a> {
             Ok(())
         };
         (Backlog { queue, gauge: self.gauge }, transmit)
+    }
+
+    /// For one that has not waited in a backlog.
+    pub(super) async fn send_chunk(&self, chunk: Chunk) -> Result<()> {
+        self.gauge.produced(chunk.data.len());
+        self.admit(chunk.data.len()).await;
+        self.send(Message::Chunk(chunk)).await
+    }
+
+    async fn admit(&self, bytes: usize) {
+        // One after the other, the two waits would add up and halve a low rate.
+        tokio::join!(self.gauge.admit(bytes), self.pacer.admit(bytes));
     }
 
     pub(super) async fn send(&self, message: Message) -> Result<()> {

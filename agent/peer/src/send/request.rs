@@ -1,6 +1,6 @@
 //! Answers one request at a time: waits for its turn, opens what it reads, and takes any offer.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use blockferry_codec::{self as codec, Encoder, OfferPart, Offered, Sketches};
 use blockferry_disk::file;
@@ -14,20 +14,23 @@ use blockferry_model::{
     delivery::{Effort, Level},
     failure::{Kind, Malformed, Result, ensure},
     hello::Hello,
-    ids::ImageId,
     runs::Runs,
 };
 use blockferry_proto::{self as proto, Chunk, from_source::Message, request::Mode};
 use tokio::sync::mpsc;
 
 use super::{
-    Sender, frames,
-    outlet::Outlet,
+    Sender,
+    forward::Forwarder,
+    frames,
+    outlet::{Outlet, SAY_TO_WAIT_EVERY},
     parcels::{Materials, Patching},
 };
-use crate::link;
+use crate::{
+    link::{self, Grant},
+    spool::Question,
+};
 
-const SAY_TO_WAIT_EVERY: Duration = Duration::from_secs(2);
 /// Before the first frame, either end may have a large disk to read.
 const LONGEST_STANDSTILL: Duration = Duration::from_secs(60 * 60);
 
@@ -87,7 +90,7 @@ impl Request {
 pub(super) struct Answerer<'a> {
     pub(super) sender: &'a Sender,
     pub(super) outlet: Outlet<'a>,
-    pub(super) granted: &'a BTreeSet<ImageId>,
+    pub(super) grant: &'a Grant,
 }
 
 /// What a request is answered from, besides the wanted blocks.
@@ -103,10 +106,13 @@ impl Answerer<'_> {
         mut offers: mpsc::Receiver<OfferPart>,
     ) -> Result<()> {
         while let Some(request) = requests.recv().await {
-            if !(request.wanted.files().is_subset(self.granted)
-                && request.references.files().is_subset(self.granted))
+            if !(request.wanted.files().is_subset(&self.grant.images)
+                && request.references.files().is_subset(&self.grant.images))
             {
                 return Err(Kind::Denied.because("blocks were asked for that the tracker did not grant"));
+            }
+            if self.forward(&request).await? {
+                continue;
             }
             let (_turn, request) = (self.take_turn(&request).await?, Arc::new(request));
             let asked = request.clone();
@@ -130,7 +136,26 @@ impl Answerer<'_> {
         Ok(())
     }
 
-    /// A destination gives up a source that is silent, so it is told to wait.
+    /// Says whether that has answered it.
+    async fn forward(&self, request: &Request) -> Result<bool> {
+        let (Self { sender, outlet, grant }, Request { wanted, references, compression, .. }) =
+            (self, request);
+        let Some(image) =
+            wanted.files().pop_first().filter(|_| grant.source_awaits_image && request.takes_empty_chunks)
+        else {
+            return Ok(false);
+        };
+        let question = request.parcels.filter(|_| request.mode == Mode::Delta).map(|effort| Question {
+            wanted: wanted.clone(),
+            references: references.clone(),
+            compression: *compression,
+            effort,
+        });
+        Forwarder { spools: &sender.links.spools, records: &sender.records, grant, outlet: *outlet }
+            .answer(image, question)
+            .await
+    }
+
     async fn take_turn(&self, request: &Request) -> Result<Turn<'_>> {
         let mut turn = std::pin::pin!(self.sender.queue.enter());
         loop {

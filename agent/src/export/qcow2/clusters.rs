@@ -16,13 +16,15 @@ pub(super) struct Clusters<'a> {
     counts: Vec<u16>,
     /// The last clusters, which are not yet in the file.
     buffered: Vec<u8>,
+    /// The bytes at the end of the last cluster that compressed ones may still take.
+    slack: usize,
     /// The latest cluster that had each hash. The hash only finds it; its bytes decide.
     latest: FxHashMap<u64, u64>,
 }
 
 impl<'a> Clusters<'a> {
     pub(super) fn new(file: &'a File, size: usize) -> Self {
-        Self { file, size, counts: Vec::new(), buffered: Vec::new(), latest: FxHashMap::default() }
+        Self { file, size, counts: Vec::new(), buffered: Vec::new(), slack: 0, latest: FxHashMap::default() }
     }
 
     pub(super) fn end(&self) -> u64 {
@@ -31,12 +33,29 @@ impl<'a> Clusters<'a> {
 
     /// Adds bytes, padded to whole clusters, and returns their offset.
     pub(super) fn append(&mut self, bytes: &[u8]) -> io::Result<u64> {
+        if self.buffered.len() >= BUFFER {
+            self.flush()?;
+        }
         let (offset, clusters) = (self.end(), bytes.len().div_ceil(self.size));
         self.counts.resize(self.counts.len() + clusters, 1);
         self.buffered.extend_from_slice(bytes);
         self.buffered.resize(self.buffered.len().next_multiple_of(self.size), 0);
-        if self.buffered.len() >= BUFFER {
-            self.flush()?;
+        self.slack = 0;
+        Ok(offset)
+    }
+
+    /// Adds a compressed cluster right after the one before, and returns its offset. It counts for each cluster that it touches.
+    pub(super) fn pack(&mut self, bytes: &[u8]) -> io::Result<u64> {
+        let (offset, (head, tail)) =
+            (self.end() - self.slack as u64, bytes.split_at(self.slack.min(bytes.len())));
+        if let Some(count) = self.counts.last_mut().filter(|_| !head.is_empty()) {
+            let start = self.buffered.len() - self.slack;
+            self.buffered[start..][..head.len()].copy_from_slice(head);
+            (*count, self.slack) = (*count + 1, self.slack - head.len());
+        }
+        if !tail.is_empty() {
+            self.append(tail)?;
+            self.slack = self.size - tail.len();
         }
         Ok(offset)
     }

@@ -5,6 +5,7 @@
 //! ```
 
 mod clusters;
+mod deflate;
 #[cfg(test)]
 mod tests;
 
@@ -24,6 +25,9 @@ const SIXTEEN_BIT_COUNTS: u32 = 4;
 const BACKING_FORMAT: u32 = 0xe279_2aca;
 /// Set if and only if the cluster is referred to once, so that it may be written in place.
 const COPIED: u64 = 1 << 63;
+const COMPRESSED: u64 = 1 << 62;
+/// With clusters of 4 KiB, the entry of a compressed one counts its further sectors from this bit on.
+const SECTORS_SHIFT: u32 = 58;
 const READS_AS_ZEROS: u64 = 1;
 
 /// What a file's clusters are.
@@ -32,6 +36,8 @@ pub(super) enum Grain {
     /// 64 KiB, qemu's default.
     Large,
     Block,
+    /// One block, compressed where that saves room.
+    PackedBlock,
     /// One block, which all that are equal to it share.
     SharedBlock,
 }
@@ -63,9 +69,10 @@ pub(super) struct Qcow2Writer<'a> {
     size: u64,
     grain: Grain,
     backing: Option<Backing>,
-    /// The guest's cluster that is being filled, and its bytes.
+    /// The guest's cluster that is being filled, its bytes, and those compressed.
     open_cluster: Option<u64>,
     cluster: Vec<u8>,
+    packed: Option<Vec<u8>>,
     /// The L2 table that is being filled, and its entries.
     open_table: Option<usize>,
     table: Vec<u8>,
@@ -92,6 +99,7 @@ impl<'a> Qcow2Writer<'a> {
             backing,
             open_cluster: None,
             cluster,
+            packed: None,
             open_table: None,
             table,
             tables,
@@ -102,12 +110,16 @@ impl<'a> Qcow2Writer<'a> {
     /// other, those that it does not get are zeros.
     pub(super) fn put(&mut self, at: Position, bytes: &[u8]) -> io::Result<()> {
         let cluster_size = self.cluster.len() as u64;
+        let mut packed =
+            if self.grain == Grain::PackedBlock { deflate::each_block(bytes) } else { Vec::new() }
+                .into_iter();
         for (block, offset) in bytes.chunks(BLOCK).zip((at.offset()..).step_by(BLOCK)) {
             if self.open_cluster != Some(offset / cluster_size) {
                 self.close_cluster()?;
                 self.open_cluster = Some(offset / cluster_size);
             }
             self.cluster[(offset % cluster_size) as usize..][..block.len()].copy_from_slice(block);
+            self.packed = packed.next().flatten();
         }
         Ok(())
     }
@@ -121,6 +133,10 @@ impl<'a> Qcow2Writer<'a> {
         }
         let entry = if self.cluster.chunks(BLOCK).all(is_zero) {
             READS_AS_ZEROS
+        } else if let Some(packed) = self.packed.take() {
+            let offset = self.clusters.pack(&packed)?;
+            let further_sectors = (offset + packed.len() as u64 - 1) / SECTOR - offset / SECTOR;
+            COMPRESSED | further_sectors << SECTORS_SHIFT | offset
         } else if self.grain == Grain::SharedBlock {
             self.clusters.share(&self.cluster)? | COPIED
         } else {

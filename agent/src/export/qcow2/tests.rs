@@ -35,7 +35,7 @@ proptest! {
         size in prop_oneof![0..170_000_u64, 2_090_000..2_200_000_u64, 536_860_000..536_900_000_u64],
         own in blocks(),
         parent in prop::option::of(blocks()),
-        grain in prop::sample::select(&[Grain::Large, Grain::Block, Grain::SharedBlock]),
+        grain in prop::sample::select(&[Grain::Large, Grain::Block, Grain::PackedBlock, Grain::SharedBlock]),
     ) {
         let directory = tempfile::tempdir().unwrap();
         let [file, twin, base] = ["out", "twin", "base"].map(|name| create(directory.path(), name));
@@ -86,4 +86,19 @@ fn counts_that_spill_into_another_block_count_themselves() {
         writer.finish().unwrap();
         run(directory.path(), &["qemu-img", "check", "out"]);
     }
+}
+
+#[test]
+fn packed_blocks_of_every_length_lie_end_to_end_among_those_that_do_not_shrink() {
+    let directory = tempfile::tempdir().unwrap();
+    let (mut noise, mut bytes) = (blake3::Hasher::new().finalize_xof(), vec![0; 1200 * BLOCK]);
+    bytes.chunks_mut(BLOCK).zip(0..).for_each(|(block, index)| noise.fill(&mut block[..index * 37 % BLOCK]));
+    std::fs::write(directory.path().join("twin"), &bytes).unwrap();
+    let file = create(directory.path(), "out");
+    let mut writer = Qcow2Writer::new(&file, bytes.len() as u64, Grain::PackedBlock, None).unwrap();
+    writer.put(Position(0), &bytes).unwrap();
+    writer.finish().unwrap();
+    run(directory.path(), &["qemu-img", "check", "out"]);
+    run(directory.path(), &["qemu-img", "compare", "-f", "qcow2", "-F", "raw", "out", "twin"]);
+    assert!(file.metadata().unwrap().len() < bytes.len() as u64 * 6 / 10);
 }

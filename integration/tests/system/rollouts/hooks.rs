@@ -116,6 +116,7 @@ fn a_webhook_hears_of_transfers_and_rollouts_in_order_although_it_fails_at_first
         events[0] == events[1] && events[0]["event"] == "transfer.done" && events[0]["status"] == "available",
         "{events:#?}"
     );
+    assert!(events.iter().all(|event| event["event"] != "transfer.failed"), "{events:#?}");
     let stages =
         Vec::from_iter(events.iter().filter_map(|event| event["event"].as_str()?.strip_prefix("rollout.")));
     assert_eq!(stages, ["fetching", "moving", "checking", "returning", "rolled-back"]);

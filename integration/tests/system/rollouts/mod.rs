@@ -2,6 +2,7 @@
 
 mod desk;
 mod followers;
+mod forwarding;
 mod hooks;
 mod rights;
 mod survival;

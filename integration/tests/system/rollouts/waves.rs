@@ -27,6 +27,14 @@ fn each_wave_moves_only_after_the_check_of_the_one_before() {
 
     scene.dev("tag web:stable --rollback").succeeds();
     assert_eq!(scene.booted(), [1, 1, 1]);
+    wait_until("the fleet to show it", || {
+        let postings = super::SITES.map(|site| scene.posting(site));
+        postings
+            .iter()
+            .all(|at| at["wanted"]["name"] == "v1" && at["linked"] == at["wanted"] && at["why"].is_null())
+    });
+    let status = scene.dev("rollout web:stable --status").succeeds().text();
+    assert!(status.contains("done") && !status.contains("yet to move"), "{status}");
     scene.fleet.dev.tracker(["check"]).succeeds();
 }
 
