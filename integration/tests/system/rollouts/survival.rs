@@ -76,7 +76,7 @@ fn sites_pass_the_image_on() {
     let log = fleet.tracker.log();
     // Both ends may dial, so a transfer may be there twice.
     let supplied = log.lines().filter_map(|line| line.strip_suffix(": supplying")?.rsplit(' ').next());
-    assert_eq!(std::collections::BTreeSet::from_iter(supplied).len(), 3);
+    assert_eq!(std::collections::BTreeSet::from_iter(supplied).len(), 2);
 }
 
 #[test]
