@@ -26,7 +26,7 @@ pub struct Agent {
     pub(crate) receiver: Arc<Receiver>,
     pub(crate) sender: Sender,
     pub(crate) dialer: Dialer,
-    engine: Arc<Engine>,
+    pub(crate) engine: Arc<Engine>,
     /// Counts this process's connection to the tracker, and the links that it supplies of its own accord.
     meter: Meter,
     /// It works from depots, and calls no tracker.

@@ -9,6 +9,8 @@ mod daemon;
 mod depots;
 mod download;
 mod export;
+mod nbd;
+mod reference;
 mod removal;
 mod retry;
 mod shell;

@@ -89,7 +89,11 @@ fn damaged_orders_jobs_and_reports() {
         address,
     };
     let caller = Some(proto::Library { id: ID.into(), site: "dev".into() });
-    let route = proto::Route { caller, destination: Some(proto::route::Destination::Site("paris".into())) };
+    let route = proto::Route {
+        caller,
+        destination: Some(proto::route::Destination::Site("paris".into())),
+        by_caller: false,
+    };
     let progress = proto::Progress {
         status: "in-progress".into(),
         data: 9,

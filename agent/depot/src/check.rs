@@ -118,7 +118,8 @@ fn users(survey: &Survey) -> BTreeMap<Object, (Part, Vec<ImageId>)> {
         let index = entry.packed.iter().map(|packed| (packed.index, Part::Index));
         let patches =
             entry.patches.iter().flat_map(|patch| patch.objects()).map(|object| (object, Part::Patch));
-        for (object, part) in packs.chain(index).chain(patches) {
+        let boot = entry.boot.map(|boot| (boot.order, Part::BootOrder));
+        for (object, part) in packs.chain(index).chain(patches).chain(boot) {
             users.entry(object).or_insert((part, Vec::new())).1.push(image);
         }
     }

@@ -4,6 +4,7 @@ use std::{fmt, ops::Range, sync::Arc, time::Duration};
 
 use blockferry_host::task::blocking;
 use blockferry_model::{
+    boot::{BootOrder, KnownOrder},
     failure::{Failure, Kind, Result},
     ids::ImageId,
 };
@@ -35,6 +36,7 @@ pub(crate) enum Part {
     Pack,
     Index,
     Patch,
+    BootOrder,
 }
 
 impl Depot {
@@ -54,6 +56,12 @@ impl Depot {
 
     pub async fn entry(&self, image: ImageId) -> Result<Option<Entry>> {
         self.entry_at(&Key::image(image)).await
+    }
+
+    pub async fn boot_order(&self, entry: &Entry) -> Result<Option<KnownOrder>> {
+        let Some(boot) = entry.boot else { return Ok(None) };
+        let order = self.load(Part::BootOrder, boot.order, BootOrder::decode).await?;
+        Ok(Some(KnownOrder { order, is_own: boot.own }))
     }
 
     pub(crate) async fn entry_at(&self, key: &Key) -> Result<Option<Entry>> {
@@ -181,7 +189,11 @@ impl Depot {
 
     /// An object that its entry names is due, so whatever keeps it away is the depot's fault and not the user's.
     pub(crate) fn about_object(&self, part: Part, object: Object, failure: Failure) -> Failure {
-        let what = format!("the {} {self}/{}", ["pack", "index", "patch"][part as usize], object.name.path());
+        let what = format!(
+            "the {} {self}/{}",
+            ["pack", "index", "patch", "boot order"][part as usize],
+            object.name.path()
+        );
         match failure.kind {
             Kind::Verification => failure.kind.because(format!("{what} is {failure}")),
             Kind::NotFound => Kind::Unreachable.because(format!("{what} is missing")),

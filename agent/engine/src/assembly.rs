@@ -27,11 +27,21 @@ use crate::reflink;
 const STRETCH_BLOCKS: u64 = 256;
 
 /// Where the blocks of an image are to come from.
+#[derive(Clone)]
 pub(crate) struct Ingredients {
     pub(crate) holders: Holders,
     pub(crate) local: Recipe,
     /// The other runs, each from the place where its blocks arrive.
     pub(crate) arriving: Runs,
+}
+
+impl Ingredients {
+    /// Reads the image unchecked. What has not arrived is zeros.
+    pub(crate) fn read_so_far(&self, target: &Target, extent: Extent, buffer: &mut [u8]) -> Result<()> {
+        buffer.fill(0);
+        self.holders.read(&self.local, extent, buffer)?;
+        self.arriving.within(extent).try_for_each(|run| target.read_run(&run, extent.start, buffer))
+    }
 }
 
 pub(crate) struct Assembly {

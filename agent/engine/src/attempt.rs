@@ -13,7 +13,7 @@ use std::{
 use blockferry_host::fault;
 use blockferry_library::{Holders, Incoming, Library};
 use blockferry_model::{
-    block::{Extent, Position, bytes_in},
+    block::{Extent, Position, bytes_in, count},
     delivery::Order,
     failure::{Kind, OnFile, Result},
     ids::LibraryId,
@@ -23,20 +23,22 @@ use blockferry_model::{
     units::size,
 };
 use futures::future::try_join_all;
+use parking_lot::Mutex;
 use rangemap::RangeSet;
-use tokio::sync::watch;
+use tokio::{sync::watch, time::Instant};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
     assembly::Assembly,
     bases,
-    demands::Demands,
+    demands::{Demands, Priority},
     fetch::Inflow,
     ledger::Ledger,
     loss::{Loss, Setback, settle},
     placing::place_all,
     planner::Planner,
     prepare::prepare,
+    stride::Stride,
     supply::{Bases, Mode, Supply},
     workers::Workers,
 };
@@ -56,14 +58,24 @@ pub(crate) struct Attempt<'a> {
 }
 
 /// The supplies that have been reached, which later rounds use again.
-type Supplies = BTreeMap<LibraryId, Box<dyn Supply>>;
+type Supplies = BTreeMap<LibraryId, Reached>;
+
+struct Reached {
+    supply: Box<dyn Supply>,
+    /// For background rounds, which would each open them anew.
+    bases: Option<Bases>,
+}
 
 impl Attempt<'_> {
     /// Publishes the image, or returns the sources that were lost on the way.
     pub(crate) async fn run(&self, holders: Holders, incoming: &Incoming) -> Result<Vec<Loss>> {
         tracing::debug!("planned");
-        let (library, plan, order, incoming) =
-            (self.library.clone(), self.plan.clone(), self.order, incoming.clone());
+        let (library, plan, order, incoming) = (
+            self.library.clone(),
+            self.plan.clone(),
+            (self.order, self.demands.is_plain_push()),
+            incoming.clone(),
+        );
         let (assembly, outstanding) =
             self.workers.run(move || prepare(&library, &plan, order, holders, &incoming)).await?;
         let to_come: u64 =
@@ -75,6 +87,7 @@ impl Attempt<'_> {
             outstanding: watch::Sender::new(outstanding),
             pace: watch::Sender::new(None),
             compression: self.order.compression,
+            shortest_wait: Mutex::new(Duration::MAX),
             ledger: self.ledger,
             workers: self.workers,
         };
@@ -96,12 +109,19 @@ impl Attempt<'_> {
 
     /// Goes from round to round until every span has passed, unless a source is lost.
     async fn fill(&self, inflow: &Inflow<'_>) -> Result<Vec<Loss>> {
-        let (assembly, mut supplies) = (&inflow.assembly, Supplies::new());
+        let (assembly, mut supplies, mut stride) = (&inflow.assembly, Supplies::new(), Stride::FIRST);
         while !assembly.is_whole() {
-            let (spans, given_up) = (self.demands.next_round(assembly).await, CancellationToken::new());
-            let fetching = self.fetch_all(inflow, assembly.awaited(&spans), &mut supplies, &given_up);
+            let ((priority, spans), given_up) =
+                (self.demands.next_round(assembly, stride).await, CancellationToken::new());
+            let wanted =
+                RangeSet::from_iter(inflow.outstanding.borrow().intersection(&assembly.awaited(&spans)));
+            let (began, fetching) =
+                (Instant::now(), self.fetch_all(inflow, &wanted, priority, &mut supplies, &given_up));
             let (mut lost, failed) =
                 tokio::try_join!(fetching, place_all(inflow, spans, self.demands, &given_up))?;
+            if priority == Priority::Background && !wanted.is_empty() && lost.is_empty() {
+                stride = stride.next(count(&wanted), began.elapsed(), *inflow.shortest_wait.lock());
+            }
             if lost.is_empty() && !failed.is_empty() {
                 lost.extend(self.repair(inflow, failed, &mut supplies).await?);
                 self.demands.spans_have_passed();
@@ -113,17 +133,18 @@ impl Attempt<'_> {
         Ok(Vec::new())
     }
 
-    /// Asks all sources at once for their parts of the `awaited` blocks. If one is lost, the round is `given_up`.
+    /// Asks all sources at once for their parts of the `wanted` blocks. If one is lost, the round is `given_up`.
     async fn fetch_all(
         &self,
         inflow: &Inflow<'_>,
-        awaited: RangeSet<Position>,
+        wanted: &RangeSet<Position>,
+        priority: Priority,
         supplies: &mut Supplies,
         given_up: &CancellationToken,
     ) -> Result<Vec<Loss>> {
-        let wanted = Vec::from_iter(inflow.outstanding.borrow().intersection(&awaited).map(Extent::from));
-        let part_of =
-            |source: &Source| Runs::from_iter(wanted.iter().flat_map(|&extent| source.sends.within(extent)));
+        let part_of = |source: &Source| {
+            Runs::from_iter(wanted.iter().flat_map(|range| source.sends.within(range.clone().into())))
+        };
         let parts = self.plan.sources.iter().map(|source| (source, part_of(source)));
         let parts = Vec::from_iter(parts.filter(|(_, part)| !part.is_empty()));
         let sending = &AtomicUsize::new(parts.len());
@@ -135,11 +156,10 @@ impl Attempt<'_> {
             let reached = supplies.remove(&source.library);
             fetches.push(async move {
                 let fetched = async {
-                    let mut supply = self.reach(source, reached).await?;
-                    inflow
-                        .fetch(&mut *supply, part, Mode::Patched(self.bases(source, &inflow.assembly).await))
-                        .await
-                        .map(|()| supply)
+                    let mut reached = self.reach(source, reached).await?;
+                    let mode = self.mode(source, priority, &inflow.assembly, &mut reached.bases).await;
+                    let in_all = (priority != Priority::Normal).then(|| source.sends.blocks());
+                    inflow.fetch(&mut *reached.supply, part, mode, in_all).await.map(|()| reached)
                 };
                 let outcome = settle(source, fetched.await)?;
                 share_limit(sending.fetch_sub(1, Relaxed) - 1);
@@ -166,11 +186,32 @@ impl Attempt<'_> {
         Ok(lost)
     }
 
-    async fn reach(&self, source: &Source, reached: Option<Box<dyn Supply>>) -> Result<Box<dyn Supply>> {
+    async fn reach(&self, source: &Source, reached: Option<Reached>) -> Result<Reached> {
         match (reached, self.planner) {
-            (Some(supply), _) => Ok(supply),
-            (None, Some(planner)) => planner.supply(&self.plan, source).await,
+            (Some(reached), _) => Ok(reached),
+            (None, Some(planner)) => {
+                Ok(Reached { supply: planner.supply(&self.plan, source).await?, bases: None })
+            }
             (None, None) => Err(Kind::Unreachable.because("a local plan has no sources")),
+        }
+    }
+
+    /// A reader waits for no search. Parcels and offers take a study of the whole change, which no short round repays.
+    async fn mode(
+        &self,
+        source: &Source,
+        priority: Priority,
+        assembly: &Arc<Assembly>,
+        kept: &mut Option<Bases>,
+    ) -> Mode {
+        match (priority, &*kept) {
+            (Priority::Urgent, _) => Mode::Plain,
+            (Priority::Normal, _) => Mode::Patched(self.bases(source, assembly).await),
+            (Priority::Background, Some(bases)) => Mode::Patched(bases.clone()),
+            (Priority::Background, None) => {
+                let references = self.bases(source, assembly).await.references;
+                Mode::Patched(kept.insert(Bases { references, ..Bases::default() }).clone())
+            }
         }
     }
 
@@ -208,8 +249,8 @@ impl Attempt<'_> {
         wanted.iter().for_each(|run| assembly.target.prepare_repair(run.extent()));
         inflow.pace.send_replace(self.order.limit);
         let repaired = async {
-            let mut supply = self.reach(source, supplies.remove(&source.library)).await?;
-            inflow.fetch(&mut *supply, &wanted, Mode::Checked).await?;
+            let mut reached = self.reach(source, supplies.remove(&source.library)).await?;
+            inflow.fetch(&mut *reached.supply, &wanted, Mode::Checked, None).await?;
             if !self
                 .workers
                 .run(move || assembly.place_repaired(&failed))
@@ -222,7 +263,7 @@ impl Attempt<'_> {
                     .into());
             }
             self.ledger.repaired(wanted.iter().map(|run| run.extent().bytes_within(plan.size)).sum());
-            supplies.insert(source.library, supply);
+            supplies.insert(source.library, reached);
             Ok(())
         };
         Ok(settle(source, repaired.await)?.err())

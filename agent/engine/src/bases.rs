@@ -13,7 +13,7 @@ use blockferry_model::{
 };
 
 use crate::{
-    assembly::{Assembly, Ingredients},
+    assembly::Assembly,
     supply::{Bases, WholeImages, sequence},
 };
 
@@ -50,9 +50,6 @@ struct SoFar(Arc<Assembly>);
 
 impl Blocks for SoFar {
     fn read(&self, extent: Extent, buffer: &mut [u8]) -> Result<()> {
-        let Ingredients { holders, local, arriving } = &self.0.ingredients;
-        buffer.fill(0);
-        holders.read(local, extent, buffer)?;
-        arriving.within(extent).try_for_each(|run| self.0.target.read_run(&run, extent.start, buffer))
+        self.0.ingredients.read_so_far(&self.0.target, extent, buffer)
     }
 }

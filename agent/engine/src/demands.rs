@@ -1,21 +1,20 @@
 //! Which extents someone is waiting for, and so which spans are worked on next.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use blockferry_model::{block::Extent, failure::Result};
 use parking_lot::Mutex;
-use rangemap::RangeSet;
 use tokio::sync::Notify;
 
-use crate::assembly::Assembly;
-
-/// The most blocks in a round of background work, and so what a more urgent demand waits behind.
-const BACKGROUND_BLOCKS: u64 = 2048;
+use crate::{assembly::Assembly, stride::Stride};
 
 /// The engine works in rounds. Each serves all demands of the highest priority that has any, and is not interrupted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Priority {
-    /// Nobody is waiting. It is fetched a little at a time, so that others can get ahead.
+    /// Nobody is waiting. It is fetched a little at a time and in the order given, so that others can get ahead.
     Background,
     /// It is fetched in one request to each source, which takes the fewest bytes.
     Normal,
@@ -70,23 +69,32 @@ impl Demands {
     }
 
     /// Waits for something to do, and gives the spans of the next round in order.
-    pub(crate) async fn next_round(&self, assembly: &Assembly) -> Vec<usize> {
-        self.until(|board| {
+    pub(crate) async fn next_round(&self, assembly: &Assembly, stride: Stride) -> (Priority, Vec<usize>) {
+        let round = |board: &Board, priority| {
+            let demands = board.open.values().filter(|demand| demand.0 == priority);
             let lacking =
-                |(priority, extents): &(Priority, Vec<Extent>)| (*priority, assembly.lacking(extents));
-            let unmet =
-                Vec::from_iter(board.open.values().map(lacking).filter(|(_, spans)| !spans.is_empty()));
-            let highest = unmet.iter().map(|(priority, _)| *priority).max()?;
-            let first = unmet.into_iter().filter(|(priority, _)| *priority == highest);
-            let spans: RangeSet<usize> = first.flat_map(|(_, spans)| spans).collect();
-            let mut room = if highest == Priority::Background { BACKGROUND_BLOCKS } else { u64::MAX };
-            let fits = |&span: &usize| {
-                let left = room.saturating_sub(assembly.outline.spans()[span].extent.blocks);
-                std::mem::replace(&mut room, left) > 0
-            };
-            Some(spans.into_iter().flatten().take_while(fits).collect())
-        })
-        .await
+                demands.flat_map(|(_, extents)| extents).flat_map(|&extent| assembly.lacking(&[extent]));
+            let (mut spans, mut to_fetch, mut in_all) = (BTreeSet::new(), 0, 0);
+            for span in lacking.flatten() {
+                if priority == Priority::Background
+                    && (to_fetch >= stride.to_fetch || in_all >= Stride::IN_ALL)
+                {
+                    break;
+                }
+                if spans.insert(span) && priority == Priority::Background {
+                    to_fetch += assembly.awaits(span).map(|extent| extent.blocks).sum::<u64>();
+                    in_all += assembly.outline.spans()[span].extent.blocks;
+                }
+            }
+            (!spans.is_empty()).then(|| (priority, Vec::from_iter(spans)))
+        };
+        let highest_first = [Priority::Urgent, Priority::Normal, Priority::Background];
+        self.until(|board| highest_first.into_iter().find_map(|priority| round(board, priority))).await
+    }
+
+    /// Waits for an assembly that can be read from. It is none once the library has the whole image.
+    pub(crate) async fn assembly(&self) -> Result<Option<Arc<Assembly>>> {
+        self.make(Vec::new(), Priority::Background).met().await
     }
 
     /// Says which assembly the demands are now to be met from, if any.

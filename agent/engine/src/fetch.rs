@@ -1,6 +1,6 @@
 //! Asks one supply for blocks, and writes them as they arrive.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use blockferry_codec::{Context, MAX_FRAME_BYTES, MAX_PARCEL_BYTES};
 use blockferry_model::{
@@ -10,8 +10,9 @@ use blockferry_model::{
     runs::{Run, Runs},
 };
 use futures::{StreamExt, stream::FuturesUnordered};
+use parking_lot::Mutex;
 use rangemap::RangeSet;
-use tokio::sync::watch;
+use tokio::{sync::watch, time::Instant};
 
 use crate::{
     assembly::Assembly,
@@ -40,6 +41,8 @@ pub(crate) struct Inflow<'a> {
     /// What each supply may use of the transfer's limit.
     pub(crate) pace: watch::Sender<Option<Rate>>,
     pub(crate) compression: Option<Level>,
+    /// From a request to the first of its answer.
+    pub(crate) shortest_wait: Mutex<Duration>,
     pub(crate) ledger: &'a Ledger,
     pub(crate) workers: &'a Workers,
 }
@@ -53,12 +56,13 @@ impl Inflow<'_> {
         supply: &mut dyn Supply,
         runs: &Runs,
         mode: Mode,
+        in_all: Option<u64>,
     ) -> Result<(), Setback> {
         let (mut failed, mut next) = (runs.clone(), Some(mode));
         while let Some(mode) = next.filter(|_| !failed.is_empty()) {
             let bases = if let Mode::Patched(bases) = &mode { Some(bases.clone()) } else { None };
             let in_parcels;
-            (failed, in_parcels) = self.request(supply, &failed, mode).await?;
+            (failed, in_parcels) = self.request(supply, &failed, mode, in_all).await?;
             next = bases.map(|bases| {
                 if in_parcels { Mode::Patched(Bases { whole: None, ..bases }) } else { Mode::Plain }
             });
@@ -76,21 +80,36 @@ impl Inflow<'_> {
         supply: &mut dyn Supply,
         runs: &Runs,
         mode: Mode,
+        in_all: Option<u64>,
     ) -> Result<(Runs, bool), Setback> {
         let (mut wanted, mut places) = (Runs::default(), Runs::<Position>::default());
         for run in runs.iter() {
             let at = places.append(run.at, run.blocks).start;
             wanted.push(Run { at, ..*run });
         }
-        let silence = &Silence::new();
-        let request =
-            Request { wanted, mode, compression: self.compression, pace: self.pace.subscribe(), silence };
+        let (silence, mut asked) = (&Silence::new(), Some(Instant::now()));
+        let request = Request {
+            wanted,
+            mode,
+            in_all,
+            compression: self.compression,
+            pace: self.pace.subscribe(),
+            silence,
+        };
         let patch = tokio::select! {
             biased;
             patch = supply.fetch(request) => patch?,
             failure = silence.too_long() => return Err(failure.into()),
         };
-        let in_parcels = patch.context.is_of_parcels();
+        let (Patch { context, arrivals }, shortest) = (patch, &self.shortest_wait);
+        let time = move |_: &_| {
+            if let Some(asked) = asked.take() {
+                let mut shortest = shortest.lock();
+                *shortest = asked.elapsed().min(*shortest);
+            }
+        };
+        let (in_parcels, patch) =
+            (context.is_of_parcels(), Patch { context, arrivals: arrivals.inspect(time).boxed() });
         let failed = self.write_all(patch, Reception::new(places, self.assembly.clone()), silence).await?;
         Ok((failed.into_iter().flat_map(|range| runs.within(range.into())).collect(), in_parcels))
     }

@@ -21,8 +21,10 @@ mod prepare;
 mod reflink;
 mod rescue;
 mod silence;
+mod stride;
 mod supply;
 mod transfer;
+mod view;
 mod workers;
 
 pub use demands::Priority;
@@ -34,4 +36,5 @@ pub use supply::{
     Arrival, Bases, MOST_BUFFERED, Mode, Patch, Request, Supply, WholeImages, scratch, sequence,
 };
 pub use transfer::{Claim, Engine, Transfer};
+pub use view::View;
 pub use workers::{Spawn, Workers};

@@ -30,6 +30,8 @@ pub struct Request<'a> {
     /// The blocks end to end, each by its place in an image that the supply has.
     pub wanted: Runs,
     pub mode: Mode,
+    /// It is one of many short requests, for up to so many blocks in all. Their references are the same.
+    pub in_all: Option<u64>,
     /// None leaves it to the supply.
     pub compression: Option<Level>,
     /// This supply's share of the transfer's limit, which grows as others finish.

@@ -7,7 +7,7 @@ use blockferry_library::{Holders, Incoming, Library, Lock, Purpose};
 use blockferry_model::{
     block::{Buffer, Extent},
     delivery::{Order, Progress, Receipt},
-    failure::{Kind, Result},
+    failure::{Failure, Kind, Result},
     holding::Holding,
     ids::ImageId,
     plan::{Exclusions, Plan},
@@ -22,6 +22,7 @@ use crate::{
     ledger::Ledger,
     loss::Loss,
     planner::Planner,
+    view::View,
     workers::Workers,
 };
 
@@ -63,6 +64,11 @@ impl Transfer {
     ) -> impl Future<Output = Result<()>> + use<'_> {
         let demand = self.demands.make(extents.into(), priority);
         async { demand.met().await.map(drop) }
+    }
+
+    /// Answers the demands of one that will not be run, or not again.
+    pub fn abandon(&self, failure: Failure) {
+        self.demands.end(Err(failure));
     }
 
     pub fn progress(&self) -> watch::Receiver<Progress> {
@@ -114,6 +120,15 @@ impl Engine {
                 .because(format!("{image} fails verification at byte {}", span.start.offset())),
             Miss::Unchecked(failure) => failure,
         })
+    }
+
+    /// Waits until the image's outline is proved, and gives what is here of it, and will come in this transfer.
+    pub async fn view(&self, transfer: &Transfer) -> Result<View> {
+        let (image, assembly) = (transfer.order.image, transfer.demands.assembly().await?);
+        let open = move |library: &Library| {
+            assembly.map_or_else(|| View::held(library, image), |assembly| View::arriving(library, &assembly))
+        };
+        self.on_library(open).await
     }
 
     async fn take_in(&self, transfer: &Transfer, planner: &dyn Planner) -> Result<Claim> {

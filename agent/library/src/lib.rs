@@ -4,6 +4,7 @@
 //! layout, its locks and the order of writes. Every call here may block.
 
 mod added_paths;
+mod boots;
 mod checks;
 mod directory;
 mod holders;
@@ -23,6 +24,7 @@ mod tags;
 #[cfg(test)]
 mod tests;
 
+pub use boots::Boots;
 pub use checks::{Blamed, Checks, Finding, Verdict};
 pub use directory::Directory;
 pub use holders::{Gathered, Holders, Lender, Whole};

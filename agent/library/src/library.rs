@@ -9,6 +9,7 @@ use blockferry_model::{failure::Result, holding::LibraryName, names::SiteName};
 
 use crate::{
     added_paths::AddedPaths,
+    boots::Boots,
     checks::Checks,
     directory::{Directory, IDENTITY},
     holders::Lender,
@@ -42,6 +43,7 @@ pub struct Library {
     pub releases: Arc<Releases>,
     pub tags: Arc<Tags>,
     pub patches: Arc<Patches>,
+    pub boots: Arc<Boots>,
     pub sweeper: Arc<Sweeper>,
 }
 
@@ -107,6 +109,7 @@ impl Library {
         let releases = part!(Releases { directory, manifests; given: OnceLock::new() });
         let tags = part!(Tags { directory, locks, files, records, releases });
         let patches = part!(Patches { directory, manifests });
+        let boots = part!(Boots { directory, manifests });
         let sweeper =
             part!(Sweeper { directory, locks, manifests, files, records, partials, added_paths, patches });
         Self {
@@ -124,6 +127,7 @@ impl Library {
             releases,
             tags,
             patches,
+            boots,
             sweeper,
         }
     }

@@ -17,6 +17,8 @@ use crate::{
     seat::Seat,
 };
 
+const EXPORTED: &str = ".exported";
+
 /// Held until it is dropped, or the process ends.
 #[derive(Debug)]
 pub struct Lock(File);
@@ -101,6 +103,31 @@ impl Locks {
         Lock::shared(File::open(&path).on("open", &path)?, &path)
     }
 
+    /// Says that a lease on the image is an export's, which may last for months. In a read-only library it cannot.
+    pub fn mark_exported(&self, image: ImageId) -> Result<Option<Lock>> {
+        let _removal = self.shared(Purpose::Removal)?;
+        let mark = || self.with_file_at(&self.export_path(image), Lock::shared);
+        self.directory.is_writable().then(mark).transpose()
+    }
+
+    pub fn is_exported(&self, image: ImageId) -> Result<bool> {
+        Lock::is_taken(&self.export_path(image))
+    }
+
+    pub(crate) fn sweep_export_marks(&self, _removal: &Lock) -> Result<()> {
+        for image in self.directory.list(Folder::Locks, EXPORTED)? {
+            if !self.is_exported(image)? {
+                absent_is_none(std::fs::remove_file(self.export_path(image)))
+                    .on("remove", &self.export_path(image))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn export_path(&self, image: ImageId) -> PathBuf {
+        self.directory.path(Folder::Locks, format!("{image}{EXPORTED}"))
+    }
+
     /// The answer holds for as long as the removal lock is held.
     pub fn is_leased(&self, image: ImageId, _removal: &Lock) -> Result<bool> {
         self.is_read(&self.directory.path(Folder::Manifests, image))
@@ -121,15 +148,18 @@ impl Locks {
     }
 
     fn with_lock_file<T>(&self, purpose: Purpose, take: fn(File, &Path) -> Result<T>) -> Result<T> {
-        let path = self.lock_path(purpose);
+        self.with_file_at(&self.lock_path(purpose), take)
+    }
+
+    fn with_file_at<T>(&self, path: &Path, take: fn(File, &Path) -> Result<T>) -> Result<T> {
         // NFS gives an exclusive lock only on a file that is open for writing. No other file system minds.
-        let for_writing = |create| File::options().read(true).append(true).create(create).open(&path);
-        let file = match for_writing(false).or_else(|_| File::open(&path)) {
+        let for_writing = |create| File::options().read(true).append(true).create(create).open(path);
+        let file = match for_writing(false).or_else(|_| File::open(path)) {
             // Nothing has ever taken this lock, so a reader has nobody to wait for. Any file will do.
             Err(_) if !self.directory.is_writable() => File::open(self.directory.root().join(IDENTITY)),
             Err(_) => for_writing(true).inspect(|made| self.directory.ownership.give(made)),
             opened => opened,
         };
-        take(file.on("open", &path)?, &path)
+        take(file.on("open", path)?, path)
     }
 }

@@ -87,7 +87,7 @@ impl Sweeper {
     }
 
     /// Only a daemon gives `keep_partial`.
-    pub fn sweep_under(&self, keep_partial: Option<Duration>, _removal: &Lock) -> Result<()> {
+    pub fn sweep_under(&self, keep_partial: Option<Duration>, removal: &Lock) -> Result<()> {
         let served = self.locks.is_served()?;
         let keep_partial = keep_partial.unwrap_or(if served { Duration::MAX } else { KEEP_PARTIAL });
         let records = self.records.edit()?;
@@ -128,6 +128,9 @@ impl Sweeper {
             tracing::debug!("cannot forget where removed images came from: {failure}");
         }
         if let Err(failure) = self.patches.sweep(|image| inventory.holdings.contains_key(&image)) {
+            self.directory.warn_once(failure.message);
+        }
+        if let Err(failure) = self.locks.sweep_export_marks(removal) {
             self.directory.warn_once(failure.message);
         }
         if let Err(failure) = sweep_downloads(&self.partials.downloads(), keep_partial) {

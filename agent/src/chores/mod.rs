@@ -97,6 +97,7 @@ pub(crate) async fn prune(
     let records = agent.library.blocking(|library| library.records.inventory()).await?.records;
     let spared = if dry_run {
         let mut spared = agent.remover().awaited(&images).await?;
+        spared.extend(agent.remover().exported(&images).await?);
         let doomed = images.iter().copied().filter(|image| !spared.contains_key(image)).collect();
         let look = move |library: &Library| {
             removal::spared(&library.files, &library.needs, &library.records.inventory()?, &doomed)

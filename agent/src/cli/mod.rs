@@ -8,6 +8,7 @@ mod input;
 mod inspect;
 mod join;
 mod mistakes;
+mod nbd;
 mod progress;
 mod publish;
 mod push;
@@ -24,7 +25,7 @@ mod transfer;
 mod tree;
 mod verify;
 
-use std::process::ExitCode;
+use std::{process::ExitCode, time::Duration};
 
 use blockferry_common::{
     cli,
@@ -32,7 +33,11 @@ use blockferry_common::{
 };
 use blockferry_model::failure::{Kind, Result};
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use futures::{FutureExt, future::OptionFuture};
 use session::{Session, SiteOptions};
+
+/// An export that is told to stop has this long to keep its boot order.
+const EXPORT_ENDS_WITHIN: Duration = Duration::from_secs(5);
 
 /// Sends virtual machine disks between sites, leaving out every block that the destination already has.
 ///
@@ -68,6 +73,7 @@ enum SiteCommand {
     Push(push::Push),
     Pull(transfer::Pull),
     Publish(publish::Publish),
+    Nbd(nbd::Nbd),
     #[command(subcommand, after_help = "Example:\n  agent depot list --depot s3://disks")]
     Depot(depot::DepotCommand),
     Reconstitute(reconstitute::Reconstitute),
@@ -92,9 +98,15 @@ pub fn main() -> ExitCode {
     let matches = Arguments::command().get_matches();
     let Arguments { command, common, site } =
         Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    let daemon = matches!(&command, Command::AtSite(command) if matches!(**command, SiteCommand::Serve(_)));
+    let (daemon, grace) = match &command {
+        Command::AtSite(command) if matches!(**command, SiteCommand::Serve(_)) => (true, None),
+        Command::AtSite(command) if matches!(**command, SiteCommand::Nbd(_)) => {
+            (true, Some(EXPORT_ENDS_WITHIN))
+        }
+        _ => (false, None),
+    };
     cli::run(common.output(), common.log_format, daemon, async {
-        let stop = cli::stop_requested()?;
+        let stop = cli::stop_requested()?.then(|()| OptionFuture::from(grace.map(tokio::time::sleep)));
         let run = async {
             match command {
                 Command::AtSite(command) => {
@@ -106,7 +118,7 @@ pub fn main() -> ExitCode {
         };
         tokio::select! {
             result = run => result,
-            () = stop => if daemon {
+            _ = stop => if daemon {
                 Ok(())
             } else {
                 Err(Kind::Interrupted.because("interrupted; run the same command again to go on from where it stopped"))
@@ -133,6 +145,7 @@ impl SiteCommand {
             Self::Push(command) => command.run(session).await,
             Self::Pull(command) => command.run(session).await,
             Self::Publish(command) => command.run(session).await,
+            Self::Nbd(command) => command.run(session).await,
             Self::Depot(command) => command.run(session).await,
             Self::Reconstitute(command) => command.run(session).await,
             Self::Tree(command) => command.run(session).await,

@@ -65,7 +65,7 @@ impl Serve {
         if session.typed.has("retry_for") {
             session.output.warn("--retry-for has no effect: a daemon never stops trying");
         }
-        if self.options.insecure && keyring.is_some() {
+        if self.options.insecure && keyring.is_some() && !session.typed.has("nbd_listen") {
             session.output.warn("--insecure has no effect: credentials turn TLS on");
         }
         identity.iter().try_for_each(|identity| identity.require(Right::Receive))?;
@@ -100,6 +100,7 @@ impl Serve {
             &self.options,
             self.following.tags.iter().cloned().collect(),
         )?;
+        let exports = daemon.exports(&self.options).await?;
         let server = net::server(daemon.monitor().guard())
             .add_optional_service((!session.is_alone()).then(|| daemon.service()))
             // A true request is a few bytes.
@@ -122,6 +123,7 @@ impl Serve {
             stopped = server => stopped.map_err(failed),
             Some(stopped) = monitoring => stopped.map_err(failed),
             Some(never) = OptionFuture::from(renewal.as_ref().map(Renewal::run)) => match never {},
+            never = exports => match never {},
             failure = work => Err(failure),
         }
     }

@@ -101,7 +101,7 @@ impl Summary {
         let failed = self.failures.iter().filter_map(|(destination, failure)| match destination {
             Destination::Site(site) => Some((site, failure)),
             // Either is the only destination of its command.
-            Destination::Default | Destination::Caller => None,
+            Destination::Default | Destination::Caller | Destination::CallerItself => None,
         });
         lines.drain(..if self.receipts.is_empty() { lines.len() } else { 0 });
         lines

@@ -48,6 +48,7 @@ use crate::{
     agent::{Agent, Duties},
     chores,
     export::SiteForm,
+    nbd::ShelfOptions,
     retry::Patience,
     shell::Script,
     transfer::{Hook, Reporter, Unfinished},
@@ -99,6 +100,8 @@ pub struct DaemonOptions {
     capacity: CapacityOptions,
     #[command(flatten)]
     rules: Rules,
+    #[command(flatten)]
+    exports: ShelfOptions,
 }
 
 pub struct Daemon {
@@ -183,6 +186,11 @@ impl Daemon {
             keyring: dialer.keyring().cloned(),
             attended: self.attended.subscribe(),
         }
+    }
+
+    /// Listens for NBD clients, if the options say so. The future serves them.
+    pub async fn exports(&self, options: &DaemonOptions) -> Result<impl Future<Output = Infallible> + use<>> {
+        options.exports.open(&self.agent, options.insecure).await
     }
 
     pub fn service(&self) -> SiteServer<SiteService> {

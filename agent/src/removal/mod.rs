@@ -72,6 +72,7 @@ impl Remover<'_> {
         let removal = loop {
             let uses = self.uses(&images).await?;
             kept.extend(needed(&uses, keep.is_some()));
+            kept.extend(self.exported(&images).await?);
             images.retain(|image| !kept.contains_key(image));
             let is_unused =
                 uses.iter().all(|(image, used)| matches!(used, Use::None) || !images.contains(image));
@@ -173,6 +174,11 @@ impl Remover<'_> {
     /// Of these images, those that a running push or roll-out may move a tag to.
     pub(crate) async fn awaited(&self, images: &BTreeSet<ImageId>) -> Result<Spared> {
         Ok(needed(&self.uses(images).await?, true))
+    }
+
+    pub(crate) async fn exported(&self, images: &BTreeSet<ImageId>) -> Result<Spared> {
+        let images = images.clone();
+        self.library.locks.blocking(move |locks| spared::exported(locks, &images)).await
     }
 
     async fn uses(&self, images: &BTreeSet<ImageId>) -> Result<Vec<(ImageId, Use)>> {

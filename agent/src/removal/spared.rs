@@ -3,11 +3,22 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use blockferry_disk::file::OpenFiles;
-use blockferry_library::{Files, Inventory, Needs, Stored};
+use blockferry_library::{Files, Inventory, Locks, Needs, Stored};
 use blockferry_model::{failure::Result, holding::Holding, ids::ImageId};
 
 /// Why each image that was spared stays.
 pub(crate) type Spared = BTreeMap<ImageId, String>;
+
+/// Of these images, those that an export reads. Its lease is not worth waiting for.
+pub(crate) fn exported(locks: &Locks, images: &BTreeSet<ImageId>) -> Result<Spared> {
+    let mut spared = Spared::new();
+    for &image in images {
+        spared.extend(
+            locks.is_exported(image)?.then(|| (image, "an NBD export reads it; stop that first".into())),
+        );
+    }
+    Ok(spared)
+}
 
 /// Of these images, those that are pinned or open, or that an image which stays cannot do without.
 pub(crate) fn spared(

@@ -3,10 +3,11 @@
 use std::{collections::BTreeMap, future::ready, pin::pin, time::Duration};
 
 use blockferry_depot::{DepotPlanner, Tagged};
-use blockferry_engine::Claim;
+use blockferry_engine::{Claim, Priority};
 use blockferry_host::task::Blocking;
 use blockferry_library::{Library, Purpose};
 use blockferry_model::{
+    block::Extent,
     delivery::{Order, Progress, Receipt},
     failure::{Kind, Result},
     holding::Holding,
@@ -58,6 +59,7 @@ impl Receiver {
     ) -> Result<(Claim, Receipt)> {
         let (image, form) = (order.image, self.form_for(order).await);
         let transfer = Self::transfer(order, form);
+        let _all = transfer.ensure(&[Extent::ALL], Priority::Normal);
         let is_staged = self.library.blocking(move |library| library.records.holding(image)).await?
             == Some(Holding::Staged);
         if is_staged && !order.stage && form == SiteForm::Raw {

@@ -1,14 +1,19 @@
 //! The destination's job: the engine brings the image, the tracker is told, and the site takes it over.
 
-use std::{future::ready, sync::Arc, time::Instant};
+use std::{
+    future::{pending, ready},
+    sync::Arc,
+    time::Instant,
+};
 
 use blockferry_common::{metrics::Transfers, net::Pacer};
-use blockferry_engine::{Claim, Engine, Planner, Transfer};
+use blockferry_engine::{Claim, Engine, Planner, Priority, Transfer};
 use blockferry_host::task::Blocking;
 use blockferry_library::{Library, Purpose, Record};
 use blockferry_model::{
+    block::Extent,
     delivery::{Order, Receipt},
-    failure::{Kind, Result},
+    failure::{Failure, Kind, Result},
     ids::{ImageId, TransferId},
     release::Release,
 };
@@ -45,16 +50,31 @@ impl Receiver {
     /// Receives an image. Whoever asked for it learns the outcome from the tracker. A process that `stays` after that
     /// may leave the image's draft to be settled then.
     pub(crate) async fn receive(&self, id: TransferId, order: Order, stays: bool) {
+        let form = self.form_for(order).await;
+        let transfer = Self::transfer(order, form);
+        let _all = transfer.ensure(&[Extent::ALL], Priority::Normal);
+        let _ = self.receive_until(id, order, (&transfer, form), stays, pending()).await;
+    }
+
+    /// The same for a [`Self::transfer`] whose demands are the caller's to make. It is given up if that is `stopped`.
+    pub(crate) async fn receive_until(
+        &self,
+        id: TransferId,
+        order: Order,
+        (transfer, form): (&Transfer, SiteForm),
+        stays: bool,
+        stopped: impl Future<Output = Failure>,
+    ) -> Result<()> {
         let run = async {
             tracing::info!(image = %order.image, "receiving");
-            let (form, began) = (self.form_for(order).await, Instant::now());
-            let transfer = Self::transfer(order, form);
+            let began = Instant::now();
             let reporter = Reporter { tracker: self.registrar.tracker(), transfer: id };
             let mut postponed = None;
             let postpone = stays.then_some(|announcement| postponed = Some(announcement));
             let outcome = tokio::select! {
-                outcome = self.fulfil(id, order, (&transfer, form), postpone) => outcome,
+                outcome = self.fulfil(id, order, (transfer, form), postpone) => outcome,
                 failure = reporter.keep_reporting(transfer.progress()) => Err(failure),
+                failure = stopped => Err(failure),
             };
             let (site, took) = (&self.library.name().site, began.elapsed());
             match &outcome {
@@ -72,12 +92,13 @@ impl Receiver {
                     self.transfers.failed(site, failure);
                 }
             }
-            reporter.report_end(outcome, took).await;
+            reporter.report_end(outcome.clone(), took).await;
             if let Some(announcement) = postponed {
                 announcement.make().await;
             }
+            outcome.map(drop)
         };
-        run.instrument(id.span()).await;
+        run.instrument(id.span()).await
     }
 
     async fn fulfil(
@@ -115,24 +136,24 @@ impl Receiver {
     }
 
     /// A site that cannot say which form it wants gets a raw file, rather than none.
-    pub(super) async fn form_for(&self, order: Order) -> SiteForm {
+    pub(crate) async fn form_for(&self, order: Order) -> SiteForm {
         let form = if order.stage { Ok(SiteForm::Raw) } else { self.library.blocking(SiteForm::of).await };
         form.inspect_err(|failure| self.library.directory.warn_once(failure.to_string())).unwrap_or_default()
     }
 
-    pub(super) fn transfer(order: Order, form: SiteForm) -> Transfer {
+    pub(crate) fn transfer(order: Order, form: SiteForm) -> Transfer {
         Transfer::new(Order { stage: order.stage || form != SiteForm::Raw, ..order })
     }
 
     /// Has the engine run a [`Self::transfer`], and makes the file of that form.
-    pub(super) async fn bring(
+    pub(crate) async fn bring(
         &self,
         order: Order,
         transfer: &Transfer,
         form: SiteForm,
         planner: &dyn Planner,
     ) -> Result<Claim> {
-        let (claim, image) = (self.engine.bring(transfer, planner).await?, order.image);
+        let (claim, image) = (self.engine.run(transfer, planner).await?, order.image);
         if form == SiteForm::Raw
             || self.library.blocking(move |library| library.records.usable_file(image)).await?.is_some()
         {

@@ -119,6 +119,8 @@ pub enum Destination {
     Default,
     Site(SiteName),
     Caller,
+    /// The same library, but the caller receives even if that has a daemon. An earlier tracker takes it for the one above.
+    CallerItself,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

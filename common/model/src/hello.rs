@@ -13,7 +13,7 @@ use crate::{
 /// Every feature that this release has. A name that has been released never changes its meaning.
 ///
 /// The catalog stores what an order requires, so a feature that an order can require comes with a new format of it.
-const FEATURES: [&str; 6] = [
+const FEATURES: [&str; 7] = [
     // A plan can give its spans' names in place of their seals.
     "span-names",
     // Transfers to one site can ask the tracker what they have in common.
@@ -26,7 +26,10 @@ const FEATURES: [&str; 6] = [
     RELAY,
     // A tracker holds roll-outs and tags for single sites. A daemon reports its links, and does chores.
     FLEET,
+    // A source keeps its work between short requests, and a tracker keeps boot orders.
+    ON_DEMAND,
 ];
+pub const ON_DEMAND: &str = "on-demand";
 pub const FLEET: &str = "fleet";
 pub const RELEASES: &str = "releases";
 pub const RELAY: &str = "relay";

@@ -4,6 +4,7 @@
 
 pub mod address;
 pub mod block;
+pub mod boot;
 pub mod capacity;
 pub mod chore;
 pub mod delivery;

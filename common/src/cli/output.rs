@@ -10,7 +10,6 @@ use std::{
 };
 
 use blockferry_model::{
-    address::Url,
     failure::{Failure, Kind, Result},
     names::{drives_terminal, printable},
 };
@@ -47,7 +46,7 @@ impl Output {
     }
 
     /// Says that a daemon is ready. It goes on even if nobody reads this.
-    pub fn listening(self, url: &Url) {
+    pub fn listening(self, url: &impl std::fmt::Display) {
         let line = if self.json {
             with_warnings(json!({"url": url.to_string()}), take_warnings()).to_string()
         } else {

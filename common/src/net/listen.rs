@@ -4,7 +4,7 @@ use std::{io, net::SocketAddr, time::Duration};
 
 use blockferry_model::{
     address::Url,
-    failure::{Kind, Result},
+    failure::{Failure, Kind, Result},
 };
 use futures::StreamExt;
 use tokio::{net::TcpListener, sync::mpsc};
@@ -22,27 +22,32 @@ pub struct Listener {
 impl Listener {
     /// Listens with TLS if there are credentials. Without, only on loopback unless `insecure`.
     pub async fn bind(address: &str, keyring: Option<Keyring>, insecure: bool) -> Result<Self> {
-        let resolved = tokio::net::lookup_host(address).await.ok().and_then(|mut found| found.next());
-        let address = resolved.ok_or_else(|| {
-            Kind::Usage.because(format!("cannot listen on {address:?}: write it like 127.0.0.1:7420"))
-        })?;
+        let address = Self::resolve(address).await?;
         if keyring.is_none() && !insecure && !address.ip().is_loopback() {
             return Err(Kind::Usage.because(format!(
                 "refusing to listen on {address} without TLS, since anyone who reaches it could read and replace disks; \
                  use TLS (`tracker serve --tls`, `agent serve --credentials FILE`), or accept that with --insecure"
             )));
         }
-        let failed = |error: io::Error| {
-            let kind = if error.kind() == io::ErrorKind::AddrInUse { Kind::Conflict } else { Kind::Other };
-            kind.because(format!("cannot listen on {address}: {error}; choose another address with --listen"))
-        };
-        let socket = TcpListener::bind(address).await.map_err(failed)?;
+        let socket = Self::open(address).await?;
         Ok(Self {
-            address: socket.local_addr().map_err(failed)?,
+            address: socket.local_addr().map_err(|error| not_listening(address, error))?,
             socket,
             keyring,
             accepted: mpsc::channel(16),
         })
+    }
+
+    pub async fn resolve(address: &str) -> Result<SocketAddr> {
+        let resolved = tokio::net::lookup_host(address).await.ok().and_then(|mut found| found.next());
+        resolved.ok_or_else(|| {
+            Kind::Usage.because(format!("cannot listen on {address:?}: write it like 127.0.0.1:7420"))
+        })
+    }
+
+    /// Only the socket.
+    pub async fn open(address: SocketAddr) -> Result<TcpListener> {
+        TcpListener::bind(address).await.map_err(|error| not_listening(address, error))
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -97,6 +102,11 @@ impl Listener {
         });
         ReceiverStream::new(receiver).map(Ok)
     }
+}
+
+fn not_listening(address: SocketAddr, error: io::Error) -> Failure {
+    let kind = if error.kind() == io::ErrorKind::AddrInUse { Kind::Conflict } else { Kind::Other };
+    kind.because(format!("cannot listen on {address}: {error}; choose another address with --listen"))
 }
 
 /// A dialer, and the connections that it makes, with no socket between them.

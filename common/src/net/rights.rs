@@ -98,9 +98,10 @@ pub(super) fn entry(path: &str) -> Option<Entry> {
         (
             "Tracker",
             "MoveTag" | "MoveTagAt" | "DeleteTag" | "DraftRelease" | "StartRollout" | "SteerRollout",
-        ) => Right::Publish,
+        )
+        | ("Tracker", "KeepBootOrder") => Right::Publish,
         ("Tracker", "GetOverlap" | "GetDepots" | "Report" | "ArrangeRelay" | "CheckPeer" | "Attend")
-        | ("Tracker", "AskSite" | "ReportChore")
+        | ("Tracker", "AskSite" | "ReportChore" | "GetBootOrder")
         | ("Site", "Fetch") => Right::Receive,
         ("Tracker", "Backup" | "Check" | "ListCertificates") => Right::Administer,
         ("Tracker", "Invite" | "Revoke" | "RevokeCertificate" | "SetQuota" | "RetireSite") => Right::Govern,

@@ -68,9 +68,15 @@ impl From<&Route> for proto::Route {
         let destination = match &route.destination {
             Destination::Default => None,
             Destination::Site(site) => Some(proto::route::Destination::Site(site.to_string())),
-            Destination::Caller => Some(proto::route::Destination::ToCaller(true)),
+            Destination::Caller | Destination::CallerItself => {
+                Some(proto::route::Destination::ToCaller(true))
+            }
         };
-        Self { caller: route.caller.as_ref().map(Into::into), destination }
+        Self {
+            caller: route.caller.as_ref().map(Into::into),
+            destination,
+            by_caller: route.destination == Destination::CallerItself,
+        }
     }
 }
 
@@ -79,6 +85,7 @@ impl TryFrom<proto::Route> for Route {
     fn try_from(route: proto::Route) -> Result<Self> {
         let destination = match route.destination {
             Some(proto::route::Destination::Site(site)) => Destination::Site(site.parse()?),
+            Some(proto::route::Destination::ToCaller(true)) if route.by_caller => Destination::CallerItself,
             Some(proto::route::Destination::ToCaller(true)) => Destination::Caller,
             _ => Destination::Default,
         };

@@ -14,7 +14,7 @@ use super::{
     drafts::Room,
     manifests,
     manifests::{Marks, vanished},
-    rows::{Counters, Draft, ImageRow, LayoutPart, Numbered},
+    rows::{BootRow, Counters, Draft, ImageRow, LayoutPart, Numbered},
     stand_ins,
     stand_ins::Salt,
     transaction::Transaction,
@@ -136,6 +136,7 @@ pub(super) fn retire(txn: &mut Transaction, image: ImageId, row: &ImageRow) -> R
     let layout = layout(txn, row.number)?;
     clear_column(txn, row.number, &layout)?;
     txn.delete::<Numbered>(&row.number);
+    txn.delete::<BootRow>(&row.number);
     txn.delete::<ImageRow>(&image);
     let stored = drafts::stored_root(row.root, drafts::set(txn, image, None)?.as_ref());
     manifests::use_nodes(txn, stored.top.map(|top| top.name), -1).map(drop)

@@ -6,6 +6,7 @@
 //! [`Transaction`] is part of its caller's.
 
 pub(crate) mod authority;
+pub(crate) mod boots;
 pub(crate) mod census;
 pub(crate) mod certificates;
 pub(crate) mod check;

@@ -112,7 +112,7 @@ pub(super) fn propose(
     let destination = match &route.destination {
         Destination::Default => served_site(txn, default_site, caller.as_ref())?,
         Destination::Site(site) => served_site(txn, site, caller.as_ref())?,
-        Destination::Caller => required(caller.clone())?,
+        Destination::Caller | Destination::CallerItself => required(caller.clone())?,
     };
     let site = &destination.name.site;
     let to_caller = caller.as_ref().is_some_and(|caller| caller.name == destination.name);
@@ -125,10 +125,11 @@ pub(super) fn propose(
     {
         pushers.push(caller.name.id);
     }
+    let by_caller = route.destination == Destination::CallerItself;
     Ok(Transfer {
         order,
-        hosted_by_caller: to_caller && destination.live_daemon().is_none(),
-        address: destination.address(),
+        hosted_by_caller: by_caller || to_caller && destination.live_daemon().is_none(),
+        address: destination.address().filter(|_| !by_caller),
         destination: destination.name,
         leases: pushers.iter().map(|&pusher| (pusher, BTreeSet::from([order.image]))).collect(),
         pushers,

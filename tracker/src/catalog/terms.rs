@@ -54,7 +54,7 @@ pub(crate) fn offer(
     let site = match &route.destination {
         Destination::Default => default_site,
         Destination::Site(site) => site,
-        Destination::Caller => return Ok(None),
+        Destination::Caller | Destination::CallerItself => return Ok(None),
     };
     let destination = sites::get(txn, site)?.map(|library| library.name.id);
     let Some(destination) = destination.filter(|&library| Some(library) == built_in && library != sender)

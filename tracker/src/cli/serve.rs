@@ -95,13 +95,16 @@ impl Serve {
         }
         session.warn_unused(&["tracker", "authority"], "a tracker calls no other");
         session.warn_unused(&["credentials"], "a tracker writes its own");
-        if tls {
+        if tls && !typed.has("nbd_listen") {
             session.warn_unused(&["insecure"], "--ca-cert turns TLS on");
         }
         if self.no_site && ["labels", "cpus", "memory"].iter().any(|field| typed.has(field)) {
             session.output.warn(
                 "--label, --cpus and --memory have no effect: with --no-site there is no site to describe",
             );
+        }
+        if self.no_site {
+            session.warn_unused(&["nbd_socket", "nbd_listen"], "with --no-site there is nothing to export");
         }
         Ok(())
     }
@@ -160,6 +163,9 @@ impl Serve {
             register(&catalog, &itself, &name, url)?;
             Some(daemon)
         };
+        let exports = OptionFuture::from(daemon.as_ref().map(|daemon| daemon.exports(&self.daemon)))
+            .await
+            .transpose()?;
         let (catalog, depots) =
             (SharedCatalog::new(catalog), self.depots.iter().map(Location::in_full).collect());
         let Services { tracker, analysis, credentials: issuing, upkeep, guard, counts } = Services::new(
@@ -197,6 +203,7 @@ impl Serve {
         tokio::select! {
             Some(stopped) = OptionFuture::from(page) => stopped.map_err(server::failed),
             stopped = server => stopped.map_err(server::failed),
+            Some(never) = OptionFuture::from(exports) => match never {},
             failure = site => Err(failure),
             never = upkeep.run() => match never {},
         }

@@ -97,8 +97,11 @@ pub(crate) fn assign<'a>(
         let (site, holders) = (&sites[&wish.site], sites.iter().filter(|(_, site)| site.holds(image)));
         let sent =
             origins.entry(image).or_insert_with(|| holders.map(|(name, _)| (name.clone(), 0)).collect());
-        let carriers: &mut Vec<Carrier> =
-            carriers.entry(image).or_insert_with(|| carriers_of(image, sites, &kinds));
+        let (carriers, forwarded_to) = carriers.entry(image).or_insert_with(|| {
+            let carriers = carriers_of(image, sites, &kinds);
+            let kinds = BTreeSet::from_iter(carriers.iter().filter_map(|carrier| carrier.supply.kind()));
+            (carriers, kinds)
+        });
         let errand = site.errands.get(&image);
         if !site.is_live || errand.is_some_and(|errand| errand.transfer.is_some()) {
             continue;
@@ -114,7 +117,8 @@ pub(crate) fn assign<'a>(
         let likeness = (image, site.is_dialable, &site.labels, last_source);
         // What an earlier try has brought makes its patch like no other.
         let kind = kind.filter(|_| errand.is_none());
-        if crowded.contains(&(likeness, kind)) {
+        let likeness = (likeness, kind.filter(|kind| forwarded_to.contains(kind)));
+        if crowded.contains(&likeness) {
             continue;
         }
         let mut near =
@@ -138,7 +142,7 @@ pub(crate) fn assign<'a>(
             Some(((_, hops, _), name)) => (Some(name), hops + 1),
             None if near.is_empty() && load(None) < SENDS_AT_ONCE => (None, 1),
             None => {
-                crowded.insert((likeness, kind));
+                crowded.insert(likeness);
                 continue;
             }
         };
@@ -152,6 +156,7 @@ pub(crate) fn assign<'a>(
             source.and_then(|source| sent.get_mut(source)).into_iter().for_each(|count| *count += 1);
             let supply =
                 kind.filter(|_| source.is_some()).map_or(Supply::Awaits, |to| Supply::Forwards { to, hops });
+            forwarded_to.extend(supply.kind());
             carriers.push(Carrier { name: &wish.site, site, supply });
             begun.push((wish, source));
         }
@@ -175,6 +180,12 @@ enum Supply {
         hops: usize,
     },
     Awaits,
+}
+
+impl Supply {
+    fn kind(self) -> Option<SiteKind> {
+        if let Self::Forwards { to, .. } = self { Some(to) } else { None }
+    }
 }
 
 /// It is the same for sites that hold the same images.

@@ -1,6 +1,7 @@
 //! The contract's methods.
 
 use blockferry_common::net::{Caller, Peer, access};
+use blockferry_model::boot::BootOrder;
 use blockferry_proto::{status::answer, tracker_server::Tracker, *};
 use tonic::{Request, Streaming};
 
@@ -21,7 +22,7 @@ use super::{
     shared::SharedCatalog,
     tags,
 };
-use crate::catalog::{presence, references, sites};
+use crate::catalog::{boots, presence, references, sites};
 
 pub(crate) struct TrackerService {
     pub(super) catalog: SharedCatalog,
@@ -210,6 +211,22 @@ impl Tracker for TrackerService {
         unary(async {
             self.deliveries.take_report(access(&request)?, request.into_inner()).await?;
             Ok(ReportReply {})
+        })
+        .await
+    }
+
+    async fn get_boot_order(&self, request: Request<GetBootOrderRequest>) -> Reply<KnownBootOrder> {
+        unary(self.catalog.read(move |txn| boots::nearest(txn, request.get_ref().image.parse()?))).await
+    }
+
+    async fn keep_boot_order(&self, request: Request<KeepBootOrderRequest>) -> Reply<KeepBootOrderReply> {
+        unary(async {
+            let (image, order) =
+                (request.get_ref().image.parse()?, BootOrder::decode(&request.get_ref().order)?);
+            self.catalog
+                .run(move |catalog| boots::keep(catalog, image, &order))
+                .await
+                .map(|()| KeepBootOrderReply {})
         })
         .await
     }

@@ -28,6 +28,15 @@ pub struct Entry {
     /// None if it was published for one site alone.
     pub(crate) packed: Option<Packed>,
     pub(crate) patches: Vec<Patch>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) boot: Option<Boot>,
+}
+
+/// The order in which a boot read the image, or an earlier release.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Boot {
+    pub(crate) order: Object,
+    pub(crate) own: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -84,7 +93,9 @@ impl Entry {
     }
 
     pub(crate) fn objects(&self) -> impl Iterator<Item = Object> {
-        self.packed.iter().flat_map(Packed::objects).chain(self.patches.iter().flat_map(Patch::objects))
+        let blocks =
+            self.packed.iter().flat_map(Packed::objects).chain(self.patches.iter().flat_map(Patch::objects));
+        blocks.chain(self.boot.map(|boot| boot.order))
     }
 
     pub(crate) fn checked(self) -> Result<Self> {

@@ -16,7 +16,7 @@ mod tests;
 use std::io::Read;
 
 use blockferry_model::failure::{Failure, Kind, Result};
-pub(crate) use documents::{Contents, History, Packed, Patch, Pruning, Unneeded};
+pub(crate) use documents::{Boot, Contents, History, Packed, Patch, Pruning, Unneeded};
 pub use documents::{Entry, Move, Tagged};
 pub use holdings::Holdings;
 pub(crate) use index::Index;

@@ -1,5 +1,6 @@
 //! Stores an image in a depot: first the objects, and then the entry that names them. A tag comes after that.
 
+mod booting;
 mod census;
 mod packing;
 mod patching;
@@ -49,6 +50,8 @@ pub struct Publisher<'a> {
     pub compression: Option<Level>,
     /// Images in the library, from each of which there is to be a patch.
     pub bases: &'a [ImageId],
+    /// The last releases of its tags, newest first. It takes over a boot order of theirs.
+    pub earlier: &'a [ImageId],
     /// If given, the image is stored for this site alone.
     pub site: Option<Arc<Holdings>>,
     pub progress: &'a (dyn Fn(Step) + Sync),
@@ -78,6 +81,9 @@ impl Depot {
             if self.has_all(patch.objects()).await? {
                 entry.patches.push(patch);
             }
+        }
+        if !self.has_all(entry.boot.map(|boot| boot.order)).await? {
+            entry.boot = None;
         }
         Ok(Some(entry))
     }
@@ -125,7 +131,13 @@ impl Publisher<'_> {
         let mut entry = match (whole, own) {
             (Some(mut entry), Some(own)) => {
                 entry.description.merge(own.description)?;
-                Entry { description: entry.description, packed: entry.packed, patches: entry.patches, ..own }
+                Entry {
+                    description: entry.description,
+                    packed: entry.packed,
+                    patches: entry.patches,
+                    boot: entry.boot,
+                    ..own
+                }
             }
             (whole, own) => whole.or(own).ok_or_else(|| self.library.directory.not_held(image))?,
         };
@@ -147,6 +159,7 @@ impl Publisher<'_> {
         {
             entry.patches.extend(self.patch(Basis::Image(base)).await?.map(|(patch, _)| patch));
         }
+        entry.boot = self.boot(entry.boot).await?;
         missing = missing.min(entry.data);
         Ok((entry, missing))
     }

@@ -59,5 +59,6 @@ pub(super) fn describe(library: &Library, image: ImageId) -> Result<Option<Entry
         for_tags: Vec::new(),
         packed: None,
         patches: Vec::new(),
+        boot: None,
     }))
 }

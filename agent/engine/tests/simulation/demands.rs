@@ -90,8 +90,44 @@ fn an_urgent_demand_gets_ahead_of_background_work_that_has_begun() {
             };
             futures::join!(hurry, async { engine.run(&transfer, &tracker).await.map(drop).unwrap() }).0
         });
-        assert_eq!((fetched, tracker.log.lock().blocks), (Some(2048 + 4), 4800));
+        assert_eq!((fetched, tracker.log.lock().blocks), (Some(64 + 4), 4800));
     });
+}
+
+#[test]
+fn background_work_goes_in_the_order_given_and_a_view_reads_it_after_the_transfer() {
+    for stage in [false, true] {
+        alone(|| {
+            let site = Site::new(1);
+            let (tracker, span) = (tracker_of(&site, 400), |number: u64| Position(5 * number).extent(4));
+            let transfer = Transfer::new(order(tracker.image, stage));
+            let view = site.run(async |engine| {
+                let _backwards =
+                    transfer.ensure(&Vec::from_iter((0..400).rev().map(span)), Priority::Background);
+                let look = async {
+                    let view = engine.view(&transfer).await.unwrap();
+                    transfer.progress().wait_for(|progress| progress.checked > 0).await.unwrap();
+                    view
+                };
+                match select(Box::pin(look), Box::pin(engine.run(&transfer, &tracker))).await {
+                    Either::Left((view, _)) => view,
+                    Either::Right(_) => panic!("it has all come at once"),
+                }
+            });
+            let (view, release) = (view.unwrap(), tracker.catalog.release(tracker.image));
+            assert!(
+                *view.read(span(384)).unwrap() == release.blocks(span(384)) && view.read(span(0)).is_err()
+            );
+
+            // The other kind of transfer takes over what has come.
+            let push = Transfer::new(order(tracker.image, !stage));
+            site.run(async |engine| engine.bring(&push, &tracker).await.map(drop)).unwrap().unwrap();
+            assert!(
+                push.receipt().resumed >= 4 * 4096
+                    && *view.read(span(384)).unwrap() == release.blocks(span(384))
+            );
+        });
+    }
 }
 
 #[test]

@@ -41,10 +41,11 @@ pub(crate) enum Folder {
     /// A library of the first release has none of these.
     Patches,
     Releases,
+    Boots,
 }
 
 impl Folder {
-    const NAMES: [&str; 10] = [
+    const NAMES: [&str; 11] = [
         "records",
         "manifests",
         "images",
@@ -55,6 +56,7 @@ impl Folder {
         "locks",
         "patches",
         "releases",
+        "boots",
     ];
 }
 

@@ -128,6 +128,14 @@ impl Partials {
         Ok(target)
     }
 
+    /// What an earlier transfer that was `staged`, or was not, has left of the image.
+    pub fn left_by(&self, incoming: &Incoming, staged: bool) -> Option<Target> {
+        let slots = if staged { Some(Slots::read(&incoming.directory.join(SLOTS)).ok()??) } else { None };
+        let of_slots = |slots: &Slots| self.directory.path(Folder::Clusters, slots.cluster_image);
+        let path = slots.as_ref().map_or_else(|| incoming.directory.join(IMAGE), of_slots);
+        Some(Target::for_reading(File::open(&path).ok()?, path, slots))
+    }
+
     /// Opens the partial cluster image, with a slot for each missing block.
     pub fn cluster_image(&self, incoming: &Incoming, missing: &RangeSet<Position>) -> Result<Target> {
         let inventory = self.records.inventory()?;

@@ -75,6 +75,41 @@ impl Target {
         })
     }
 
+    /// One that is only read, and so needs no right to bring its image in.
+    pub(crate) fn for_reading(file: File, path: PathBuf, slots: Option<Slots>) -> Self {
+        Self {
+            file,
+            path,
+            slots: slots.map(RwLock::new),
+            resumed: true,
+            writing: Mutex::default(),
+            _incoming: None,
+        }
+    }
+
+    /// The same file with the slots that it has now, for a reader that may outlast the transfer.
+    pub fn share(&self) -> Result<Self> {
+        let (file, slots) = (
+            self.file.try_clone().on("open", &self.path)?,
+            self.slots.as_ref().map(|slots| slots.read().clone()),
+        );
+        Ok(Self::for_reading(file, self.path.clone(), slots))
+    }
+
+    /// Copies those of the `outstanding` blocks that another partial file of the image has, and gives the rest.
+    pub fn take_from(&self, other: &Self, outstanding: RangeSet<Position>) -> Result<RangeSet<Position>> {
+        let Ok(mut rest) = other.outstanding(&outstanding) else { return Ok(outstanding) };
+        let there = Vec::from_iter(outstanding.iter().flat_map(|range| rest.gaps(range)).map(Extent::from));
+        for part in there.into_iter().flat_map(|extent| extent.split(256)) {
+            let mut buffer = Buffer::zeroed(part.buffer_len());
+            match other.read(part.start, &mut buffer) {
+                Ok(()) => self.write(part.start, &buffer)?,
+                Err(_) => rest.insert(part.range()),
+            }
+        }
+        Ok(rest)
+    }
+
     pub(crate) fn clear_gaps(&self, outline: &Outline, end: Position) -> io::Result<()> {
         let spans: RangeSet<_> = outline.spans().iter().map(|span| span.extent.range()).collect();
         spans

@@ -1,6 +1,7 @@
 //! The tracker's service as an agent uses it: typed, and checked at the edge.
 
 mod analysis;
+mod boots;
 mod deliver;
 mod fleet;
 mod releases;

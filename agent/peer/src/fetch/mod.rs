@@ -11,8 +11,9 @@ use blockferry_common::net::WINDOW;
 use blockferry_engine::{Arrival, Bases, MOST_BUFFERED, Mode, Patch, Request, Silence, Supply};
 use blockferry_host::task::blocking;
 use blockferry_model::{
-    delivery::Rate,
+    delivery::{Level, Rate},
     failure::{Failure, Kind, Malformed, Result, required},
+    hello::ON_DEMAND,
     ids::ImageId,
     runs::Runs,
 };
@@ -30,6 +31,8 @@ use crate::{
 };
 
 const PARCELS: &str = "parcels";
+/// A source chooses its level by what waits for the link, and for a short request that is nothing.
+const SHORT_REQUESTS: Level = Level(9);
 const _: () = assert!(WINDOW as usize <= MOST_BUFFERED);
 
 pub(crate) struct Peer {
@@ -38,22 +41,28 @@ pub(crate) struct Peer {
     /// Where the first answer is to be kept for other sites, until it is asked for.
     forwarding: Option<(ImageId, Arc<Spools>)>,
     spool: Option<SpoolWriter>,
+    /// The references that the source keeps between short requests.
+    listed: Runs,
 }
 
 impl Peer {
     pub(crate) fn new(link: DestinationEnd, image: ImageId, spools: &Arc<Spools>) -> Self {
         let forwarding = link.grant.destination_forwards.then(|| (image, spools.clone()));
-        Self { link, arrivals: Arrivals::default(), forwarding, spool: None }
+        Self { link, arrivals: Arrivals::default(), forwarding, spool: None, listed: Runs::default() }
     }
 }
 
 #[async_trait]
 impl Supply for Peer {
     async fn fetch<'a>(&'a mut self, request: Request<'a>) -> Result<Patch<'a>> {
-        let Request { wanted, mode, compression, pace, silence } = request;
+        let Request { wanted, mode, in_all, compression, pace, silence } = request;
         let grant = self.link.grant.clone();
         let withdrawn = async move { grant.withdrawn().await }.boxed();
         let (mode, Bases { references, dropped, whole }) = match mode {
+            // It would search the references anew for each.
+            Mode::Patched(_) if in_all.is_some() && !self.link.hello.features.has(ON_DEMAND) => {
+                (request::Mode::Plain, Bases::default())
+            }
             Mode::Patched(bases) if bases.dropped.is_some() => (request::Mode::SampleFirst, bases),
             Mode::Patched(bases) => (request::Mode::Delta, bases),
             Mode::Plain => (request::Mode::Plain, Bases::default()),
@@ -68,21 +77,33 @@ impl Supply for Peer {
                 |effort| Question { wanted: wanted.clone(), references: listed.clone(), compression, effort };
             self.spool = Some(spools.begin(image, effort.map(question)).await);
         }
+        let same_references = in_all.is_some() && !listed.is_empty() && listed == self.listed;
+        if in_all.is_some() && !listed.is_empty() && !same_references {
+            self.listed = listed.clone();
+        }
         let mut exchange = Exchange { peer: self, pace, silence, withdrawn, in_parcels: whole.is_some() };
-        exchange.list(&listed, Message::References).await?;
+        if !same_references {
+            exchange.list(&listed, Message::References).await?;
+        }
         silence.must_read(listed.blocks());
         if matches!(mode, request::Mode::SampleFirst | request::Mode::Checked) {
             silence.must_read(wanted.blocks());
         }
         exchange.send_pace().await?;
         exchange.list(&wanted, Message::Wanted).await?;
-        let compression = compression.map(|level| level.0);
+        let compression = compression.or(in_all.map(|_| SHORT_REQUESTS)).map(|level| level.0);
         exchange
             .request(proto::Request {
                 mode: mode.into(),
                 compression,
                 takes_empty_chunks: true,
-                requires: whole.iter().map(|_| PARCELS.into()).collect(),
+                requires: whole
+                    .iter()
+                    .map(|_| PARCELS.into())
+                    .chain(same_references.then(|| ON_DEMAND.into()))
+                    .collect(),
+                in_all,
+                same_references,
                 parcels: whole.as_ref().map(|whole| proto::Effort::from(whole.effort).into()),
             })
             .await?;

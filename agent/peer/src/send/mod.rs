@@ -119,12 +119,17 @@ async fn listen(
     requests: mpsc::Sender<Request>,
     offers: mpsc::Sender<OfferPart>,
 ) -> Result<()> {
-    let (mut wanted, mut references) = (Runs::default(), Runs::default());
+    let (mut wanted, mut references, mut kept) = (Runs::default(), Runs::default(), Runs::default());
     while let Some(FromDestination { message }) = status::next(incoming).await? {
         match required(message)? {
             Message::Wanted(runs) => runs.append_to(&mut wanted)?,
             Message::References(runs) => runs.append_to(&mut references)?,
             Message::Request(request) => {
+                if request.same_references {
+                    references = kept.clone();
+                } else if request.in_all.is_some() && !references.is_empty() {
+                    kept = references.clone();
+                }
                 let request =
                     Request::new(std::mem::take(&mut wanted), std::mem::take(&mut references), request)?;
                 requests.try_send(request).map_err(|_| Malformed("requests overlap"))?;

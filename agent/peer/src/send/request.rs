@@ -9,8 +9,9 @@ use blockferry_host::{
     queue::Turn,
     task::{Blocking, blocking},
 };
-use blockferry_library::{Checks, Gathered, Lender, manifest::Manifests};
+use blockferry_library::{Checks, Gathered, Holders, Lender, manifest::Manifests};
 use blockferry_model::{
+    block::MAX_BLOCKS,
     delivery::{Effort, Level},
     failure::{Kind, Malformed, Result, ensure},
     hello::Hello,
@@ -42,6 +43,16 @@ pub(super) struct Request {
     takes_empty_chunks: bool,
     /// None for frames.
     parcels: Option<Effort>,
+    /// It is one of many short ones, with so many blocks in all.
+    in_all: Option<u64>,
+}
+
+/// What short requests leave for the next.
+#[derive(Clone, Default)]
+struct Warm {
+    holders: Holders,
+    /// With the references that it has sketched.
+    encoder: Option<Arc<(Runs, Gathered, Arc<Encoder>)>>,
 }
 
 impl Request {
@@ -59,20 +70,35 @@ impl Request {
             compression: message.compression.map(Level::try_from).transpose()?,
             takes_empty_chunks: message.takes_empty_chunks,
             parcels: message.parcels.map(|_| message.parcels().into()),
+            in_all: message.in_all.filter(|_| matches!(mode, Mode::Delta | Mode::Plain)),
         })
     }
 
     /// Opens the wanted blocks and the references. Without the references, the answer is only larger.
-    fn open(&self, lender: &Lender, manifests: &Manifests) -> Result<(Gathered, Means)> {
-        let wanted = lender.gather_for_sending(&self.wanted)?;
-        let means = match self.parcels {
-            Some(effort) => Means::Parcels(
+    fn open(&self, lender: &Lender, manifests: &Manifests, warm: &Warm) -> Result<(Gathered, Means)> {
+        let is_open =
+            self.in_all.is_some() && self.wanted.files().into_iter().all(|image| warm.holders.has(image));
+        let wanted = if is_open {
+            warm.holders.gather(&self.wanted)
+        } else {
+            lender.gather_for_sending(&self.wanted)
+        }?;
+        let sketched = warm
+            .encoder
+            .as_deref()
+            .filter(|(listed, ..)| self.in_all.is_some() && *listed == self.references);
+        let means = match (self.parcels, sketched) {
+            (Some(effort), _) => Means::Parcels(
                 Materials::open(lender, manifests, &self.wanted, &self.references)?.into(),
                 effort,
             ),
-            None => {
-                Means::Frames { references: lender.gather_for_sending(&self.references).unwrap_or_default() }
+            (None, Some((_, references, encoder))) => {
+                Means::Frames { references: references.clone(), encoder: Some(encoder.clone()) }
             }
+            (None, None) => Means::Frames {
+                references: lender.gather_for_sending(&self.references).unwrap_or_default(),
+                encoder: None,
+            },
         };
         Ok((wanted, means))
     }
@@ -95,7 +121,7 @@ pub(super) struct Answerer<'a> {
 
 /// What a request is answered from, besides the wanted blocks.
 enum Means {
-    Frames { references: Gathered },
+    Frames { references: Gathered, encoder: Option<Arc<Encoder>> },
     Parcels(Arc<Materials>, Effort),
 }
 
@@ -105,6 +131,7 @@ impl Answerer<'_> {
         mut requests: mpsc::Receiver<Request>,
         mut offers: mpsc::Receiver<OfferPart>,
     ) -> Result<()> {
+        let mut warm = Warm::default();
         while let Some(request) = requests.recv().await {
             if !(request.wanted.files().is_subset(&self.grant.images)
                 && request.references.files().is_subset(&self.grant.images))
@@ -115,18 +142,23 @@ impl Answerer<'_> {
                 continue;
             }
             let (_turn, request) = (self.take_turn(&request).await?, Arc::new(request));
-            let asked = request.clone();
-            let (wanted, means) =
-                self.sender.blocking(move |sender| asked.open(&sender.lender, &sender.manifests)).await?;
+            let (asked, before) = (request.clone(), warm.clone());
+            let (wanted, means) = self
+                .sender
+                .blocking(move |sender| asked.open(&sender.lender, &sender.manifests, &before))
+                .await?;
+            if request.in_all.is_some() {
+                warm.holders = wanted.holders.clone();
+            }
             let mut holders = match &means {
-                Means::Frames { references } => vec![references.holders.clone()],
+                Means::Frames { references, .. } => vec![references.holders.clone()],
                 Means::Parcels(materials, _) => materials.holders.clone(),
             };
             holders.push(wanted.holders.clone());
             // The connection still answers pings while a read hangs, so only this end can notice that.
             let hang = file::hang(|path| holders.iter().any(|holders| holders.has_file_at(path)));
             tokio::select! {
-                answered = self.answer(request, wanted.into(), means, &mut offers) => answered?,
+                answered = self.answer(request, wanted.into(), means, &mut offers, &mut warm) => answered?,
                 failure = hang => return Err(failure),
                 () = self.outlet.gauge.stands_still_for(LONGEST_STANDSTILL) => {
                     return Err(Kind::Interrupted.because("the destination has stopped taking blocks"));
@@ -175,12 +207,14 @@ impl Answerer<'_> {
         wanted: Arc<Gathered>,
         means: Means,
         offers: &mut mpsc::Receiver<OfferPart>,
+        warm: &mut Warm,
     ) -> Result<()> {
         let (mode, compression, blocks) = (request.mode, request.compression, wanted.extent().blocks);
         tracing::debug!(wanted = blocks, references = request.references.blocks(), "asked");
         let (read, outlet, Sender { patches, memory, .. }) = (wanted.clone(), self.outlet, self.sender);
         match mode {
             Mode::Checked => {
+                let request = request.clone();
                 let check = move |Sender { checks, patches, .. }: &Sender| {
                     // Something was wrong, and it may have been kept.
                     let suspects = request.wanted.files();
@@ -200,13 +234,20 @@ impl Answerer<'_> {
             Means::Parcels(materials, effort) => {
                 Patching { outlet, materials, effort, compression, patches, memory }.answer(offered).await
             }
-            Means::Frames { references } => {
-                let references = sequence(references);
+            Means::Frames { encoder: Some(encoder), .. } => {
+                frames::send(outlet, wanted, encoder, compression).await
+            }
+            Means::Frames { references: gathered, encoder: None } => {
+                let (references, blocks) =
+                    (sequence(gathered.clone()), request.in_all.map_or(blocks, |all| all.min(MAX_BLOCKS)));
                 let sketched = blocking(move || (Sketches::of(&references, blocks), references));
                 let (offered, (sketches, references)) = (offered.await?, sketched.await);
                 tracing::debug!("ready to send");
-                frames::send(outlet, wanted, Arc::new(Encoder { references, sketches, offered }), compression)
-                    .await
+                let encoder = Arc::new(Encoder { references, sketches, offered });
+                if request.in_all.is_some() && !request.references.is_empty() {
+                    warm.encoder = Some((request.references.clone(), gathered, encoder.clone()).into());
+                }
+                frames::send(outlet, wanted, encoder, compression).await
             }
         }
     }

@@ -209,9 +209,25 @@ impl Publish {
         };
         let (library, Self { tags, effort, compression, .. }) = (&agent.library, self);
         let (effort, compression, warn) = (*effort, *compression, &move |warning| output.warn(warning));
-        Publisher { depot, library, image, tags, effort, compression, bases: &bases, site, progress, warn }
-            .store()
-            .await
+        let of_tag = |standing: &Standing| {
+            standing.images().into_iter().filter(|&other| other != image).take(DEFAULT_PATCHES)
+        };
+        let earlier = &Vec::from_iter(named.iter().copied().chain(standings.iter().flat_map(of_tag)));
+        Publisher {
+            depot,
+            library,
+            image,
+            tags,
+            effort,
+            compression,
+            bases: &bases,
+            earlier,
+            site,
+            progress,
+            warn,
+        }
+        .store()
+        .await
     }
 }
 

@@ -11,6 +11,8 @@ mod span;
 
 pub use draft::{DraftSpan, Hint, Prefix, prefix};
 pub use node::{Branch, Child, MAX_CHILDREN, MAX_HEIGHT, NodeName, Root, Seal, SpanNode, ends_branch};
+#[cfg(test)]
+pub(crate) use outline::root_over;
 pub use outline::{Outline, Prover};
 pub use sieve::Sieve;
 pub use span::{MAX_SPAN_BLOCKS, MAX_SPANS, Mark, Span, ends_span};

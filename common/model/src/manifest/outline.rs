@@ -62,7 +62,7 @@ impl Outline {
         (0..self.spans.len()).filter_map(|index| Some((self.spans[index].extent, self.name(index)?)))
     }
 
-    fn name(&self, index: usize) -> Option<NodeName> {
+    pub(crate) fn name(&self, index: usize) -> Option<NodeName> {
         match self.spans[index].mark {
             Mark::Name(name) => Some(name),
             Mark::Seal(_) => self.names.get(index).copied(),
@@ -77,6 +77,12 @@ impl Outline {
 
     pub fn is_proved(&self) -> bool {
         self.seal.is_some()
+    }
+
+    /// The spans that have any of these blocks, by index.
+    pub fn touching(&self, extent: Extent) -> Range<usize> {
+        let first = self.spans.partition_point(|span| span.extent.end() <= extent.start);
+        first..first.max(self.spans.partition_point(|span| span.extent.start < extent.end()))
     }
 
     /// The spans that must pass before these blocks can be trusted, by index.
@@ -129,7 +135,7 @@ impl Prover {
     }
 }
 
-fn root_over(spans: &[Child], size: u64) -> Root {
+pub(crate) fn root_over(spans: &[Child], size: u64) -> Root {
     let mut level = branches_over(spans);
     while level.len() > 1 {
         level = branches_over(&level);

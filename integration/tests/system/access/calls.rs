@@ -57,6 +57,8 @@ const CALLS: &[(&str, &[Role])] = &[
     ("blockferry.v1.Tracker/CheckGrant", HOLDERS),
     ("blockferry.v1.Tracker/GetOverlap", RECEIVERS),
     ("blockferry.v1.Tracker/GetDepots", RECEIVERS),
+    ("blockferry.v1.Tracker/GetBootOrder", RECEIVERS),
+    ("blockferry.v1.Tracker/KeepBootOrder", PUBLISHERS),
     ("blockferry.v1.Tracker/Report", RECEIVERS),
     ("blockferry.v1.Tracker/CheckPeer", RECEIVERS),
     ("blockferry.v1.Tracker/Attend", RECEIVERS),

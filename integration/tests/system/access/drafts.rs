@@ -25,7 +25,7 @@ fn draft(content: &[u8], hints: Vec<Hint>) -> Vec<Announcement> {
     let root = manifest::Root { size: content.len() as u64, top };
     let holding = Some(Holding { image: root.image().to_string(), state: "staged".into(), path: None });
     let library = new_library("ci");
-    let mut route = Some(Route { caller: library.clone(), destination: None });
+    let mut route = Some(Route { caller: library.clone(), destination: None, by_caller: false });
     let steps = [
         Step::Opening(Opening { library, holding, description: None, root: Some(root.into()) }),
         Step::Branches(Branches { branches: vec![(&branch).into()] }),
@@ -107,7 +107,11 @@ fn a_draft_that_breaks_the_rules_is_refused_and_leaves_nothing() {
 
 /// Asks for a plan as the first release does, and gives its spans' seals.
 fn planned_seals(fleet: &Fleet, image: String) -> Result<Vec<u8>, Status> {
-    let route = Route { caller: new_library("old"), destination: Some(route::Destination::ToCaller(true)) };
+    let route = Route {
+        caller: new_library("old"),
+        destination: Some(route::Destination::ToCaller(true)),
+        by_caller: false,
+    };
     let preview = plan_request::Preview { image, route: Some(route), local: true };
     let request =
         PlanRequest { subject: Some(plan_request::Subject::Preview(preview)), ..Default::default() };

@@ -29,7 +29,7 @@ impl Scene {
             (site.daemon().start(), realm.client("tokyo", "site"), new_library("tokyo"));
         let library = caller.clone().unwrap().id;
         let order = Some(Order { image: granted.clone(), ..Order::default() });
-        let route = Some(Route { caller, destination: Some(Destination::ToCaller(true)) });
+        let route = Some(Route { caller, destination: Some(Destination::ToCaller(true)), by_caller: false });
         let event = tokyo.call::<DeliverEvent>("Tracker/Deliver", DeliverRequest { order, route });
         let Some(Event::Started(started)) = event.unwrap().unwrap().event else { panic!("it did not start") };
         let subject = Some(Subject::Transfer(started.transfer.clone()));

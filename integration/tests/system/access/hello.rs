@@ -52,7 +52,7 @@ impl Scene {
 }
 
 fn to(site: &str) -> Route {
-    Route { caller: None, destination: Some(Destination::Site(site.into())) }
+    Route { caller: None, destination: Some(Destination::Site(site.into())), by_caller: false }
 }
 
 fn started(events: &mut Replies<DeliverEvent>) -> deliver_event::Started {
@@ -131,7 +131,11 @@ fn an_order_is_refused_unless_the_tracker_and_the_destination_have_what_it_requi
     assert_eq!(next_order(&mut partial), (strict.transfer, vec!["overlap".into()]));
 
     // A command that receives by itself is the destination.
-    let to_itself = Route { caller: new_library("laptop"), destination: Some(Destination::ToCaller(true)) };
+    let to_itself = Route {
+        caller: new_library("laptop"),
+        destination: Some(Destination::ToCaller(true)),
+        by_caller: false,
+    };
     assert_refused(scene.order(None, to_itself.clone(), &["overlap"]).read(), "laptop", "0.1.0", "overlap");
     started(&mut scene.order(Some("0.3.0 overlap"), to_itself, &["overlap"]));
 }

@@ -218,8 +218,11 @@ fn damaged_requests_leave_the_tracker_serving_and_its_catalog_whole() {
         effort: Effort::Smallest.into(),
         requires: Vec::new(),
     });
-    let route =
-        Some(Route { caller: library.clone(), destination: Some(route::Destination::ToCaller(true)) });
+    let route = Some(Route {
+        caller: library.clone(),
+        destination: Some(route::Destination::ToCaller(true)),
+        by_caller: false,
+    });
     let deliver = DeliverRequest { order, route: route.clone() };
     let started = client.call::<DeliverEvent>("Tracker/Deliver", deliver.clone()).unwrap().unwrap();
     let Some(deliver_event::Event::Started(deliver_event::Started { transfer, .. })) = started.event else {

@@ -283,6 +283,7 @@ fn the_rows_of_the_fleet_keep_their_bytes() {
     let errand = Errand { transfer, source: Some(named("oslo")), failure, failures: 2, retry_at: TIME };
     pinned(Errands([(IMAGE, errand)].into()), "01 IMAGE  01 LIBRARY  01 'oslo  01 06 'f  02 TIME");
     pinned(Spreading([(IMAGE, [(named("oslo"), 3)].into())].into()), "01 IMAGE 01 'oslo 03");
+    pinned(BootRow(vec![1, 7]), "02 01 07");
     pinned(JointMoves([TIME].into()), "01 TIME");
     pinned(DeletedTag { at: TIME, moves: 1, released: 2 }, "TIME 01 02");
     let library = LibraryName { id: LIBRARY, site: named("oslo") };

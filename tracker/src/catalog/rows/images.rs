@@ -74,3 +74,8 @@ row!(Numbered, ImageNumbers, by ImageNumber);
 pub(crate) struct LayoutPart(pub(crate) Vec<Run<BlockId>>);
 record!(LayoutPart(Vec<Run<BlockId>>));
 row!(LayoutPart, Layouts, by(ImageNumber, u64));
+
+/// It has a version of its own, so it is kept as it is encoded.
+pub(crate) struct BootRow(pub(crate) Vec<u8>);
+record!(BootRow(Vec<u8>));
+row!(BootRow, Meta, under "boot ", by ImageNumber);

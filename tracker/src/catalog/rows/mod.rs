@@ -22,7 +22,7 @@ mod values;
 pub(crate) use access::{Certificate, Enrollment, Invited, Revocation, SharedAuthority};
 pub(crate) use fleet::{ChoreRow, DeletedTag, Enlisted, Errands, JointMoves, Spreading};
 pub(crate) use form::{decode, encode, stored_size};
-pub(crate) use images::{Draft, Drafts, ImageRow, LayoutPart, Numbered};
+pub(crate) use images::{BootRow, Draft, Drafts, ImageRow, LayoutPart, Numbered};
 pub(crate) use keys::RowKey;
 pub(crate) use libraries::{DaemonRow, HoldingsRow, LibraryRow, SiteRow};
 pub(crate) use manifests::{

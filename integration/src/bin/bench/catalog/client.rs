@@ -85,6 +85,7 @@ impl Client {
     /// The plan for a push from one library to another's site.
     pub(super) fn plan(&self, from: &Library, to: &Library, manifest: &Manifest) -> Plan {
         let route = proto::Route {
+            by_caller: false,
             caller: Some(from.clone()),
             destination: Some(Destination::Site(to.site.clone())),
         };

@@ -1,5 +1,9 @@
 //! The verified reader: the one place where bytes are held against an image's outline.
 
+mod recall;
+
+pub use recall::Recall;
+
 use crate::{
     block::{BLOCK, Blocks, Buffer, Extent, Fingerprint},
     failure::Failure,
@@ -144,6 +148,37 @@ mod tests {
             );
             assert!(matches!(Reader::new(&outline, &cut).extent(last), Err(Miss::Unchecked(_))));
         }
+    }
+
+    #[test]
+    fn a_span_that_has_passed_reads_the_same_again_and_a_later_change_still_shows() {
+        let (mut stored, all) = (disk(), Position(0).extent(9));
+        stored[SIZE..].fill(7);
+        for outline in outlines() {
+            let recall = Recall::of(&outline);
+            for extent in [Position(1).extent(5), all, Position(8).extent(1), Position(3).extent(1)] {
+                let read = Reader::new(&outline, &stored).recalling(&recall, extent).unwrap();
+                assert!(*read == disk()[extent.in_buffer(Position(0))], "{extent:?}");
+            }
+            let mut changed = stored.clone();
+            changed[7 * BLOCK] ^= 1;
+            let reader = Reader::new(&outline, &changed);
+            assert_eq!(reader.recalling(&recall, all).err(), Some(Miss::Differs(Position(5).extent(4))));
+            assert!(reader.recalling(&recall, Position(5).extent(2)).is_ok());
+        }
+    }
+
+    #[test]
+    fn a_hole_that_a_named_span_could_reach_into_counts_as_data_until_that_has_passed() {
+        let ([sealed, named], disk, all) = (outlines(), disk(), Position(0).extent(9));
+        let data = |outline, recall: &Recall| Vec::from_iter(recall.possible_data(outline, all));
+        let (exact, recall) = ([Position(0).extent(3), Position(5).extent(4)], Recall::of(&named));
+        assert_eq!(data(&sealed, &Recall::of(&sealed)), exact);
+        assert_eq!(data(&named, &recall), [all]);
+        Reader::new(&named, &disk).recalling(&recall, Position(8).extent(1)).unwrap();
+        assert_eq!(data(&named, &recall), [Position(0).extent(5), Position(5).extent(4)]);
+        Reader::new(&named, &disk).recalling(&recall, all).unwrap();
+        assert_eq!(data(&named, &recall), exact);
     }
 
     #[test]
