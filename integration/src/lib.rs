@@ -17,6 +17,7 @@
 mod browser;
 mod daemon;
 pub mod disk;
+mod export;
 mod lab;
 mod nginx;
 mod past;
@@ -31,6 +32,7 @@ mod wait;
 pub use browser::Browser;
 pub use daemon::{Daemon, DaemonSetup};
 pub use disk::{BLOCK, MIB};
+pub use export::Export;
 pub use lab::{Binaries, Lab, Site, delivered};
 pub use nginx::Nginx;
 pub use past::PastRelease;

@@ -18,6 +18,7 @@ mod manual;
 mod mistakes;
 mod model;
 mod monitoring;
+mod nbd;
 mod networks;
 mod pipelines;
 mod postgres;

@@ -2,6 +2,7 @@
 
 mod baseline;
 mod bench;
+mod boot;
 mod catalog;
 mod chart;
 mod comparison;
@@ -47,6 +48,8 @@ fn main() -> ExitCode {
             Section::Depots => depots::run(&bench),
             Section::Rollout => rollout::run(&bench),
             Section::Forms => overlays::run(&bench),
+            Section::Boot => boot::run(&bench),
+            Section::Exports => boot::exports::run(&bench),
             Section::Baseline => baseline::run(&bench),
             Section::Related => related::run(&bench),
             Section::OneBlock => comparison::one_block(&bench),

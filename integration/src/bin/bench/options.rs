@@ -121,6 +121,10 @@ pub(crate) enum Section {
     Rollout,
     /// The room and the writes of a line of releases, in each of a site's forms
     Forms,
+    /// A real guest that boots before its disk has arrived, beside one that waits for a pull
+    Boot,
+    /// How soon an export can be read, and how fast, beside rsync and qemu-nbd
+    Exports,
     /// The releases by the first release and by these programs, in turns
     Baseline,
     /// 20 related disks, pushed at once and in turn

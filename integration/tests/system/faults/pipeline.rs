@@ -71,12 +71,14 @@ fn a_link_that_is_cut_during_the_scan_only_costs_time() {
 #[test]
 fn what_went_ahead_outlasts_a_scan_that_finds_nothing_for_longer_than_a_lease() {
     let lab = lab();
-    let tracker = lab.tracker().start();
+    let mut tracker = lab.tracker().start();
+    // A lease is a minute by the tracker's clock, which here runs twice as fast.
+    tracker.restart_with(|tracker| tracker.shifted(0).env("FAKETIME", "+0 x2"));
     let (dev, gate) = (lab.site("dev", &tracker.url()), Gate::at(&lab, "scan.done"));
     let mut add = gate.arm(dev.agent(args!["add", many_spans(&lab, "web.img", |span| span)])).spawn();
     gate.pass_after(|| {
         wait_until("the spans to be announced", || nodes(&dev) > SPANS);
-        thread::sleep(Duration::from_secs(63));
+        thread::sleep(Duration::from_secs(33));
         assert!(nodes(&dev) > SPANS);
     });
     assert!(!add.wait().succeeded().stderr.contains("trying again"));
