@@ -19,6 +19,7 @@ test: export RUST_TEST_THREADS ?= $(shell echo $$((2 * $$(nproc))))
 # This is expanded as each recipe starts, which is after set-up.
 ROCKSDB = $(addprefix ROCKSDB_LIB_DIR=,$(shell $(SCRIPTS)/find-rocksdb))
 CARGO = $(ROCKSDB) cargo
+HOST = $(shell rustc --print host-tuple)
 
 SHELL_SCRIPTS = $(shell find $(wildcard .ci deploy integration) -type f \
 	-exec awk '/^.!.*[ \/](ba)?sh$$/ { print FILENAME } { nextfile }' {} +)
@@ -107,12 +108,16 @@ $(CORPUS)/generic-2.img:
 	$(if $(filter 0,$(shell id -u)),,sudo) $(SCRIPTS)/make-corpus $(CORPUS)
 
 # Packages have the bundled RocksDB. It is built apart, so that the two builds do not keep replacing each other.
+# So is the static agent, for which naming the target keeps the flag from build scripts.
 dist: setup-build setup-dist
 	env -u ROCKSDB_LIB_DIR cargo build --release --locked --target-dir $(TARGET)/bundled -p blockferry-agent -p blockferry-tracker
-	deploy/make-dist $(TARGET)/bundled/release $(TARGET)/dist
+	RUSTFLAGS='-C target-feature=+crt-static' cargo build --release --locked --target-dir $(TARGET)/static --target $(HOST) -p blockferry-agent
+	deploy/make-dist $(TARGET)/bundled/release $(TARGET)/dist $(TARGET)/static/$(HOST)/release/agent
 
-dist-test: setup-containers dist
+dist-test: setup-containers dist past-releases
 	deploy/test/packages $(TARGET)/bundled/release $(TARGET)/dist
+	deploy/test/static $(TARGET)/bundled/release $(TARGET)/dist
+	deploy/test/upgrade $(PAST_RELEASES) $(TARGET)/dist
 	deploy/test/units $(TARGET)/bundled/release $(TARGET)/dist
 
 compose-test: setup-containers build

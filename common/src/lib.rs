@@ -5,4 +5,5 @@ pub mod cli;
 mod decoder_tests;
 pub mod heap;
 pub mod metrics;
+mod name_services;
 pub mod net;

@@ -89,7 +89,13 @@ impl Demands {
             (!spans.is_empty()).then(|| (priority, Vec::from_iter(spans)))
         };
         let highest_first = [Priority::Urgent, Priority::Normal, Priority::Background];
-        self.until(|board| highest_first.into_iter().find_map(|priority| round(board, priority))).await
+        self.until(|board| match assembly.outline.is_proved() {
+            true => highest_first.into_iter().find_map(|priority| round(board, priority)),
+            // Nothing can be read before all has come, so there is no point in short rounds.
+            false => (!board.open.is_empty())
+                .then(|| (Priority::Normal, assembly.lacking(&[]).into_iter().flatten().collect())),
+        })
+        .await
     }
 
     /// Waits for an assembly that can be read from. It is none once the library has the whole image.

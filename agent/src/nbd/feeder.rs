@@ -142,7 +142,10 @@ impl<'a> Feeder<'a> {
         let (transfer, is_idle) = (Arc::new(Receiver::transfer(self.order, form)), AtomicBool::new(false));
         self.line.transfer.send_replace(Some(transfer.clone()));
         let stopped = async {
-            let attended = self.attend(&transfer).await.inspect(|()| is_idle.store(true, Relaxed));
+            let attended = self.attend(&transfer).await.inspect(|()| {
+                tracing::info!(image = %self.order.image, "nothing more is wanted for now");
+                is_idle.store(true, Relaxed)
+            });
             attended
                 .err()
                 .unwrap_or_else(|| Kind::Interrupted.because("its export has all that it needs for now"))

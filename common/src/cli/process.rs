@@ -9,7 +9,7 @@ use serde_json::json;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::{LogFormat, Notice, Output, failure_json, log};
-use crate::heap;
+use crate::{heap, name_services};
 
 /// Runs a command to its end, and reports how it went.
 pub fn run(
@@ -19,6 +19,7 @@ pub fn run(
     command: impl Future<Output = Result<()>>,
 ) -> ExitCode {
     heap::limit();
+    name_services::confine();
     log::start(log, daemon);
     fault::arm();
     // A plan may read from hundreds of images. If the limit cannot be raised, opening one will say so.

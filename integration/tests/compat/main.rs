@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, reason = "a test's set-up fails by panicking, as the test does")]
 
+mod exports;
 mod mix;
 mod promotion;
 mod releases;

@@ -173,6 +173,16 @@ fn the_way_from_commit_to_fleet_runs() {
 }
 
 #[test]
+fn the_export_example_gives_a_disk() {
+    let lab = lab();
+    let (tracker, source) = (lab.tracker().start(), lab.disk("web.img", &disk::blocks(1..300)));
+    lab.site("dev", &tracker.url()).agent(["push", "web.img", "--tag", "web:stable"]).succeeds();
+    let lines = example(&page("docs/nbd.md"), "Booting before it has arrived");
+    let script = format!("trap 'kill $!' EXIT\n{lines}\nqemu-img compare vm.qcow2 {}", source.display());
+    shell(&lab).env("FERRY_TRACKER", tracker.url()).args([script]).succeeds();
+}
+
+#[test]
 fn every_command_has_an_example_and_every_option_is_in_the_manual() {
     let (lab, reference) = (lab(), page("docs/cli.md"));
     for name in ["agent", "tracker"] {

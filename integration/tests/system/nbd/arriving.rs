@@ -15,8 +15,9 @@ fn the_rest_fills_in_once_and_the_client_stays_connected() {
         Program::new("sh").args(["-c", &format!("exec {session}")]).in_directory(scene.file("")).spawn();
     scene.fleet.lab.sh("echo 'read -v 20M 16' >commands");
     wait_until("it to be available", || scene.status(&scene.image) == "available");
-    scene.fleet.lab.sh("printf 'read -v 5M 16\nquit\n' >commands");
-    let (said, disk) = (client.wait().succeeded().text(), release(1));
+    scene.fleet.lab.sh("echo 'read -v 5M 16' >commands");
+    wait_until("both reads", || client.output().matches("read 16/16").count() == 2);
+    let (said, disk) = (client.kill().text(), release(1));
     for offset in [20 * MIB, 5 * MIB] {
         let expected =
             Vec::from_iter(disk[offset..][..16].iter().map(|byte| format!("{byte:02x}"))).join(" ");

@@ -19,7 +19,7 @@ fn record(scene: &Scene) {
 fn assert_boots_from_what_came_ahead(site: &Site, line: &str, shift: usize, cut: impl FnOnce()) {
     let program = agent(site, &format!("nbd {line} --listen 127.0.0.1:0 --fill never --retry-for 0s"));
     let export = Export::start(&program);
-    wait_until("it to rest", || export.log().contains("has all that it needs"));
+    wait_until("it to rest", || export.log().contains("nothing more is wanted"));
     cut();
     export.reading(BOOT.map(|mebibytes| at(mebibytes + shift))).succeeds();
     assert!(!export.reading([at(6 + shift)]).run().status.success());
