@@ -27,7 +27,6 @@ use crate::reflink;
 const STRETCH_BLOCKS: u64 = 256;
 
 /// Where the blocks of an image are to come from.
-#[derive(Clone)]
 pub(crate) struct Ingredients {
     pub(crate) holders: Holders,
     pub(crate) local: Recipe,
@@ -55,6 +54,8 @@ pub(crate) struct Assembly {
     /// None once it has been finished.
     manifest: RwLock<Option<Writer>>,
     passed: Mutex<RangeSet<usize>>,
+    /// The blocks of the spans that have been fetched again.
+    repaired: Mutex<RangeSet<Position>>,
     /// Wakes whoever syncs the target, after each write.
     pub(crate) written: Notify,
     /// For a staged image, the runs of the spans that have passed, by their positions.
@@ -88,6 +89,7 @@ impl Assembly {
             first_blocks: first_blocks.collect(),
             manifest: Some(Writer::new(scratch, outline.size())?).into(),
             passed: Mutex::default(),
+            repaired: Mutex::default(),
             written,
             recipe: Mutex::default(),
             buffers: Mutex::default(),
@@ -140,7 +142,25 @@ impl Assembly {
 
     /// The same for spans that have been fetched again, whole.
     pub(crate) fn place_repaired(&self, spans: &[usize]) -> Result<Vec<usize>> {
+        self.repaired.lock().extend(spans.iter().map(|&span| self.whole(span).extent().range()));
         self.place_from(spans, &Recipe::default(), |span| vec![self.whole(span)])
+    }
+
+    /// The ingredients as repairs have left them.
+    pub(crate) fn amended(&self) -> Ingredients {
+        let (Ingredients { holders, local, arriving }, repaired) =
+            (&self.ingredients, self.repaired.lock().clone());
+        let intact = Vec::from_iter(repaired.gaps(&Extent::ALL.range()).map(Extent::from));
+        let anew = Runs::in_place(self.outline.image(), repaired.into_iter().map(Extent::from));
+        Ingredients {
+            holders: holders.clone(),
+            local: intact.iter().flat_map(|&extent| local.within(extent)).collect(),
+            arriving: intact
+                .iter()
+                .flat_map(|&extent| arriving.within(extent))
+                .chain(anew.iter().copied())
+                .collect(),
+        }
     }
 
     /// Starts to read what the holders have of these spans.

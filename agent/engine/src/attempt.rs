@@ -18,6 +18,7 @@ use blockferry_model::{
     failure::{Kind, OnFile, Result},
     ids::LibraryId,
     image::Status,
+    manifest::Outline,
     plan::{Plan, Source},
     runs::Runs,
     units::size,
@@ -78,6 +79,14 @@ impl Attempt<'_> {
         );
         let (assembly, outstanding) =
             self.workers.run(move || prepare(&library, &plan, order, holders, &incoming)).await?;
+        if self
+            .demands
+            .seal
+            .get()
+            .is_some_and(|&seal| assembly.outline.seal().is_ok_and(|planned| planned != seal))
+        {
+            return Err(Outline::disproved(self.plan.image));
+        }
         let to_come: u64 =
             outstanding.iter().map(|range| Extent::from(range.clone()).bytes_within(self.plan.size)).sum();
         let missing = self.plan.missing_bytes();
@@ -124,7 +133,7 @@ impl Attempt<'_> {
             }
             if lost.is_empty() && !failed.is_empty() {
                 lost.extend(self.repair(inflow, failed, &mut supplies).await?);
-                self.demands.spans_have_passed();
+                self.demands.serve_from(Some(assembly.clone()));
             }
             if !lost.is_empty() && !assembly.is_whole() {
                 return Ok(lost);

@@ -2,10 +2,14 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    sync::Arc,
+    sync::{Arc, OnceLock},
 };
 
-use blockferry_model::{block::Extent, failure::Result};
+use blockferry_model::{
+    block::Extent,
+    failure::{Failure, Result},
+    manifest::Seal,
+};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -27,6 +31,8 @@ pub(crate) struct Demands {
     board: Mutex<Board>,
     /// A demand has been made, a span has passed, or the transfer has moved on.
     changed: Notify,
+    /// The image's whole seal, if that is known beforehand.
+    pub(crate) seal: OnceLock<Seal>,
 }
 
 #[derive(Default)]
@@ -35,6 +41,8 @@ struct Board {
     next_number: u64,
     /// What the attempt that is under way has put together.
     assembly: Option<Arc<Assembly>>,
+    /// Counts the times that blocks have come to lie elsewhere than was planned.
+    edition: u64,
     outcome: Option<Result<()>>,
 }
 
@@ -105,8 +113,19 @@ impl Demands {
 
     /// Says which assembly the demands are now to be met from, if any.
     pub(crate) fn serve_from(&self, assembly: Option<Arc<Assembly>>) {
-        self.board.lock().assembly = assembly;
+        let mut board = self.board.lock();
+        (board.edition, board.assembly) = (board.edition + u64::from(assembly.is_some()), assembly);
         self.changed.notify_waiters();
+    }
+
+    pub(crate) fn edition(&self) -> u64 {
+        self.board.lock().edition
+    }
+
+    /// Resolves with a later edition, or a failure. An image that is whole has neither.
+    pub(crate) async fn outdate(&self, edition: u64) -> Result<()> {
+        let failure = |board: &Board| -> Option<Failure> { board.outcome.clone()?.err() };
+        self.until(|board| failure(board).map(Err).or((board.edition > edition).then_some(Ok(())))).await
     }
 
     pub(crate) fn spans_have_passed(&self) {

@@ -10,6 +10,7 @@ use blockferry_model::{
     failure::{Failure, Kind, Result},
     holding::Holding,
     ids::ImageId,
+    manifest::Seal,
     plan::{Exclusions, Plan},
     verified::{Miss, Reader},
 };
@@ -64,6 +65,11 @@ impl Transfer {
     ) -> impl Future<Output = Result<()>> + use<'_> {
         let demand = self.demands.make(extents.into(), priority);
         async { demand.met().await.map(drop) }
+    }
+
+    /// Has it refuse a plan for another image with the same uuid.
+    pub fn insist_on(&self, seal: Seal) {
+        self.demands.seal.get_or_init(|| seal);
     }
 
     /// Answers the demands of one that will not be run, or not again.
@@ -122,13 +128,18 @@ impl Engine {
         })
     }
 
-    /// Waits until the image's outline is proved, and gives what is here of it, and will come in this transfer.
-    pub async fn view(&self, transfer: &Transfer) -> Result<View> {
+    /// Waits until the image's outline is proved, and gives what is here of it, and will come as it is planned now. The
+    /// future resolves when a new plan or a repair calls for another view, or the transfer has failed.
+    pub async fn view<'a>(
+        &self,
+        transfer: &'a Transfer,
+    ) -> Result<(View, impl Future<Output = Result<()>> + use<'a>)> {
         let (image, assembly) = (transfer.order.image, transfer.demands.assembly().await?);
+        let outdated = transfer.demands.outdate(transfer.demands.edition());
         let open = move |library: &Library| {
             assembly.map_or_else(|| View::held(library, image), |assembly| View::arriving(library, &assembly))
         };
-        self.on_library(open).await
+        Ok((self.on_library(open).await?, outdated))
     }
 
     async fn take_in(&self, transfer: &Transfer, planner: &dyn Planner) -> Result<Claim> {

@@ -34,16 +34,9 @@ impl View {
         Self::new(library, outline, &holders, Store::Held(holders.whole(image)?, holders.clone()))
     }
 
-    pub(crate) fn arriving(
-        library: &Library,
-        Assembly { outline, ingredients, target, .. }: &Assembly,
-    ) -> Result<Self> {
-        Self::new(
-            library,
-            outline.clone(),
-            &ingredients.holders,
-            Store::Arriving((ingredients.clone(), target.share()?).into()),
-        )
+    pub(crate) fn arriving(library: &Library, assembly: &Assembly) -> Result<Self> {
+        let store = Store::Arriving((assembly.amended(), assembly.target.share()?).into());
+        Self::new(library, assembly.outline.clone(), &assembly.ingredients.holders, store)
     }
 
     fn new(library: &Library, outline: Outline, holders: &Holders, store: Store) -> Result<Self> {

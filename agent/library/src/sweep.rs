@@ -192,7 +192,8 @@ impl Sweeper {
                 // If the partial image is on a mount that is away, the age of the link to it decides.
                 Err(error) => error.kind() != io::ErrorKind::NotFound || is_fresh_link(path, keep_partial),
             };
-            let wanted = (fresh(&directory.join(IMAGE)) || unpublished.as_deref().is_some_and(fresh))
+            let is_fresh = fresh(&directory.join(IMAGE)) || unpublished.as_deref().is_some_and(fresh);
+            let wanted = (is_fresh || unpublished.is_some() && self.locks.is_exported(image)?)
                 && record.is_none_or(|record| self.files.sound_file(record).is_none());
             match if wanted { None } else { self.partials.claim(image)? } {
                 Some(incoming) => incoming.discard()?,

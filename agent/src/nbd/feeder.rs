@@ -86,7 +86,8 @@ impl<'a> Feeder<'a> {
             };
             has_work = !self.order.stage || !self.is_ready.load(Relaxed);
             if !self.is_ready.load(Relaxed)
-                && (failure.kind != Kind::Interrupted || began.elapsed() >= self.line.retry_for)
+                && (!matches!(failure.kind, Kind::Interrupted | Kind::Conflict)
+                    || began.elapsed() >= self.line.retry_for)
             {
                 if let Err(failure) = self.supplier.prepare(self.agent, failure).await {
                     return failure;
@@ -125,7 +126,9 @@ impl<'a> Feeder<'a> {
             let built = async {
                 self.agent.reconstitute(image).await?;
                 self.served.look_at_the_library().await?;
-                self.agent.settle().await
+                self.agent.settle().await?;
+                self.hand_over().await;
+                Result::<()>::Ok(())
             };
             built
                 .await
@@ -136,10 +139,19 @@ impl<'a> Feeder<'a> {
         true
     }
 
+    async fn hand_over(&self) {
+        if let Err(failure) = self.supplier.hand_over(self.agent, self.order).await {
+            tracing::warn!("the site's daemon has not taken the image over: {failure}");
+        }
+    }
+
     /// It has gone well if the image is whole, or nothing more is wanted for now.
     async fn transfer(&self) -> Result<()> {
         let form = self.agent.receiver.form_for(self.order).await;
         let (transfer, is_idle) = (Arc::new(Receiver::transfer(self.order, form)), AtomicBool::new(false));
+        if let Some(seal) = self.served.view.borrow().as_ref().and_then(|view| view.outline().seal().ok()) {
+            transfer.insist_on(seal);
+        }
         self.line.transfer.send_replace(Some(transfer.clone()));
         let stopped = async {
             let attended = self.attend(&transfer).await.inspect(|()| {
@@ -159,17 +171,25 @@ impl<'a> Feeder<'a> {
         transfer.abandon(
             outcome.clone().err().unwrap_or_else(|| Kind::Interrupted.because("the transfer has ended")),
         );
+        if outcome.is_ok() {
+            self.hand_over().await;
+        }
         outcome.or_else(|failure| if is_idle.load(Relaxed) { Ok(()) } else { Err(failure) })
     }
 
     /// Makes the background demands, until there has been nothing to do for a while.
     async fn attend(&self, transfer: &Transfer) -> Result<()> {
-        let view = Arc::new(self.line.engine.view(transfer).await?);
-        self.supplier.admit(self.agent, view.outline()).await?;
-        self.served.view.send_replace(Some(view.clone()));
-        tokio::select! {
-            () = self.fetch_ahead(transfer, &view) => Ok(()),
-            () = self.fill(transfer) => Ok(()),
+        loop {
+            let (view, outdated) = self.line.engine.view(transfer).await?;
+            let view = Arc::new(view);
+            self.supplier.admit(self.agent, view.outline()).await?;
+            transfer.insist_on(view.outline().seal()?);
+            self.served.view.send_replace(Some(view.clone()));
+            tokio::select! {
+                outdated = outdated => outdated?,
+                () = self.fetch_ahead(transfer, &view) => return Ok(()),
+                () = self.fill(transfer) => return Ok(()),
+            }
         }
     }
 

@@ -54,6 +54,14 @@ impl Served {
         Ok(())
     }
 
+    /// The library may have found other files for the image since the view was taken.
+    async fn is_mended(&self) -> bool {
+        let image = self.image;
+        let holding = self.library.blocking(move |library| library.records.holding(image)).await;
+        holding.is_ok_and(|holding| holding.is_some_and(|holding| holding.is_sound()))
+            && self.look_at_the_library().await.is_ok()
+    }
+
     pub(super) async fn view(&self) -> Arc<View> {
         let mut views = self.view.subscribe();
         loop {
@@ -81,6 +89,7 @@ impl Served {
 
     async fn read(&self, extent: Extent) -> Result<Buffer> {
         let (began, mut views, mut waiting, mut failed) = (Instant::now(), self.view.subscribe(), None, None);
+        let mut has_looked = false;
         loop {
             views.mark_unchanged();
             let (view, library) = (self.view().await, self.library.clone());
@@ -89,6 +98,9 @@ impl Served {
             let read = move || view.read(extent).map_err(|miss| view.blame(&library, miss));
             let (failure, line) = match (blocking(read).await, &self.line) {
                 (Err(failure), Some(line)) => (failure, line),
+                (Err(_), None) if !std::mem::replace(&mut has_looked, true) && self.is_mended().await => {
+                    continue;
+                }
                 (read, _) => {
                     return read.inspect_err(|failure| self.library.directory.warn_once(failure.to_string()));
                 }
@@ -124,9 +136,10 @@ impl Line {
         let is_new = |now: &Option<Arc<Transfer>>| {
             now.as_ref().is_some_and(|now| failed.as_ref().is_none_or(|old| !Arc::ptr_eq(now, old)))
         };
-        let transfer =
-            self.transfer.subscribe().wait_for(is_new).await.ok().and_then(|transfer| transfer.clone());
-        let transfer = transfer.ok_or_else(|| Kind::Interrupted.because("the export has stopped"))?;
+        let mut transfers = self.transfer.subscribe();
+        let next = async { transfers.wait_for(is_new).await.ok()?.clone() };
+        let transfer = tokio::time::timeout(STANDSTILL, next).await.ok().flatten();
+        let transfer = transfer.ok_or_else(|| Kind::Interrupted.because("no transfer can be begun"))?;
         let stands_still = async {
             let mut progress = transfer.progress();
             while tokio::time::timeout(STANDSTILL.max(self.retry_for), progress.changed()).await.is_ok() {}
@@ -136,7 +149,8 @@ impl Line {
             read = self.engine.read(&transfer, extent, Priority::Urgent) => read,
             failure = stands_still => Err(failure),
         };
-        read.inspect_err(|_| *failed = Some(transfer.clone()))
+        // A span that has passed may have rotted since, and only a new transfer checks it again.
+        read.inspect_err(|failure| failed.insert(transfer.clone()).abandon(failure.clone()))
     }
 }
 

@@ -79,7 +79,7 @@ struct Shelf {
 }
 
 impl Shelf {
-    /// A tag means what the site has taken or linked. A staged image has no link, so for that the tracker is asked.
+    /// A tag means what the site has taken or linked. A staged image has no link, so only the tracker can tell its tag from a name.
     async fn resolve(&self, name: &str) -> Result<ImageId> {
         if let Ok(image) = name.parse() {
             return Ok(image);
@@ -96,13 +96,14 @@ impl Shelf {
                 printable(name)
             ))
         };
-        match (self.library.blocking(here).await?, &self.registrar) {
-            ((Some(image), _) | (None, Some(image)), _) => Ok(image),
-            (_, Some(registrar)) if !name.is_empty() => {
-                let image = registrar.tracker().image_at(name, Some(&self.library.name().site)).await?.id;
-                registrar.vouch_for(name, image).await.map(|()| image)
-            }
-            _ => Err(unknown()),
+        let (tagged, named) = self.library.blocking(here).await?;
+        let Some(registrar) = self.registrar.as_ref().filter(|_| tagged.is_none() && !name.is_empty()) else {
+            return tagged.or(named).ok_or_else(unknown);
+        };
+        match registrar.tracker().image_at(name, Some(&self.library.name().site)).await {
+            Ok(image) => registrar.vouch_for(name, image.id).await.map(|()| image.id),
+            Err(failure) if matches!(failure.kind, Kind::NotFound | Kind::Usage) => named.ok_or_else(unknown),
+            Err(failure) => Err(failure),
         }
     }
 
@@ -114,7 +115,7 @@ impl Shelf {
         let tracker = self.registrar.as_ref().map(|registrar| registrar.tracker().clone());
         let orders =
             Orders { boots: self.library.boots.clone(), tracker, depots: Vec::new(), policy: Policy::Auto };
-        // The receiver would keep the view, and so its leases, but this ends as soon as the last client has gone.
+        // The receiver holds the view's leases, so it is apart from what may wait for the tracker.
         let closed = tokio::spawn(async move { while views.changed().await.is_ok() {} });
         tokio::spawn(async move {
             let (known, outline) = orders.find(image, ready(outline)).await;

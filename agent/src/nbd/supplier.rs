@@ -1,5 +1,8 @@
 //! Runs one transfer for an export: through the tracker, or from depots.
 
+use std::time::Duration;
+
+use blockferry_common::net::Pacer;
 use blockferry_depot::DepotPlanner;
 use blockferry_engine::Transfer;
 use blockferry_host::task::Blocking;
@@ -15,6 +18,8 @@ use crate::{
     agent::Agent,
     depots::{Depots, Wanted},
     export::SiteForm,
+    retry::Patience,
+    transfer::Delivery,
 };
 
 pub(crate) enum Supplier {
@@ -60,6 +65,22 @@ impl Supplier {
         planner.warnings().into_iter().for_each(|warning| agent.library.directory.warn_once(warning));
         brought?;
         agent.receiver.pull(depots, Wanted::clone(wanted), order, drop).await.map(drop)
+    }
+
+    /// Has the site's daemon, if there is one, run its `--on-available` command for an image that an export has made available.
+    pub(super) async fn hand_over(&self, agent: &Agent, order: Order) -> Result<()> {
+        if order.stage || agent.is_alone || !agent.library.locks.blocking(|locks| locks.is_served()).await? {
+            return Ok(());
+        }
+        let delivery = Delivery {
+            tracker: agent.registrar.tracker(),
+            ends: Some((&agent.sender, &agent.receiver, &agent.registrar)),
+            order,
+            route: Route { caller: Some(agent.library.name().clone()), destination: Destination::Caller },
+            pacer: &Pacer::default(),
+            patience: &Patience::new(Duration::ZERO),
+        };
+        delivery.follow(|_, _, _| {}).await.map(drop)
     }
 
     /// An image that was published for this site alone is only a patch, so that is staged before anything is served.

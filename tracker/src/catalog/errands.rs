@@ -191,11 +191,13 @@ fn set(txn: &mut Transaction, library: LibraryId, image: ImageId, errand: Option
     Ok(())
 }
 
-/// Anyone's transfer that has made the image available ends the errand for it.
+/// Anyone's transfer that has made the image available ends the errand for it, but an export's has run no hook.
 pub(super) fn note_success(txn: &mut Transaction, id: TransferId, transfer: &Transfer) -> Result<()> {
     let (library, Order { image, stage, .. }) = (transfer.destination.id, transfer.order);
     match of(txn, library, image)? {
-        Some(errand) if !stage || errand.transfer == Some(id) => set(txn, library, image, None),
+        Some(errand) if !stage && !transfer.is_on_demand() || errand.transfer == Some(id) => {
+            set(txn, library, image, None)
+        }
         _ => Ok(()),
     }
 }

@@ -7,7 +7,7 @@ use blockferry_common::net::Right;
 use blockferry_model::{
     delivery::{Destination, Order, Progress, Route},
     failure::{Kind, Result, required},
-    hello::Hello,
+    hello::{Features, Hello, ON_DEMAND},
     holding::LibraryName,
     ids::{TransferId, texts},
     image::Status,
@@ -69,7 +69,7 @@ pub(super) fn begin(
     let same = txn
         .all::<Transfer>()?
         .into_iter()
-        .find(|(_, other)| other.is_running() && purpose(other) == purpose(&new));
+        .find(|(_, other)| other.is_running() && !new.is_on_demand() && purpose(other) == purpose(&new));
     // Read again by key, so that this step fails if the transfer ends meanwhile.
     let joined =
         same.map(|(id, _)| txn.require::<Transfer>(&id).map(|transfer| (id, transfer))).transpose()?;
@@ -127,7 +127,7 @@ pub(super) fn propose(
     }
     let by_caller = route.destination == Destination::CallerItself;
     Ok(Transfer {
-        order,
+        order: if by_caller { Order { requires: Features::among([ON_DEMAND]), ..order } } else { order },
         hosted_by_caller: by_caller || to_caller && destination.live_daemon().is_none(),
         address: destination.address().filter(|_| !by_caller),
         destination: destination.name,

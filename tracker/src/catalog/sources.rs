@@ -45,6 +45,7 @@ pub(super) fn choose(
         }
     }
     let picked = errands::of(txn, transfer.destination.id, transfer.order.image)?
+        .filter(|_| !transfer.hosted_by_caller)
         .and_then(|errand| errand.transfer.and(errand.source));
     if let Some(picked) = picked.map(|site| sites::get(txn, &site)).transpose()?.flatten() {
         let (picked, mut held) = candidate(txn, picked)?;

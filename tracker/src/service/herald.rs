@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use blockferry_common::{cli::failure_json, metrics::Transfers};
-use blockferry_model::ids::TransferId;
+use blockferry_model::{failure::Kind, ids::TransferId};
 use serde_json::json;
 
 use super::webhooks::Webhooks;
@@ -34,6 +34,8 @@ impl Herald {
                     json!({"size": receipt.size, "data": receipt.data, "missing": receipt.missing});
                 self.webhooks.post("transfer.done", event);
             }
+            // An export ends its transfer whenever it has enough, and begins another by itself.
+            State::Failed(failure) if transfer.is_on_demand() && failure.kind == Kind::Interrupted => {}
             State::Failed(failure) => {
                 id.span().in_scope(|| tracing::warn!(%site, "failed: {failure}"));
                 self.counts.failed(site, failure);

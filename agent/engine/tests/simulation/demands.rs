@@ -105,7 +105,7 @@ fn background_work_goes_in_the_order_given_and_a_view_reads_it_after_the_transfe
                 let _backwards =
                     transfer.ensure(&Vec::from_iter((0..400).rev().map(span)), Priority::Background);
                 let look = async {
-                    let view = engine.view(&transfer).await.unwrap();
+                    let (view, _) = engine.view(&transfer).await.unwrap();
                     transfer.progress().wait_for(|progress| progress.checked > 0).await.unwrap();
                     view
                 };

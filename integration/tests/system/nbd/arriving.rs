@@ -67,13 +67,14 @@ fn several_connections_copy_it_and_it_is_then_staged() {
 #[test]
 fn the_fill_is_patched_against_an_earlier_release_beside_a_running_daemon() {
     let scene = Scene::new();
-    let _daemon = scene.paris.daemon().start();
+    let _daemon = scene.paris.daemon().args(["--on-available", "touch took-$FERRY_IMAGE_NAME"]).start();
     agent(&scene.paris, "pull v1").succeeds();
     let mut edited = release(1);
     edited[..8 * MIB].iter_mut().step_by(1000).for_each(|byte| *byte ^= 1);
     let (next, before) = (scene.fleet.release("v2", &edited), scene.fetched());
     let export = scene.export("v2");
     wait_until("it to be available", || scene.status(&next) == "available");
+    wait_until("the daemon's hook", || scene.file("took-v2").exists());
     assert!(scene.fetched() - before < 2 * MIB, "{}", scene.fetched() - before);
     export.assert_is(&scene.file("v2"));
 }

@@ -20,6 +20,11 @@ fn a_thin_site_exports_every_image_and_tag_and_leases_each_only_while_it_is_read
     for (name, file) in [("web:stable", "v1"), ("web:next", "v2"), ("v2", "v2"), (&next, "v2")] {
         Export::comparing(&url(name), &scene.file(file)).succeeds();
     }
+    // An image's name does not hide a tag.
+    agent(&scene.fleet.dev, "add v1 --name web").succeeds();
+    agent(&scene.paris, "add v1 --name web").succeeds();
+    agent(&scene.fleet.dev, "tag web v2").succeeds();
+    Export::comparing(&url("web"), &scene.file("v2")).succeeds();
     let listed = Program::new("nbdinfo").args(["--list", &url("")]).json();
     let names = BTreeSet::from_iter(
         list(&listed["exports"]).iter().map(|export| export["export-name"].as_str().unwrap()),

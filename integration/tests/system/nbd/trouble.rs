@@ -6,7 +6,7 @@ use blockferry_integration::{Export, MIB, Program, args, disk, wait_until};
 use blockferry_model::failure::Kind;
 
 use super::{SIZE, Scene, at, release};
-use crate::fleet::agent;
+use crate::fleet::{agent, files_in};
 
 #[test]
 fn with_no_supply_a_read_waits_and_then_fails_and_what_has_come_is_still_served() {
@@ -95,4 +95,32 @@ fn only_a_signed_release_is_served_under_trust_even_if_the_site_holds_it() {
         let line = format!("nbd web:stable --listen 127.0.0.1:0 --fill never --trust trusted{from}");
         Export::start(&agent(&scene.fleet.site(site), &line)).assert_is(&scene.file("v2"));
     }
+}
+
+#[test]
+fn blocks_that_rot_after_they_have_come_are_fetched_again_and_then_need_no_supply() {
+    let scene = Scene::new();
+    let export = scene.export("v1 --fill never --retry-for 3s");
+    export.reading([at(3)]).succeeds();
+    disk::patch(&files_in(&scene.paris, "clusters")[0], at(3).start, b"rot");
+    wait_until("it to be mended", || export.reading([at(3)]).run().status.success());
+    scene.relay.go_down();
+    export.reading([at(3)]).succeeds();
+    scene.relay.restore();
+    wait_until("all to be read", || Export::comparing(&export.url, &scene.file("v1")).run().status.success());
+}
+
+#[test]
+fn two_exports_of_one_image_take_turns_and_neither_counts_as_a_failure() {
+    let scene = Scene::new();
+    let _daemon = scene.paris.daemon().args(["--keep-partial", "1s"]).start();
+    let first = scene.export("v1 --fill never");
+    first.reading([at(3)]).succeeds();
+    let second = Export::start(&agent(&scene.paris, "nbd v1 --socket second.sock --fill never"));
+    wait_until("both to rest", || second.log().contains("nothing more is wanted"));
+    let before = scene.fetched();
+    first.reading([at(20)]).succeeds();
+    second.reading([at(3), at(20)]).succeeds();
+    assert!(scene.fetched() - before < MIB);
+    assert!(!scene.fleet.tracker.log().contains("WARN"), "{}", scene.fleet.tracker.log());
 }

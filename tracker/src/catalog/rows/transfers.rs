@@ -135,6 +135,11 @@ impl Stored for Transfer {
 }
 
 impl Transfer {
+    /// It is an export's, which fetches only what that asks for, and ends it when that has enough.
+    pub(crate) fn is_on_demand(&self) -> bool {
+        self.order.requires.has(blockferry_model::hello::ON_DEMAND)
+    }
+
     pub(crate) fn relays_of(&self, source: LibraryId) -> impl DoubleEndedIterator<Item = &Relayed> {
         self.relays.iter().filter(move |relayed| relayed.source == source)
     }
