@@ -80,7 +80,7 @@ chaos: setup-test build
 demo: setup-demo build
 	@$(SCRIPTS)/demo $(TARGET)/release
 
-BENCH = PYTHONPATH=$(abspath $(TARGET)/python) PATH="$$PATH:$(abspath $(TARGET)/bita/bin)" $(TARGET)/release/bench \
+BENCH = PYTHONPATH=$(abspath $(TARGET)/python) PATH="$$PATH:$(abspath $(TARGET)/bita/bin):$(abspath $(TARGET)/qemu/bin)" $(TARGET)/release/bench \
 	--binaries $(TARGET)/release --corpus $(CORPUS) --docs docs/performance.md
 
 # BENCH_OPTIONS=--help shows how to run only a part.

@@ -39,7 +39,7 @@ use crate::{
     placing::place_all,
     planner::Planner,
     prepare::prepare,
-    stride::Stride,
+    stride::{Round, Stride},
     supply::{Bases, Mode, Supply},
     workers::Workers,
 };
@@ -124,12 +124,19 @@ impl Attempt<'_> {
                 (self.demands.next_round(assembly, stride).await, CancellationToken::new());
             let wanted =
                 RangeSet::from_iter(inflow.outstanding.borrow().intersection(&assembly.awaited(&spans)));
-            let (began, fetching) =
-                (Instant::now(), self.fetch_all(inflow, &wanted, priority, &mut supplies, &given_up));
+            let (began, hurries) = (Instant::now(), self.demands.hurries());
+            let fetching = self.fetch_all(inflow, &wanted, priority, &mut supplies, &given_up);
             let (mut lost, failed) =
                 tokio::try_join!(fetching, place_all(inflow, spans, self.demands, &given_up))?;
-            if priority == Priority::Background && !wanted.is_empty() && lost.is_empty() {
-                stride = stride.next(count(&wanted), began.elapsed(), *inflow.shortest_wait.lock());
+            if priority != Priority::Background {
+                stride = stride.after_a_miss();
+            } else if !wanted.is_empty() && lost.is_empty() {
+                stride = stride.after(Round {
+                    fetched: count(&wanted),
+                    took: began.elapsed(),
+                    wait: *inflow.shortest_wait.lock(),
+                    kept_a_reader_waiting: self.demands.hurries() > hurries,
+                });
             }
             if lost.is_empty() && !failed.is_empty() {
                 lost.extend(self.repair(inflow, failed, &mut supplies).await?);

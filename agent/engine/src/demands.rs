@@ -39,6 +39,8 @@ pub(crate) struct Demands {
 struct Board {
     open: BTreeMap<u64, (Priority, Vec<Extent>)>,
     next_number: u64,
+    /// How many urgent demands there have been.
+    hurries: u64,
     /// What the attempt that is under way has put together.
     assembly: Option<Arc<Assembly>>,
     /// Counts the times that blocks have come to lie elsewhere than was planned.
@@ -57,6 +59,7 @@ impl Demands {
         let mut board = self.board.lock();
         let number = board.next_number;
         board.next_number += 1;
+        board.hurries += u64::from(priority == Priority::Urgent);
         board.open.insert(number, (priority, extents));
         self.changed.notify_waiters();
         Demand { demands: self, number }
@@ -76,6 +79,10 @@ impl Demands {
             .await;
     }
 
+    pub(crate) fn hurries(&self) -> u64 {
+        self.board.lock().hurries
+    }
+
     /// Waits for something to do, and gives the spans of the next round in order.
     pub(crate) async fn next_round(&self, assembly: &Assembly, stride: Stride) -> (Priority, Vec<usize>) {
         let round = |board: &Board, priority| {
@@ -85,7 +92,7 @@ impl Demands {
             let (mut spans, mut to_fetch, mut in_all) = (BTreeSet::new(), 0, 0);
             for span in lacking.flatten() {
                 if priority == Priority::Background
-                    && (to_fetch >= stride.to_fetch || in_all >= Stride::IN_ALL)
+                    && (to_fetch >= stride.blocks_to_fetch() || in_all >= Stride::IN_ALL)
                 {
                     break;
                 }

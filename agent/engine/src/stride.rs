@@ -8,29 +8,48 @@ const SHORTEST: Duration = Duration::from_millis(300);
 const LONGEST: Duration = Duration::from_secs(2);
 const FIRST_BLOCKS: u64 = 64;
 const MOST_BLOCKS: u64 = 16_384;
+/// A reader that waits for the background work itself gains from a busy link, and not from short rounds.
+const MOST_STRETCH: u64 = 4;
 
-/// In blocks.
 #[derive(Clone, Copy)]
 pub(crate) struct Stride {
-    pub(crate) to_fetch: u64,
+    blocks: u64,
+    stretch: u64,
+}
+
+/// How a round of background work went.
+pub(crate) struct Round {
+    pub(crate) fetched: u64,
+    pub(crate) took: Duration,
+    /// From a request to its first bytes.
+    pub(crate) wait: Duration,
+    pub(crate) kept_a_reader_waiting: bool,
 }
 
 impl Stride {
-    pub(crate) const FIRST: Self = Self { to_fetch: FIRST_BLOCKS };
-    /// With those that are here already, and only need checking.
+    pub(crate) const FIRST: Self = Self { blocks: FIRST_BLOCKS, stretch: 1 };
+    /// With the blocks that are here already, and only need checking.
     pub(crate) const IN_ALL: u64 = MOST_BLOCKS;
 
-    /// After a round that `fetched` so many blocks. It grows slowly, since the next may compress far less.
-    pub(crate) fn next(self, fetched: u64, took: Duration, wait: Duration) -> Self {
-        let share =
-            wait.saturating_mul(WAITS).clamp(SHORTEST, LONGEST).as_secs_f64() / took.as_secs_f64().max(0.001);
-        let fitting = (fetched as f64 * share) as u64;
-        let to_fetch = if share < 1.0 {
-            fitting.max(self.to_fetch / 4)
-        } else {
-            fitting.clamp(self.to_fetch, 2 * self.to_fetch)
-        };
-        Self { to_fetch: to_fetch.clamp(1, MOST_BLOCKS) }
+    pub(crate) fn blocks_to_fetch(self) -> u64 {
+        self.blocks * self.stretch
+    }
+
+    /// It grows slowly, since the next round may compress far less.
+    pub(crate) fn after(self, round: Round) -> Self {
+        let aim = round.wait.saturating_mul(WAITS).clamp(SHORTEST, LONGEST);
+        let fitting = round.fetched as f64 * aim.div_duration_f64(round.took.max(Duration::from_millis(1)));
+        let least = if round.took > aim { self.blocks / 4 } else { self.blocks };
+        let most_stretch = if round.kept_a_reader_waiting { MOST_STRETCH } else { 1 };
+        Self {
+            blocks: (fitting as u64).clamp(least, 2 * self.blocks).clamp(1, MOST_BLOCKS),
+            stretch: most_stretch.min(LONGEST.div_duration_f64(aim) as u64),
+        }
+    }
+
+    /// A reader has needed what the background work did not bring.
+    pub(crate) fn after_a_miss(self) -> Self {
+        Self { stretch: 1, ..self }
     }
 }
 
@@ -38,24 +57,30 @@ impl Stride {
 mod tests {
     use super::*;
 
+    /// The stride that rounds settle at, and how long one then takes.
+    fn settled(blocks_a_second: f64, wait: f64, kept_a_reader_waiting: bool) -> (Stride, f64) {
+        let time = |stride: Stride| wait + stride.blocks_to_fetch() as f64 / blocks_a_second;
+        let step = |stride: Stride, _| {
+            let [took, wait] = [time(stride), wait].map(Duration::from_secs_f64);
+            stride.after(Round { fetched: stride.blocks_to_fetch(), took, wait, kept_a_reader_waiting })
+        };
+        let stride = (0..20).fold(Stride::FIRST, step);
+        (stride, time(stride))
+    }
+
     #[test]
     fn rounds_settle_where_the_link_is_mostly_busy_and_a_reader_waits_little() {
-        for (blocks_a_second, wait) in
-            [(30.0, 0.1), (300.0, 0.1), (3000.0, 0.1), (3000.0, 0.001), (3000.0, 0.4)]
-        {
-            let time = |stride: Stride| wait + stride.to_fetch as f64 / blocks_a_second;
-            let step = |stride: Stride, _| {
-                stride.next(
-                    stride.to_fetch,
-                    Duration::from_secs_f64(time(stride)),
-                    Duration::from_secs_f64(wait),
-                )
-            };
-            let took = time((0..20).fold(Stride::FIRST, step));
-            assert!(
-                wait / took < 0.3 && took < 1.1 * f64::max(0.3, 4.0 * wait),
-                "{blocks_a_second}, {wait}: {took}"
-            );
+        for (rate, wait) in [(30.0, 0.1), (300.0, 0.1), (3000.0, 0.1), (3000.0, 0.001), (3000.0, 0.4)] {
+            let (_, took) = settled(rate, wait, false);
+            assert!(wait / took < 0.3 && took < 1.1 * f64::max(0.3, 4.0 * wait), "{rate}, {wait}: {took}");
         }
+    }
+
+    #[test]
+    fn rounds_that_a_reader_follows_keep_the_link_busy_until_it_misses() {
+        let (stride, took) = settled(300.0, 0.1, true);
+        assert!((1.2..2.0).contains(&took), "{took}");
+        assert!(stride.after_a_miss().blocks_to_fetch() <= 120);
+        assert!(settled(300.0, 0.45, true).1 <= LONGEST.as_secs_f64());
     }
 }

@@ -130,7 +130,8 @@ fn rates(bench: &Bench) {
     let at_random = |depth: usize| {
         move |url: &str| {
             // A step of a prime number of blocks visits them all, and never two neighbours in a row.
-            let window = format!("driver=raw,offset={start},size={length},file.driver=nbd,file.filename={url}");
+            let window =
+                format!("driver=raw,offset={start},size={length},file.driver=nbd,file.filename={url}");
             let sizes = [("-c", RANDOM_READS), ("-d", depth), ("-s", BLOCK), ("-S", 7919 * BLOCK)];
             Program::new("qemu-img")
                 .args(["bench", "--image-opts", &window])
