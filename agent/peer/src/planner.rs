@@ -1,6 +1,9 @@
 //! The tracker, as the engine's planner for one transfer.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering::Relaxed},
+};
 
 use async_trait::async_trait;
 use blockferry_common::net::Meter;
@@ -13,7 +16,7 @@ use blockferry_model::{
 };
 use parking_lot::Mutex;
 
-use crate::{client::Tracker, fetch::Peer, link::Links, registrar::Registrar};
+use crate::{client::Tracker, fetch::Peer, link::Links, registrar::Registrar, spool::Spooling};
 
 pub struct TrackerPlanner<'a> {
     transfer: TransferId,
@@ -23,6 +26,8 @@ pub struct TrackerPlanner<'a> {
     tracker: Tracker,
     has_planned: AtomicBool,
     meters: Mutex<Vec<Meter>>,
+    /// That of the latest link, which it outlives.
+    spooling: Mutex<Option<Arc<Spooling>>>,
 }
 
 impl<'a> TrackerPlanner<'a> {
@@ -36,6 +41,7 @@ impl<'a> TrackerPlanner<'a> {
             tracker,
             has_planned: AtomicBool::new(false),
             meters: vec![meter].into(),
+            spooling: Mutex::default(),
         }
     }
 
@@ -63,6 +69,7 @@ impl Planner for TrackerPlanner<'_> {
     async fn supply(&self, plan: &Plan, source: &Source) -> Result<Box<dyn Supply>> {
         let link = self.links.with_source(self.transfer, plan.attempt, source).await?;
         self.meters.lock().extend(link.meter.clone());
-        Ok(Box::new(Peer::new(link, plan.image, &self.links.spools)))
+        let spooling = self.spooling.lock().insert(self.links.spools.for_plan(plan).into()).clone();
+        Ok(Box::new(Peer::new(link, spooling)))
     }
 }

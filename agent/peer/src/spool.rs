@@ -6,7 +6,7 @@ use std::{
     collections::HashMap,
     fs::File,
     os::unix::fs::FileExt,
-    sync::{Arc, Weak},
+    sync::{Arc, OnceLock, Weak},
 };
 
 use blockferry_host::task::blocking;
@@ -16,6 +16,7 @@ use blockferry_model::{
     delivery::{Effort, Level},
     failure::{Kind, Result},
     ids::ImageId,
+    plan::Plan,
     runs::Runs,
 };
 use blockferry_proto::Chunk;
@@ -35,6 +36,15 @@ pub(crate) struct Question {
 pub(crate) struct Spools {
     patches: Arc<Patches>,
     open: Mutex<HashMap<ImageId, Weak<Spool>>>,
+}
+
+/// One link's spool. Other sites find it for as long as this lasts, which is until the image has been proved.
+pub(crate) struct Spooling {
+    spools: Arc<Spools>,
+    image: ImageId,
+    /// The room that the image itself may yet take.
+    data: u64,
+    begun: OnceLock<Arc<Spool>>,
 }
 
 pub(crate) struct Spool {
@@ -65,21 +75,27 @@ impl Spools {
         Self { patches, open: Mutex::default() }
     }
 
-    pub(crate) async fn begin(&self, image: ImageId, question: Option<Question>) -> SpoolWriter {
-        let patches = self.patches.clone();
-        let keep = move |question: Question| {
-            patches.spool(bytes_in(question.wanted.blocks())).map(|file| (question, file))
-        };
-        let spool =
-            Arc::new(Spool { kept: blocking(|| question.and_then(keep)).await, filled: Default::default() });
-        let mut open = self.open.lock();
-        open.retain(|_, spool| spool.strong_count() > 0);
-        open.insert(image, Arc::downgrade(&spool));
-        SpoolWriter(spool)
+    pub(crate) fn for_plan(self: &Arc<Self>, plan: &Plan) -> Spooling {
+        Spooling { spools: self.clone(), image: plan.image, data: plan.data(), begun: OnceLock::new() }
     }
 
     pub(crate) fn of(&self, image: ImageId) -> Option<Arc<Spool>> {
         self.open.lock().get(&image)?.upgrade()
+    }
+}
+
+impl Spooling {
+    pub(crate) async fn begin(&self, question: Option<Question>) -> SpoolWriter {
+        let (patches, data) = (self.spools.patches.clone(), self.data);
+        let keep = move |question: Question| {
+            patches.spool(data + bytes_in(question.wanted.blocks())).map(|file| (question, file))
+        };
+        let spool =
+            Arc::new(Spool { kept: blocking(|| question.and_then(keep)).await, filled: Default::default() });
+        let mut open = self.spools.open.lock();
+        open.retain(|_, spool| spool.strong_count() > 0);
+        open.insert(self.image, Arc::downgrade(&spool));
+        SpoolWriter(self.begun.get_or_init(|| spool).clone())
     }
 }
 
@@ -144,5 +160,52 @@ impl Spool {
         };
         let data = blocking(read).await.map_err(|error| Kind::Interrupted.because(error))?.into();
         Ok(Some(Chunk { data, last, followed: false }))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+
+    use super::*;
+
+    fn question(effort: Effort) -> Question {
+        Question { wanted: Runs::default(), references: Runs::default(), compression: None, effort }
+    }
+
+    /// With a whole parcel of five bytes, and two of the next.
+    async fn begun() -> (SpoolWriter, Arc<Spool>) {
+        let kept = Some((question(Effort::Auto), tempfile::tempfile().unwrap()));
+        let spool = Arc::new(Spool { kept, filled: Default::default() });
+        let writer = SpoolWriter(spool.clone());
+        for (data, last) in [("abc", false), ("de", true), ("fg", false)] {
+            writer.add(&Chunk { data: data.into(), last, followed: false }).await;
+        }
+        (writer, spool)
+    }
+
+    #[tokio::test]
+    async fn chunks_end_where_parcels_do_and_the_answer_only_once_it_is_whole() {
+        let (writer, spool) = begun().await;
+        for (at, data, last) in [(0, "abcd", false), (4, "e", true), (5, "fg", false)] {
+            assert_eq!(
+                spool.chunk(at, 4).await,
+                Ok(Some(Chunk { data: data.into(), last, followed: false }))
+            );
+        }
+        assert!(spool.chunk(7, 4).now_or_never().is_none());
+        writer.finish();
+        drop(writer);
+        assert_eq!(spool.chunk(7, 4).await, Ok(None));
+        assert!(spool.answers(&question(Effort::Auto)) && !spool.answers(&question(Effort::Smallest)));
+    }
+
+    #[tokio::test]
+    async fn one_that_breaks_gives_what_it_has_and_takes_no_new_site() {
+        let (writer, spool) = begun().await;
+        drop(writer);
+        assert!(matches!(spool.chunk(5, 4).await, Ok(Some(_))));
+        assert!(spool.chunk(7, 4).await.unwrap_err().message.contains("lost its own source"));
+        assert!(!spool.answers(&question(Effort::Auto)));
     }
 }

@@ -16,7 +16,7 @@ use super::Session;
 use crate::{
     agent::Agent,
     depots::Wanted,
-    nbd::{Door, Feeder, Fill, Orders, Policy, Sole, Supplier},
+    nbd::{BootOrders, BootPolicy, Door, Feeder, Fill, Sole, Supplier},
     trust::TrustOptions,
 };
 
@@ -56,7 +56,7 @@ pub(super) struct Nbd {
 
     /// What to do about the order in which boots read the image
     #[arg(long, value_name = "HOW", default_value = "auto")]
-    boot_order: Policy,
+    boot_order: BootPolicy,
 
     /// Use at most this much of the link, such as 50Mbit, 5MB or 5MiB/s
     #[arg(long, value_name = "RATE")]
@@ -78,7 +78,8 @@ impl Nbd {
             Supplier::Tracker(_) => (Some(session.tracker.clone()), Vec::new()),
             Supplier::Depots(depots, _) => (None, depots.all.clone()),
         };
-        let orders = Orders { boots: agent.library.boots.clone(), tracker, depots, policy: self.boot_order };
+        let orders =
+            BootOrders { boots: agent.library.boots.clone(), tracker, depots, policy: self.boot_order };
         let feeder = Feeder::new(&agent, supplier, image, self.fill, self.limit, session.retry_for);
         let serve = async {
             feeder.ready().await?;

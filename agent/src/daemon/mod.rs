@@ -2,8 +2,10 @@
 
 mod capacity;
 mod follower;
+mod heartbeats;
 mod links;
 mod monitor;
+mod options;
 pub(crate) mod renewal;
 mod rules;
 mod upkeep;
@@ -11,14 +13,13 @@ mod upkeep;
 use std::{
     collections::{BTreeSet, HashSet},
     convert::Infallible,
-    num::NonZero,
     sync::Arc,
     time::Duration,
 };
 
 use backon::BackoffBuilder;
 use blockferry_common::net::Pacer;
-use blockferry_host::{queue::DEFAULT_AT_ONCE, task::Blocking};
+use blockferry_host::queue::DEFAULT_AT_ONCE;
 use blockferry_library::{KEEP_PARTIAL, Lock, Purpose};
 use blockferry_model::{
     address::Url,
@@ -28,15 +29,15 @@ use blockferry_model::{
     hello::FLEET,
     ids::TransferId,
     names::TagName,
-    release::MOST_REFUSALS,
 };
-use blockferry_peer::{Followed, SiteService, backoff};
+use blockferry_peer::{SiteService, backoff};
 use blockferry_proto::{Heartbeat, hello, job, site_server::SiteServer, status, status::failure_of};
 use capacity::CapacityOptions;
 pub(crate) use follower::{FollowOptions, Follower};
 use futures::{StreamExt, stream};
 use links::LinkWatch;
 use monitor::Monitor;
+pub use options::DaemonOptions;
 use parking_lot::Mutex;
 use rules::Rules;
 use tokio::sync::{Notify, mpsc, watch};
@@ -47,62 +48,15 @@ use uuid::Uuid;
 use crate::{
     agent::{Agent, Duties},
     chores,
-    export::SiteForm,
-    nbd::ShelfOptions,
     retry::Patience,
     shell::Script,
     transfer::{Hook, Reporter, Unfinished},
-    trust::TrustOptions,
 };
 
-const HEARTBEAT_EVERY: Duration = Duration::from_secs(5);
 const CHORES_AT_ONCE: usize = 4;
 const MOST_WAITING_CHORES: usize = 1024;
 /// How long a removal that was asked for elsewhere waits for transfers, and its outcome for the tracker.
 const CHORE_PATIENCE: Duration = Duration::from_secs(5 * 60);
-
-/// The options that both daemons take.
-#[derive(clap::Args)]
-pub struct DaemonOptions {
-    /// A shell command that takes over each delivered disk, named by FERRY_IMAGE_PATH, FERRY_IMAGE_UUID and
-    /// FERRY_IMAGE_NAME. The push waits for it, and fails if it does
-    #[arg(long, value_name = "COMMAND")]
-    on_available: Option<String>,
-
-    /// A shell command to run whenever a tag's path has moved, rollbacks included. It also has FERRY_TAG,
-    /// FERRY_IMAGE_LABELS, FERRY_OLD_IMAGE_UUID and FERRY_OLD_IMAGE_PATH. A roll-out waits for it, and fails if it does
-    #[arg(long, value_name = "COMMAND")]
-    on_move: Option<String>,
-
-    /// Kill either command, with all that it has started, after this long
-    #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = rules::parse_period)]
-    hook_timeout: Duration,
-
-    /// The form of the disks that are delivered from now on. Any but raw needs qemu-utils
-    #[arg(long, value_name = "FORM", default_value = "raw")]
-    form: SiteForm,
-
-    /// How long to keep what an interrupted transfer brought [default: 24h]
-    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
-    keep_partial: Option<Duration>,
-
-    /// How many images to receive at once; the rest wait their turn. Four times as many are sent [default: 16]
-    #[arg(long, value_name = "N")]
-    max_transfers: Option<NonZero<u16>>,
-
-    /// Listen beyond loopback without TLS, open to anyone who can reach the address
-    #[arg(long)]
-    pub insecure: bool,
-
-    #[command(flatten)]
-    trust: TrustOptions,
-    #[command(flatten)]
-    capacity: CapacityOptions,
-    #[command(flatten)]
-    rules: Rules,
-    #[command(flatten)]
-    exports: ShelfOptions,
-}
 
 pub struct Daemon {
     agent: Agent,
@@ -282,37 +236,10 @@ impl Daemon {
             url: self.url.as_ref().map(Url::to_string),
             ..Heartbeat::default()
         };
-        let (followed, mut reports) = (self.upkeep.followed.subscribe(), self.links.report.subscribe());
-        reports.mark_changed();
-        let heartbeats = stream::unfold(
-            (followed, reports, heartbeat),
-            |(mut followed, mut reports, heartbeat)| async move {
-                let has_news = tokio::select! {
-                    biased;
-                    changed = reports.changed() => changed.map(|()| true).ok()?,
-                    changed = tokio::time::timeout(HEARTBEAT_EVERY, followed.changed()) => changed.unwrap_or(Ok(())).map(|()| false).ok()?,
-                };
-                let report = has_news.then(|| reports.borrow_and_update().clone().into());
-                let Followed { revision: tags_revision, refusals } = followed.borrow_and_update().clone();
-                let mut refusals = Vec::from_iter(refusals);
-                refusals.sort_by_key(|(_, refusal)| !refusal.firm);
-                let refusals = refusals
-                    .into_iter()
-                    .take(MOST_REFUSALS)
-                    .map(|(tag, refusal)| (tag.to_string(), refusal.into()))
-                    .collect();
-                Some((
-                    Heartbeat { tags_revision, refusals, report, ..heartbeat.clone() },
-                    (followed, reports, heartbeat),
-                ))
-            },
-        );
-        let (directory, capacity) = (self.agent.library.directory.clone(), self.capacity.clone());
-        let heartbeats = heartbeats.then(move |heartbeat| {
-            let capacity = capacity.clone();
-            let free = directory.blocking(move |directory| capacity.measure(&directory.images()));
-            async move { Heartbeat { capacity: free.await.ok().map(Into::into), ..heartbeat } }
-        });
+        let heartbeats =
+            heartbeats::with_news(heartbeat, self.upkeep.followed.subscribe(), self.links.report.subscribe());
+        let heartbeats =
+            heartbeats::with_room(heartbeats, self.agent.library.directory.clone(), self.capacity.clone());
         let answer = self.agent.registrar.tracker().calls().attend(heartbeats).await.map_err(failure_of)?;
         if !self.follows.is_empty() {
             hello::heard(answer.metadata())

@@ -70,7 +70,7 @@ impl<'a> Feeder<'a> {
     pub(crate) async fn run(&self) -> Failure {
         let (mut has_work, mut pauses, mut told) =
             (!self.take_up_what_is_here().await, backoff().build(), None);
-        let began = Instant::now();
+        let (began, mut has_prepared) = (Instant::now(), false);
         loop {
             if !has_work {
                 let _ = self.line.waiting.subscribe().wait_for(|&waiting| waiting > 0).await;
@@ -89,6 +89,9 @@ impl<'a> Feeder<'a> {
                 && (!matches!(failure.kind, Kind::Interrupted | Kind::Conflict)
                     || began.elapsed() >= self.line.retry_for)
             {
+                if std::mem::replace(&mut has_prepared, true) {
+                    return failure;
+                }
                 if let Err(failure) = self.supplier.prepare(self.agent, failure).await {
                     return failure;
                 }

@@ -14,7 +14,7 @@ mod supplier;
 
 pub(crate) use door::Door;
 pub(crate) use feeder::{Feeder, Fill};
-pub(crate) use orders::{Orders, Policy};
+pub(crate) use orders::{BootOrders, BootPolicy};
 pub(crate) use served::{Served, Sole};
 pub(crate) use shelf::ShelfOptions;
 pub(crate) use supplier::Supplier;

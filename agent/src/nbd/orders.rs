@@ -22,7 +22,7 @@ const LOOK_EVERY: Duration = Duration::from_secs(1);
 const LEAST_SPANS: usize = 8;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-pub(crate) enum Policy {
+pub(crate) enum BootPolicy {
     /// Fetch ahead by the best that is known, and keep a longer one
     Auto,
     /// Use none, and keep this boot's in place of any other
@@ -32,14 +32,14 @@ pub(crate) enum Policy {
 }
 
 #[derive(Clone)]
-pub(crate) struct Orders {
+pub(crate) struct BootOrders {
     pub(crate) boots: Arc<Boots>,
     pub(crate) tracker: Option<Tracker>,
     pub(crate) depots: Vec<Depot>,
-    pub(crate) policy: Policy,
+    pub(crate) policy: BootPolicy,
 }
 
-impl Orders {
+impl BootOrders {
     /// Has the image fetched ahead, and records its boots until it is `stopped`.
     pub(crate) async fn tend(&self, served: &Served, stopped: impl Future<Output = ()>) {
         let (mut stopped, outline) = (pin!(stopped), async { served.view().await.outline().clone() });
@@ -63,7 +63,7 @@ impl Orders {
         image: ImageId,
         outline: impl Future<Output = Arc<Outline>>,
     ) -> (Option<KnownOrder>, Arc<Outline>) {
-        if self.policy != Policy::Auto {
+        if self.policy != BootPolicy::Auto {
             return (None, outline.await);
         }
         let own = self.boots.blocking(move |boots| boots.of(image)).await.unwrap_or_default();
@@ -101,7 +101,7 @@ impl Orders {
         known: Option<KnownOrder>,
         stopped: impl Future<Output = ()>,
     ) {
-        if self.policy == Policy::Ignore {
+        if self.policy == BootPolicy::Ignore {
             return stopped.await;
         }
         let least = known.map_or(

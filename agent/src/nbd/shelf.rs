@@ -23,7 +23,7 @@ use futures::future::{OptionFuture, join_all};
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
-use super::{Door, Orders, Policy, Served};
+use super::{BootOrders, BootPolicy, Door, Served};
 use crate::{agent::Agent, reference::find};
 
 const ASK_FOR: Duration = Duration::from_secs(10);
@@ -113,8 +113,12 @@ impl Shelf {
         let (outline, recorder, mut views) =
             (served.view().await.outline().clone(), served.recorder.clone(), served.view.subscribe());
         let tracker = self.registrar.as_ref().map(|registrar| registrar.tracker().clone());
-        let orders =
-            Orders { boots: self.library.boots.clone(), tracker, depots: Vec::new(), policy: Policy::Auto };
+        let orders = BootOrders {
+            boots: self.library.boots.clone(),
+            tracker,
+            depots: Vec::new(),
+            policy: BootPolicy::Auto,
+        };
         // The receiver holds the view's leases, so it is apart from what may wait for the tracker.
         let closed = tokio::spawn(async move { while views.changed().await.is_ok() {} });
         tokio::spawn(async move {

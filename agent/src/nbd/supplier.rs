@@ -59,7 +59,7 @@ impl Supplier {
             Order { effort: Effort::Fast, ..order },
         );
         let brought = tokio::select! {
-            claim = agent.receiver.bring(order, transfer.0, transfer.1, &planner) => claim.map(drop),
+            claim = agent.receiver.run(order, transfer.0, transfer.1, &planner) => claim.map(drop),
             failure = stopped => Err(failure),
         };
         planner.warnings().into_iter().for_each(|warning| agent.library.directory.warn_once(warning));

@@ -72,8 +72,7 @@ impl Receiver {
                 .for_each(|failure| tracing::info!("cannot build the staged image: {failure}"));
         }
         let planner = DepotPlanner::new(depots.all.clone(), self.library.clone(), order);
-        let (mut brought, progress) =
-            (pin!(self.bring(order, &transfer, form, &planner)), transfer.progress());
+        let (mut brought, progress) = (pin!(self.run(order, &transfer, form, &planner)), transfer.progress());
         let claim = loop {
             match tokio::time::timeout(SHOW_EVERY, &mut brought).await {
                 Ok(claim) => break claim,

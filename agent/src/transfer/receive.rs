@@ -113,7 +113,7 @@ impl Receiver {
         let releases = self.registrar.offered(image).await?;
         self.registrar.admit(image, releases.clone()).await?;
         let announced = async {
-            let claim = self.bring(order, transfer, form, &planner).await?;
+            let claim = self.run(order, transfer, form, &planner).await?;
             match postpone.filter(|_| transfer.receipt().missing > SLOW_TO_SETTLE) {
                 Some(postpone) => postpone(self.registrar.postpone(image)),
                 None => self.registrar.announce(image, &Pacer::default()).await?,
@@ -146,7 +146,7 @@ impl Receiver {
     }
 
     /// Has the engine run a [`Self::transfer`], and makes the file of that form.
-    pub(crate) async fn bring(
+    pub(crate) async fn run(
         &self,
         order: Order,
         transfer: &Transfer,

@@ -19,7 +19,7 @@ const FEATURES: [&str; 7] = [
     // Transfers to one site can ask the tracker what they have in common.
     "overlap",
     // A source can answer with parcels, which match approximately and unpack streams.
-    "parcels",
+    PARCELS,
     // A tracker keeps signed releases, and a site can check them.
     RELEASES,
     // A site can join the two ends of a link, and a destination can ask for that.
@@ -29,6 +29,7 @@ const FEATURES: [&str; 7] = [
     // A source keeps its work between short requests, and a tracker keeps boot orders.
     ON_DEMAND,
 ];
+pub const PARCELS: &str = "parcels";
 pub const ON_DEMAND: &str = "on-demand";
 pub const FLEET: &str = "fleet";
 pub const RELEASES: &str = "releases";

@@ -24,7 +24,7 @@ pub use typed::Typed;
 
 use crate::net::{AuthorityId, Credentials, Dialer, enrollment::Pipeline};
 
-pub const DEFAULT_TRACKER: &str = "http://127.0.0.1:7420";
+const DEFAULT_TRACKER: &str = "http://127.0.0.1:7420";
 
 /// The options that both programs take, before or after any subcommand.
 #[derive(clap::Args)]

@@ -12,16 +12,18 @@ use rustls::{
 };
 use tokio::sync::watch;
 
-use super::{AuthorityId, Identity, clock::AtAnyTime, party, party::Anchor, pem};
+use super::{
+    AuthorityId, Identity,
+    clock::AtAnyTime,
+    party::{self, Anchor, HTTP_2},
+    pem,
+};
 
 /// The host name in the tracker's certificate. Certificates name parties, not machines, so any address,
 /// port forward or proxy that reaches a party will do.
 pub const TRACKER_HOST: &str = "tracker.blockferry.invalid";
 /// The host name in the certificate of whoever may serve a site.
 pub const SITE_HOST: &str = "site.blockferry.invalid";
-
-/// Its name in a TLS handshake.
-pub(super) const HTTP_2: &[u8] = b"h2";
 
 #[derive(Clone)]
 pub struct Credentials {

@@ -6,7 +6,7 @@ use rustls::{AlertDescription::CertificateExpired, Error::AlertReceived, server:
 use tokio::net::TcpStream;
 use tokio_rustls::LazyConfigAcceptor;
 
-use super::{Accepted, Credentials, Identity, Meter, Peer, clock, credentials::HTTP_2, pulse::Pulse};
+use super::{Accepted, Credentials, Identity, Meter, Peer, clock, party::HTTP_2, pulse::Pulse};
 
 const TLS_HANDSHAKE: u8 = 0x16;
 

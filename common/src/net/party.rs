@@ -18,7 +18,8 @@ use rustls::{
     version::TLS13,
 };
 
-use super::credentials::HTTP_2;
+/// Its name in a TLS handshake.
+pub(super) const HTTP_2: &[u8] = b"h2";
 
 /// The fingerprint of an authority: the SHA-256 of its certificate. It is no secret.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -122,7 +122,8 @@ impl Relay {
         self.wire.schedule(bytes, Mishap::Cut);
     }
 
-    /// Goes silent when this many more bytes have been delivered, which holds a transfer at that point.
+    /// When this many more bytes have been delivered, it delivers nothing until it is restored, not even a close. That
+    /// holds a transfer at that point.
     pub fn go_silent_after(&self, bytes: u64) {
         self.wire.schedule(bytes, Mishap::Silence);
     }
@@ -141,11 +142,6 @@ impl Relay {
     /// Whether the last of the four above has yet to happen.
     pub fn is_armed(&self) -> bool {
         self.wire.is_armed()
-    }
-
-    /// Delivers nothing, not even a close, on old connections or new, until it is restored.
-    pub fn go_silent(&self) {
-        self.wire.set(Condition::Silent);
     }
 
     /// Cuts, and closes each new connection at once, until it is restored.

@@ -19,7 +19,7 @@ use blockferry_model::{
 use super::{
     fleet,
     handle::Catalog,
-    orders, rollouts,
+    orders, rollout_rows, rollouts,
     rows::{Enlisted, Errands, Spreading, State, Transfer},
     sites,
     transaction::Transaction,
@@ -44,7 +44,7 @@ pub(crate) struct Round {
 /// Looks at the whole fleet, and then makes each change as a step of its own, which is dropped if another tracker came first.
 pub(crate) fn conduct(catalog: &Catalog) -> Result<Round> {
     let seen = catalog.read(|txn| {
-        let rollouts = rollouts::under_way(txn)?;
+        let rollouts = rollout_rows::under_way(txn)?;
         let is_owed = !(txn.first::<Enlisted>(1)?.is_empty() && txn.first::<Errands>(1)?.is_empty());
         let is_followed = txn.all::<Report>()?.iter().any(|(_, report)| !report.follows.is_empty());
         let has_work = is_owed || is_followed || !rollouts.is_empty();

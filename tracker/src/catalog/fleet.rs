@@ -14,7 +14,7 @@ use blockferry_proto::{NamedImage, Posting};
 
 use super::{
     rows::{Enlisted, Errands, HoldingsRow, ImageRow, LibraryRow, TagRow},
-    sites, tags,
+    sites, tag_rows,
     transaction::Transaction,
 };
 use crate::fleet::{Site, Sites};
@@ -139,7 +139,7 @@ pub(crate) fn postings(txn: &mut Transaction, only: Option<&TagName>) -> Result<
         }
     }
     match only {
-        Some(tag) if postings.is_empty() && !rows.contains_key(tag) => Err(tags::unknown(tag)),
+        Some(tag) if postings.is_empty() && !rows.contains_key(tag) => Err(tag_rows::unknown(tag)),
         _ => Ok(postings),
     }
 }

@@ -11,7 +11,7 @@ use uuid::Uuid;
 
 use super::{
     rows::{ChoreRow, Transfer},
-    tags,
+    tag_rows,
     transaction::Transaction,
 };
 
@@ -32,7 +32,7 @@ impl Jobs {
 }
 
 pub(crate) fn all(txn: &mut Transaction) -> Result<Jobs> {
-    let mut jobs = Jobs { tags_revision: tags::revision(txn)?, ..Jobs::default() };
+    let mut jobs = Jobs { tags_revision: tag_rows::revision(txn)?, ..Jobs::default() };
     txn.for_each(|id: TransferId, transfer: Transfer| {
         for &library in transfer.sources.iter().chain([&transfer.destination.id]) {
             if let Some((job, round)) = of_library(&transfer, id, library, true) {

@@ -12,7 +12,7 @@ use blockferry_model::{
 
 use super::{
     handle::Catalog,
-    moves::{self, TagRequest},
+    move_requests::{self, TagRequest},
     rows::{PendingMove, PendingMoves, stored_size},
     transaction::Transaction,
 };
@@ -28,7 +28,7 @@ pub(crate) fn note(catalog: &Catalog, request: &TagRequest, is_coming: bool) -> 
         let image = request.image.filter(|_| is_coming);
         if let Some(image) = image {
             let before = txn.get(&request.tag)?;
-            moves::check(txn, request, image, before.as_ref())?;
+            move_requests::check(txn, request, image, before.as_ref())?;
         }
         let coming =
             |image| PendingMove { image, lapses: Timestamp::now() + LASTS, release: request.release.clone() };

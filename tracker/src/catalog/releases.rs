@@ -12,7 +12,7 @@ use blockferry_model::{
 use blockferry_release::{fingerprint, signer};
 
 use super::{
-    moves::{self, TagRequest},
+    move_requests::{self, TagRequest},
     rows::{DeletedTag, ImageRow, Reach, TagRow},
     transaction::Transaction,
 };
@@ -59,7 +59,7 @@ pub(crate) fn subject(
     with_earlier: bool,
 ) -> Result<(Root, Option<Release>)> {
     let row = txn.get::<TagRow>(tag)?;
-    let (to, ImageRow { root, .. }) = moves::target(txn, tag, image, row.as_ref(), at)?;
+    let (to, ImageRow { root, .. }) = move_requests::target(txn, tag, image, row.as_ref(), at)?;
     let history = if image.is_none() || with_earlier { txn.all_under::<TagMove>(tag)? } else { Vec::new() };
     Ok((
         root,

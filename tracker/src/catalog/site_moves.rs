@@ -10,15 +10,14 @@ use blockferry_model::{
 };
 
 use super::{
-    moves,
     rows::{Enlisted, Reach, TagRow},
-    tags,
+    tag_rows,
     transaction::Transaction,
 };
 
 /// The image that a rollback at these sites names, which must be the same for all.
 pub(super) fn earlier(txn: &mut Transaction, tag: &TagName, sites: &[SiteName]) -> Result<ImageId> {
-    let history = tags::history(txn, tag)?;
+    let history = tag_rows::history(txn, tag)?;
     let earlier = |site| {
         let image = rollback_at(&history, site);
         image.ok_or_else(|| {
@@ -44,9 +43,9 @@ pub(super) fn record(
     let before = txn.get::<TagRow>(tag)?;
     let keep = |reach: Reach| Some(Reach { sites: reach.sites.without(&named)?, ..reach });
     let mut reaches = Vec::from_iter(before.iter().flat_map(TagRow::standing).filter_map(keep));
-    let mut row = moves::row_or_new(txn, tag, before, *to)?;
+    let mut row = tag_rows::row_or_new(txn, tag, before, *to)?;
     let signed = release.as_ref().map(|_| row.moves);
-    moves::append(txn, &mut row, &TagMove { sites: named.clone(), ..moved.clone() }, request);
+    tag_rows::append(txn, &mut row, &TagMove { sites: named.clone(), ..moved.clone() }, request);
     row.set_at = moved.at.max(row.set_at);
     row.released = release.iter().map(|release| release.statement.number).fold(row.released, u64::max);
     reaches.push(Reach { sites: named, image: *to, set_at: row.set_at, signed });

@@ -56,9 +56,7 @@ pub(super) fn choose(
         // All the sites behind it would turn to the same few holders at once. They are given new senders instead.
         if !holds {
             let site = picked.name.site;
-            return Err(
-                Kind::Interrupted.because(format!("{site} was to pass the image on, and did not get it"))
-            );
+            return Err(Kind::Interrupted.because(format!("{site} was to pass the image on, and cannot")));
         }
     }
     let live =

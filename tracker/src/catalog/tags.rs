@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use blockferry_model::{
-    failure::{Failure, Kind, Result},
+    failure::Result,
     holding::{Holdings, LibraryName},
     names::{SiteName, TagName},
     release::Refusal,
@@ -13,23 +13,11 @@ use blockferry_model::{
 
 use super::{
     fleet, holdings, releases,
-    rows::{DeletedTag, JointMoves, LibraryRow, Reach, TagRow, TagsRevision},
+    rows::{DeletedTag, JointMoves, LibraryRow, Reach, TagRow},
     sites,
+    tag_rows::{history, unknown},
     transaction::Transaction,
 };
-
-pub(crate) fn revision(txn: &mut Transaction) -> Result<u64> {
-    Ok(txn.get::<TagsRevision>(&())?.unwrap_or_default().0)
-}
-
-pub(super) fn unknown(tag: &TagName) -> Failure {
-    Kind::NotFound.because(format!("there is no tag {tag}"))
-}
-
-/// Oldest first.
-pub(super) fn history(txn: &mut Transaction, tag: &TagName) -> Result<Vec<TagMove>> {
-    Ok(txn.all_under::<TagMove>(tag)?.into_iter().map(|(_, moved)| moved).collect())
-}
 
 /// One tag or all, with their histories. One that has been deleted is given as it last was.
 pub(crate) fn with_history(

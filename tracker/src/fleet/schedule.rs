@@ -99,7 +99,7 @@ pub(crate) fn assign<'a>(
             origins.entry(image).or_insert_with(|| holders.map(|(name, _)| (name.clone(), 0)).collect());
         let (carriers, forwarded_to) = carriers.entry(image).or_insert_with(|| {
             let carriers = carriers_of(image, sites, &kinds);
-            let kinds = BTreeSet::from_iter(carriers.iter().filter_map(|carrier| carrier.supply.kind()));
+            let kinds = BTreeSet::from_iter(carriers.iter().filter_map(|carrier| carrier.stance.kind()));
             (carriers, kinds)
         });
         let errand = site.errands.get(&image);
@@ -130,9 +130,9 @@ pub(crate) fn assign<'a>(
         let best = near.iter().map(|carrier| rank(carrier)).max();
         near.retain(|carrier| Some(rank(carrier)) == best);
         let load = |source| loads.get(&source).copied().unwrap_or(0);
-        let turn = |other: &&Carrier<'a>| match (other.supply, load(Some(other.name))) {
-            (Supply::Holds, load @ ..SENDS_AT_ONCE) => Some((load >= FORWARDS_AT_ONCE, 0, load)),
-            (Supply::Forwards { to, hops }, load @ ..FORWARDS_AT_ONCE) if Some(to) == kind => {
+        let turn = |other: &&Carrier<'a>| match (other.stance, load(Some(other.name))) {
+            (Stance::Holds, load @ ..SENDS_AT_ONCE) => Some((load >= FORWARDS_AT_ONCE, 0, load)),
+            (Stance::Forwards { to, hops }, load @ ..FORWARDS_AT_ONCE) if Some(to) == kind => {
                 Some((false, hops, load))
             }
             _ => None,
@@ -154,10 +154,10 @@ pub(crate) fn assign<'a>(
         if is_due || source.is_some() && errand.is_some_and(lacked_source) {
             *loads.entry(source).or_default() += 1;
             source.and_then(|source| sent.get_mut(source)).into_iter().for_each(|count| *count += 1);
-            let supply =
-                kind.filter(|_| source.is_some()).map_or(Supply::Awaits, |to| Supply::Forwards { to, hops });
-            forwarded_to.extend(supply.kind());
-            carriers.push(Carrier { name: &wish.site, site, supply });
+            let stance =
+                kind.filter(|_| source.is_some()).map_or(Stance::Awaits, |to| Stance::Forwards { to, hops });
+            forwarded_to.extend(stance.kind());
+            carriers.push(Carrier { name: &wish.site, site, stance });
             begun.push((wish, source));
         }
     }
@@ -168,11 +168,11 @@ pub(crate) fn assign<'a>(
 struct Carrier<'a> {
     name: &'a SiteName,
     site: &'a Site,
-    supply: Supply,
+    stance: Stance,
 }
 
 #[derive(Clone, Copy)]
-enum Supply {
+enum Stance {
     Holds,
     /// To sites of its own kind. It is so many links from one that holds the image.
     Forwards {
@@ -182,7 +182,7 @@ enum Supply {
     Awaits,
 }
 
-impl Supply {
+impl Stance {
     fn kind(self) -> Option<SiteKind> {
         if let Self::Forwards { to, .. } = self { Some(to) } else { None }
     }
@@ -216,12 +216,12 @@ fn carriers_of<'a>(
         // Only a line that leads to a holder counts, so no site comes to wait for one that waits for it.
         let hops =
             std::iter::successors(Some(site), sender).take(sites.len()).position(|site| site.holds(image));
-        let supply = match (hops, kinds.get(name)) {
-            (Some(0), _) => Supply::Holds,
-            (Some(hops), Some(&to)) => Supply::Forwards { to, hops },
-            _ => running(site).map(|_| Supply::Awaits)?,
+        let stance = match (hops, kinds.get(name)) {
+            (Some(0), _) => Stance::Holds,
+            (Some(hops), Some(&to)) => Stance::Forwards { to, hops },
+            _ => running(site).map(|_| Stance::Awaits)?,
         };
-        Some(Carrier { name, site, supply })
+        Some(Carrier { name, site, stance })
     };
     sites.iter().filter(|(_, site)| site.is_live).filter_map(carrier).collect()
 }

@@ -14,7 +14,7 @@ use blockferry_model::{
 use blockferry_proto::{IsLeasedReply, IsLeasedRequest, SyncReply, SyncRequest, sync_request::Inventory};
 
 use super::shared::SharedCatalog;
-use crate::catalog::{holdings, leases, pending, rollouts, settling, tags};
+use crate::catalog::{holdings, leases, pending, rollout_rows, settling, tag_rows, tags};
 
 pub(super) async fn sync_library(
     catalog: &SharedCatalog,
@@ -44,7 +44,7 @@ pub(super) async fn sync_library(
                 let tags = tags::for_library(txn, &library, &held, &asked, request.with_releases)?;
                 let deleted =
                     tags::deleted(txn, asked.iter().filter(|tag| !tags.contains_key(tag)).collect())?;
-                Ok((tags, deleted, tags::revision(txn)?))
+                Ok((tags, deleted, tag_rows::revision(txn)?))
             })?;
             let tags = tags.into_iter().map(|(tag, pointer)| (tag.to_string(), pointer.into())).collect();
             let deleted = deleted.into_iter().map(|(tag, at)| (tag.to_string(), at.0)).collect();
@@ -63,7 +63,7 @@ pub(super) async fn leased(
         .read(move |txn| {
             let (leased, by_rollout, awaited_by) = (
                 leases::is_leased(txn, &access, &library, image)?,
-                rollouts::awaiting(txn, image)?.into_iter().next(),
+                rollout_rows::awaiting(txn, image)?.into_iter().next(),
                 pending::awaiting(txn, image)?.into_iter().next(),
             );
             Ok(IsLeasedReply {

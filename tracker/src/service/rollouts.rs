@@ -20,8 +20,8 @@ use super::{
 use crate::{
     catalog::{
         fleet,
-        moves::TagRequest,
-        releases,
+        move_requests::TagRequest,
+        releases, rollout_rows,
         rollouts::{self, Action, Proposal},
     },
     fleet::rollout::{Gate, Rollout, Stage},
@@ -129,7 +129,7 @@ pub(super) async fn steer(
 
 pub(super) async fn get(catalog: &SharedCatalog, tag: &str) -> Result<proto::Rollout> {
     let tag = tag.parse()?;
-    describe(catalog, catalog.read(move |txn| rollouts::latest(txn, &tag)).await?).await
+    describe(catalog, catalog.read(move |txn| rollout_rows::latest(txn, &tag)).await?).await
 }
 
 async fn describe(catalog: &SharedCatalog, rollout: Rollout) -> Result<proto::Rollout> {

@@ -20,8 +20,8 @@ use blockferry_proto::{
 use super::shared::SharedCatalog;
 use crate::catalog::{
     fleet,
-    moves::{self, TagRequest},
-    pending, releases, rollouts,
+    move_requests::TagRequest,
+    moves, pending, releases, rollout_rows, tag_rows,
     tags::{self, Reception},
 };
 
@@ -93,7 +93,7 @@ pub(super) async fn point(
     let Some(moved) = made.await? else { return Ok(TagMove::default()) };
     tracing::info!(by = moved.by, "{} names {}", moved.tag, moved.to);
 
-    let (revision, began) = (catalog.read(tags::revision).await?, Instant::now());
+    let (revision, began) = (catalog.read(tag_rows::revision).await?, Instant::now());
     loop {
         let asked = moved.clone();
         let Reception { behind, refused, fetching, exempt } =
@@ -145,7 +145,7 @@ pub(super) async fn releases_of(catalog: &SharedCatalog, request: GetReleasesReq
         .read(move |txn| {
             let pending = pending::awaiting(txn, image)?
                 .into_iter()
-                .chain(rollouts::awaiting(txn, image)?)
+                .chain(rollout_rows::awaiting(txn, image)?)
                 .filter_map(|(_, release)| release.map(Into::into));
             Ok(Releases {
                 pending: pending.collect(),

@@ -7,14 +7,14 @@ use blockferry_model::failure::Kind;
 use super::subject::Subject;
 use crate::catalog::{
     rows::{ImageRow, Transfer},
-    sites, tags,
+    sites, tag_rows,
 };
 
 /// Tells only whether this tracker can read its catalog, so anyone may ask.
 pub(super) async fn health(
     Shared(Subject { catalog, .. }): Shared<Subject>,
 ) -> Result<&'static str, Refusal> {
-    let read = catalog.read(tags::revision).await;
+    let read = catalog.read(tag_rows::revision).await;
     read.map(|_| "ok\n").map_err(|failure| {
         tracing::warn!("the health check failed: {failure}");
         let outdated = catalog.direct().outdated().borrow().clone();

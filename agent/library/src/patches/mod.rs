@@ -62,10 +62,10 @@ impl Patches {
         Ok(PatchLog::new(file, folder))
     }
 
-    /// A file with no name for a patch that is arriving, if there is room for that beside the `bytes` that it brings.
+    /// A file with no name for a patch that is arriving, if there are so many `bytes` to spare.
     pub fn spool(&self, bytes: u64) -> Option<File> {
         let folder = self.manifests.scratch();
-        free_bytes(&folder).ok().filter(|&free| free > LEAST_FREE + 2 * bytes)?;
+        free_bytes(&folder).ok().filter(|&free| free > LEAST_FREE + bytes)?;
         tempfile::tempfile_in(folder).ok()
     }
 

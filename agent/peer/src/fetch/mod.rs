@@ -13,8 +13,7 @@ use blockferry_host::task::blocking;
 use blockferry_model::{
     delivery::{Level, Rate},
     failure::{Failure, Kind, Malformed, Result, required},
-    hello::ON_DEMAND,
-    ids::ImageId,
+    hello::{ON_DEMAND, PARCELS},
     runs::Runs,
 };
 use blockferry_proto::{
@@ -27,10 +26,9 @@ use tokio::sync::watch;
 use crate::{
     frames::{frame_of, offer_message},
     link::{self, DestinationEnd},
-    spool::{Question, SpoolWriter, Spools},
+    spool::{Question, SpoolWriter, Spooling},
 };
 
-const PARCELS: &str = "parcels";
 /// A source chooses its level by what waits for the link, and for a short request that is nothing.
 const SHORT_REQUESTS: Level = Level(9);
 const _: () = assert!(WINDOW as usize <= MOST_BUFFERED);
@@ -39,15 +37,15 @@ pub(crate) struct Peer {
     link: DestinationEnd,
     arrivals: Arrivals,
     /// Where the first answer is to be kept for other sites, until it is asked for.
-    forwarding: Option<(ImageId, Arc<Spools>)>,
+    forwarding: Option<Arc<Spooling>>,
     spool: Option<SpoolWriter>,
     /// The references that the source keeps between short requests.
     listed: Runs,
 }
 
 impl Peer {
-    pub(crate) fn new(link: DestinationEnd, image: ImageId, spools: &Arc<Spools>) -> Self {
-        let forwarding = link.grant.destination_forwards.then(|| (image, spools.clone()));
+    pub(crate) fn new(link: DestinationEnd, spooling: Arc<Spooling>) -> Self {
+        let forwarding = link.grant.destination_forwards.then_some(spooling);
         Self { link, arrivals: Arrivals::default(), forwarding, spool: None, listed: Runs::default() }
     }
 }
@@ -70,12 +68,12 @@ impl Supply for Peer {
         };
         let whole = whole.filter(|_| self.link.hello.features.has(PARCELS));
         let (listed, references) = references.unwrap_or_default();
-        if let Some((image, spools)) = self.forwarding.take() {
+        if let Some(spooling) = self.forwarding.take() {
             // An offer stands in for images that this source lacks. The next sites get a smaller patch from here.
             let effort = whole.as_ref().filter(|_| mode == request::Mode::Delta).map(|whole| whole.effort);
             let question =
                 |effort| Question { wanted: wanted.clone(), references: listed.clone(), compression, effort };
-            self.spool = Some(spools.begin(image, effort.map(question)).await);
+            self.spool = Some(spooling.begin(effort.map(question)).await);
         }
         let same_references = in_all.is_some() && !listed.is_empty() && listed == self.listed;
         if in_all.is_some() && !listed.is_empty() && !same_references {

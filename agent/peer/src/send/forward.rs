@@ -89,7 +89,7 @@ impl Forwarder<'_> {
         self.outlet.send(Message::End(End {})).await
     }
 
-    /// It is this site's own transfer that has the deadline for its source.
+    /// This site's own transfer has the deadline for its source, and the caller has the one for all else.
     async fn keep_it_waiting(&self) -> Result<Infallible> {
         loop {
             tokio::time::sleep(SAY_TO_WAIT_EVERY).await;

@@ -138,8 +138,11 @@ impl Answerer<'_> {
             {
                 return Err(Kind::Denied.because("blocks were asked for that the tracker did not grant"));
             }
-            if self.forward(&request).await? {
-                continue;
+            tokio::select! {
+                forwarded = self.forward(&request) => if forwarded? { continue },
+                () = self.outlet.gauge.stands_still_for(LONGEST_STANDSTILL) => {
+                    return Err(Kind::Interrupted.because("it has passed nothing on for an hour"));
+                }
             }
             let (_turn, request) = (self.take_turn(&request).await?, Arc::new(request));
             let (asked, before) = (request.clone(), warm.clone());

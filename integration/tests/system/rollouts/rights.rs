@@ -6,6 +6,7 @@ use blockferry_model::failure::Kind;
 use super::{IN_WAVES, Scene, release};
 use crate::{
     access::Realm,
+    faults::gate::Gate,
     fleet::{Fleet, agent},
 };
 
@@ -72,6 +73,23 @@ fn sites_that_check_take_a_signed_rollout_and_its_signed_way_back() {
     scene.dev("tag web:stable --delete").succeeds();
     wait_until("a warning", || scene.daemons["tokyo"].log().contains("no signature says so"));
     assert_eq!(scene.booted(), [2, 1, 2]);
+}
+
+#[test]
+fn a_removal_from_afar_spares_an_image_that_is_linked_while_it_waits() {
+    let scene = trusting("true");
+    scene.dev("push v2 --to tokyo").succeeds();
+    let gate = Gate::at(&scene.fleet.lab, "export.write");
+    let mut copy = gate.arm(agent(&scene.site("tokyo"), "reconstitute v2 --output copy.img")).spawn();
+    let mut removal = None;
+    gate.pass_after(|| {
+        removal = Some(scene.dev("remove v2 --at tokyo").spawn());
+        wait_until("the removal to wait", || scene.daemons["tokyo"].log().contains("waiting for a running"));
+        scene.dev("tag web:stable v2 --at tokyo --sign ci").succeeds();
+    });
+    copy.wait().succeeded();
+    removal.unwrap().wait().saying("has come to lead to it");
+    assert_eq!(scene.booted(), [1, 1, 2]);
 }
 
 #[test]

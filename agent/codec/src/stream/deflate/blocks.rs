@@ -2,26 +2,11 @@
 //!
 //! The skeleton has, for each block, the number of its tokens and its header as it is.
 
-use super::codes::{Codes, END};
+use super::codes::{Codes, END, Token};
 use crate::{
     delta::{put, take},
     stream::bits::{Forwards, Writer, bits_at},
 };
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Token {
-    Literal,
-    Match { length: u16, distance: u16 },
-}
-
-impl Token {
-    pub(super) fn length(self) -> usize {
-        match self {
-            Self::Literal => 1,
-            Self::Match { length, .. } => length.into(),
-        }
-    }
-}
 
 /// Each block takes time, so a stream may have only so many by a place in its content.
 fn may_begin(block: usize, place: usize) -> Option<()> {

@@ -1,6 +1,5 @@
 //! A deflate block's two Huffman codes (RFC 1951, sections 3.2.2 to 3.2.7).
 
-use super::blocks::Token;
 use crate::stream::bits::{Forwards, Writer, ranges};
 
 pub(super) const END: usize = 256;
@@ -14,6 +13,21 @@ const DISTANCES: [(u32, u32); 30] = ranges(
 );
 /// The order in which a header gives the code that its other codes are written in.
 const HEADER_ORDER: [usize; 19] = [16, 17, 18, 0, 8, 7, 9, 6, 10, 5, 11, 4, 12, 3, 13, 2, 14, 1, 15];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Token {
+    Literal,
+    Match { length: u16, distance: u16 },
+}
+
+impl Token {
+    pub(super) fn length(self) -> usize {
+        match self {
+            Self::Literal => 1,
+            Self::Match { length, .. } => length.into(),
+        }
+    }
+}
 
 /// The number of bits of each symbol: of literals and lengths, and of distances.
 pub(super) struct Codes([Vec<u8>; 2]);

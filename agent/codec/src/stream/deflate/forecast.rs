@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::blocks::Token;
+use super::codes::Token;
 use crate::delta::common_prefix;
 
 const WINDOW: usize = 1 << 15;

@@ -7,7 +7,7 @@ mod blocks;
 mod codes;
 mod forecast;
 
-use blocks::Token;
+use codes::Token;
 use forecast::{Family, Forecast, Packer};
 use serde::{Deserialize, Serialize};
 

@@ -19,7 +19,7 @@ use rangemap::RangeSet;
 
 use super::{
     Patching,
-    dispatch::{Contents, Made},
+    made::{Contents, Made},
     materials::Materials,
 };
 

@@ -15,11 +15,7 @@ use futures::{StreamExt, stream::FuturesUnordered};
 use rangemap::RangeSet;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use super::{
-    Patching, TELL_EVERY,
-    dispatch::{Dispatch, Made},
-    kept::Grade,
-};
+use super::{Patching, TELL_EVERY, dispatch::Dispatch, kept::Grade, made::Made};
 use crate::send::frames::FIRST_BATCH_BLOCKS;
 
 /// For the jobs of one process together, at the greatest effort. At any other they have half.

@@ -2,6 +2,7 @@
 
 mod dispatch;
 mod kept;
+mod made;
 mod making;
 mod materials;
 
