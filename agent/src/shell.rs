@@ -77,7 +77,7 @@ impl Script {
         let ended = self.wait_for(command).await;
         let said =
             printable(String::from_utf8_lossy(&blocking(move || tail(output)).await.map_err(cannot)?).trim());
-        ended.map_err(|how| format!("{how} (\"{said}\")")).map(|()| said)
+        ended.map_err(|how| if said.is_empty() { how } else { format!("{how} (\"{said}\")") }).map(|()| said)
     }
 
     async fn wait_for(&self, mut command: Command) -> Result<(), String> {

@@ -2,7 +2,7 @@
 
 use std::{path::PathBuf, sync::Arc};
 
-use blockferry_common::cli::stop_requested;
+use blockferry_common::cli::{Notice, stop_requested};
 use blockferry_host::task::Blocking;
 use blockferry_model::{
     delivery::Rate,
@@ -136,6 +136,10 @@ impl Nbd {
             Err(failure) if !insists && failure.kind != Kind::Denied => {
                 match session.resolve_here(agent, &self.image).await {
                     Ok(image) if holds(agent, image).await? => {
+                        if self.image.parse() != Ok(image) {
+                            Notice::Warning
+                                .tell(&format!("{failure}; serving what that names here, {image}"));
+                        }
                         Wanted { image, tagged: None, releases: Vec::new() }
                     }
                     _ => return Err(failure),

@@ -1,6 +1,9 @@
 //! What every command starts from: the options, the tracker, this site's library, and what IMAGE means.
 
-use std::{path::PathBuf, time::Duration};
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use blockferry_common::{
     cli::{CommonOptions, Output, Typed},
@@ -13,7 +16,7 @@ use blockferry_model::{
     delivery::Rate,
     failure::{Failure, Kind, Result},
     ids::ImageId,
-    names::SiteName,
+    names::{SiteName, printable},
 };
 use blockferry_peer::client::Tracker;
 
@@ -234,9 +237,25 @@ impl Session {
         if let Ok(image) = reference.parse() {
             return Ok(image);
         }
-        if self.is_alone() {
-            return self.resolve_alone(agent.map(|agent| &agent.library), reference).await;
-        }
+        let found = match self.is_alone() {
+            true => self.resolve_alone(agent.map(|agent| &agent.library), reference).await,
+            false => self.resolve_by_tracker(agent, reference, site).await,
+        };
+        found.map_err(|failure| match failure.kind {
+            Kind::NotFound if Path::new(reference).is_file() => Kind::NotFound.because(format!(
+                "{} is a file, and names no image; `agent add` it first",
+                printable(reference)
+            )),
+            _ => failure,
+        })
+    }
+
+    async fn resolve_by_tracker(
+        &self,
+        agent: Option<&Agent>,
+        reference: &str,
+        site: Option<&SiteName>,
+    ) -> Result<ImageId> {
         match self.tracker.image_at(reference, site).await {
             Ok(image) => Ok(image.id),
             Err(failure) if matches!(failure.kind, Kind::Usage | Kind::NotFound | Kind::Interrupted) => {

@@ -81,10 +81,10 @@ impl Served {
     }
 
     /// For one client, until it is dropped.
-    pub(super) async fn lend(self: Arc<Self>) -> Arc<dyn Export> {
+    pub(super) async fn lend(self: Arc<Self>, name: String) -> Arc<dyn Export> {
         let size = self.view().await.outline().size();
         self.recorder.client_came();
-        Arc::new(Client { served: self, size })
+        Arc::new(Client { served: self, name, size })
     }
 
     async fn read(&self, extent: Extent) -> Result<Buffer> {
@@ -164,6 +164,7 @@ impl Drop for Waiting<'_> {
 
 struct Client {
     served: Arc<Served>,
+    name: String,
     size: u64,
 }
 
@@ -176,7 +177,7 @@ impl Drop for Client {
 #[async_trait]
 impl Export for Client {
     fn name(&self) -> String {
-        self.served.image.to_string()
+        self.name.clone()
     }
 
     fn description(&self) -> String {
@@ -235,6 +236,6 @@ impl Exports for Sole {
         if !(name.is_empty() || name == self.reference || name.parse() == Ok(image)) {
             return Err(Kind::NotFound.because(format!("this serves {image}, and not {}", printable(name))));
         }
-        Ok(self.served.clone().lend().await)
+        Ok(self.served.clone().lend(image.to_string()).await)
     }
 }

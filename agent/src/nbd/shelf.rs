@@ -165,6 +165,6 @@ impl Exports for Shelf {
             open.retain(|_, served| served.strong_count() > 0);
             open.insert(image, Arc::downgrade(&served));
         }
-        Ok(served.lend().await)
+        Ok(served.lend(name.into()).await)
     }
 }

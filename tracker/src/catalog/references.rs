@@ -7,7 +7,7 @@ use blockferry_model::{
 };
 
 use super::{
-    images,
+    images, rollout_rows,
     rows::{ImageRow, TagRow},
     transaction::Transaction,
 };
@@ -42,9 +42,9 @@ fn resolve_among(
         return Ok(image);
     }
     if let Ok(tag) = reference.parse()
-        && let Some(tag) = txn.get::<TagRow>(&tag)?
+        && let Some(row) = txn.get::<TagRow>(&tag)?
     {
-        return Ok(tag.image);
+        return rollout_rows::ensure_not_withdrawn(txn, &tag, &row).map(|()| row.image);
     }
     let images = match images {
         Some(images) => &*images,

@@ -7,7 +7,7 @@ use blockferry_model::{
     release::Release,
 };
 
-use super::{tag_rows, transaction::Transaction};
+use super::{rows::TagRow, tag_rows, transaction::Transaction};
 use crate::fleet::rollout::{Part, Rollout, Stage};
 
 pub(crate) fn under_way(txn: &mut Transaction) -> Result<Vec<Rollout>> {
@@ -37,6 +37,26 @@ pub(super) fn ensure_none_of(txn: &mut Transaction, tag: &TagName) -> Result<()>
             rollout.by
         )))
     })
+}
+
+/// A tag's first roll-out has no earlier image to go back to. Its sites keep the failed one, which is for nobody else.
+pub(super) fn ensure_not_withdrawn(txn: &mut Transaction, tag: &TagName, row: &TagRow) -> Result<()> {
+    if row.has_moved_for_all() {
+        return Ok(());
+    }
+    let has_failed = |Rollout { state, parts, .. }: &Rollout| {
+        matches!(state.stage, Stage::Returning | Stage::RolledBack)
+            && state.moved_at >= row.set_at
+            && parts
+                .iter()
+                .any(|part| part.tag == *tag && part.image == row.image && part.replaced().is_none())
+    };
+    if txn.all::<Rollout>()?.iter().any(|(_, rollout)| has_failed(rollout)) {
+        return Err(Kind::NotFound.because(format!(
+            "the only release of {tag} was rolled back; see `agent rollout {tag} --status`, or name the image"
+        )));
+    }
+    Ok(())
 }
 
 /// The tags that roll-outs may yet move to the image, forward or back, each with the release that it would have.

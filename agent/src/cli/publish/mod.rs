@@ -20,7 +20,7 @@ use blockferry_host::task::{Blocking, blocking};
 use blockferry_library::Library;
 use blockferry_model::{
     delivery::{Effort, Level, Rate},
-    failure::{Kind, OnFile, Result},
+    failure::{Failure, Kind, OnFile, Result},
     ids::{ImageId, texts},
     image::Description,
     names::{TagName, printable},
@@ -146,8 +146,14 @@ impl Publish {
             warnings.iter().for_each(|warning| Notice::Warning.tell(warning));
             return Ok((image, Examined { found, warnings }));
         }
-        let (image, description) =
-            (session.resolve(Some(agent), &self.image.to_string_lossy()).await?, self.add.description());
+        let no_file_either = |failure: Failure| match failure.kind {
+            Kind::NotFound if session.is_alone() => {
+                Kind::NotFound.because(format!("there is no such file, and {}", failure.message))
+            }
+            _ => failure,
+        };
+        let found = session.resolve(Some(agent), &self.image.to_string_lossy()).await;
+        let (image, description) = (found.map_err(no_file_either)?, self.add.description());
         let refresh = move |library: &Library| match library.records.get(image)? {
             Some(_) => library
                 .checks

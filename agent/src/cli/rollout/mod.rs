@@ -34,6 +34,7 @@ use crate::{agent::Agent, shell::Script};
 /// command again picks it up. A check that fails rolls back the waves that have moved, and exits with 1.
 #[derive(clap::Args)]
 #[command(
+    override_usage = "agent rollout [OPTIONS] <TAG> <IMAGE> --wave <SITES>...\n       agent rollout [OPTIONS] <TAG> <--status|--approve|--abort|--undo>",
     after_help = "Examples:\n  agent rollout web:stable web-2 --wave canary --wave region=eu --wave '*' --check ./smoke-test\n  agent rollout web:stable --status\n  agent rollout web:stable --abort",
     group = clap::ArgGroup::new("what").required(true).args(["image", "status", "abort", "undo", "approve"]),
     group = clap::ArgGroup::new("starting").multiple(true).requires("image").conflicts_with_all(["status", "abort", "undo", "approve"])

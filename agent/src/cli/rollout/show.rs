@@ -25,12 +25,13 @@ pub(super) fn print(session: &Session, rollout: &Rollout, failure: Option<Failur
         brief(&format!("{} to {}", part.tag, part.image.as_ref().map(NamedImage::shown).unwrap_or_default()))
     };
     let rows = (1..).zip(&rollout.waves).flat_map(|(number, Wave { sites, moved }): (u32, _)| {
-        let state = match (moved, has_returned) {
-            (true, false) => "moved",
-            (true, true) => "moved back",
-            (false, _) => "not moved",
-        };
         sites.iter().map(move |site| {
+            let state = match (moved, has_returned) {
+                (true, false) => "moved",
+                (true, true) if site.is_new => "keeps it",
+                (true, true) => "moved back",
+                (false, _) => "not moved",
+            };
             vec![
                 number.to_string(),
                 brief(&site.name),

@@ -92,6 +92,7 @@ fn a_depot_supplies_it_in_the_sites_form_and_one_for_this_site_alone_does_too() 
     export.assert_is(&scene.file("v1"));
     assert!(link.canonicalize().unwrap().extension().unwrap() == "qcow2" && scene.fetched() == before);
     export.terminate().succeeded();
+    scene.export("web:depot --depot typo").terminate().succeeded().saying("what that names here");
 
     agent(&scene.paris, "depot holdings holdings").succeeds();
     scene.fleet.lab.disk("v2", &release(2));

@@ -30,7 +30,7 @@ fn a_thin_site_exports_every_image_and_tag_and_leases_each_only_while_it_is_read
         list(&listed["exports"]).iter().map(|export| export["export-name"].as_str().unwrap()),
     );
     assert!(
-        names.is_superset(&[&next[..], &scene.image].into()) && !names.contains(&absent[..]),
+        names.is_superset(&[&next[..], &scene.image, "web"].into()) && !names.contains(&absent[..]),
         "{names:?}"
     );
     for name in [&absent, "", "web:stabel", "../v1"] {

@@ -9,6 +9,7 @@ use crate::fleet::agent;
 fn a_wrong_export_says_what_to_do_and_touches_nothing() {
     let scene = Scene::new();
     scene.fleet.build("runner-only", &release(2));
+    scene.fleet.lab.disk("unadded.img", &release(3));
     let _export = scene.export("v1 --fill never");
     let cases = [
         ("nbd v1", Kind::Usage, "--socket"),
@@ -20,6 +21,8 @@ fn a_wrong_export_says_what_to_do_and_touches_nothing() {
         ("nbd v1 --socket v1", Kind::Conflict, "v1"),
         ("nbd v9 --socket other.sock", Kind::NotFound, "v9"),
         ("nbd v9 --socket other.sock --depot nowhere", Kind::NotFound, "nowhere"),
+        ("nbd unadded.img --socket other.sock", Kind::NotFound, "`agent add`"),
+        ("publish absent.img --depot disks", Kind::NotFound, "no such file"),
         ("nbd runner-only --socket other.sock", Kind::Unreachable, "agent serve"),
         ("serve --listen 127.0.0.1:0 --nbd-listen 0.0.0.0:0", Kind::Usage, "--nbd-tls"),
     ];

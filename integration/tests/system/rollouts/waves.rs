@@ -4,7 +4,7 @@ use blockferry_integration::{Browser, Port, wait_until};
 use blockferry_model::failure::Kind;
 
 use super::{IN_WAVES, Scene};
-use crate::fleet::{Fleet, image_of, list};
+use crate::fleet::{Fleet, agent, image_of, list};
 
 #[test]
 fn each_wave_moves_only_after_the_check_of_the_one_before() {
@@ -113,6 +113,29 @@ fn sites_that_are_in_no_wave_keep_what_they_have() {
         scene.site("canary").agent(["pull", "web:stable"]).json()["image"],
         scene.posting("canary")["wanted"]["image"]
     );
+}
+
+#[test]
+fn a_first_release_that_fails_is_handed_to_no_other_site() {
+    let scene = Scene::new();
+    scene.dev("rollout db:stable v2 --wave canary --check false").fails(Kind::Other);
+    assert!(scene.dev("rollout db:stable --status").run().text().contains("keeps it"));
+    assert_eq!(scene.linked("canary", "db:stable"), 2);
+    for (site, line) in [("paris", "pull db:stable"), ("desk", "push db:stable --to tokyo")] {
+        agent(&scene.site(site), line).fails(Kind::NotFound).saying("rolled back");
+    }
+    scene.dev("rollout db:stable v2 --wave canary").succeeds();
+    agent(&scene.site("paris"), "pull db:stable").succeeds();
+}
+
+#[test]
+fn a_first_release_that_is_done_has_moved_the_tag_for_all_sites() {
+    let scene = Scene::new();
+    scene.dev("rollout db:stable v2 --wave canary").succeeds();
+    assert!(!scene.fleet.dev.tracker(["tags"]).succeeds().text().contains("some sites"));
+    scene.dev("rollout db:stable v3 --wave *").succeeds();
+    scene.dev("tag db:stable --rollback").succeeds();
+    assert_eq!(scene.linked("canary", "db:stable"), 2);
 }
 
 #[test]

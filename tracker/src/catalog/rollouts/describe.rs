@@ -40,11 +40,18 @@ pub(crate) fn describe(txn: &mut Transaction, rollout: &Rollout, sites: &Sites) 
             .flat_map(|part| part.way_back().into_iter().map(|(image, _)| (&part.tag, image))),
     );
     let describe_wave = |(number, names): (usize, &Vec<SiteName>)| {
-        let lacks =
-            |name| sites.get(name).and_then(|site| rollout.lack(number, name, site)).map(|lack| lack.words);
-        let sites =
-            names.iter().map(|name| proto::rollout::Site { name: name.to_string(), lacks: lacks(name) });
-        proto::rollout::Wave { sites: sites.collect(), moved: number < *moved as usize }
+        let lacks = |name: &SiteName| {
+            sites.get(name).and_then(|site| rollout.lack(number, name, site)).map(|lack| lack.words)
+        };
+        let moved = number < *moved as usize;
+        let is_new =
+            |name: &SiteName| moved && rollout.parts.iter().all(|part| !part.before.contains_key(name));
+        let site = |name: &SiteName| proto::rollout::Site {
+            name: name.to_string(),
+            lacks: lacks(name),
+            is_new: is_new(name),
+        };
+        proto::rollout::Wave { sites: names.iter().map(site).collect(), moved }
     };
     Ok(proto::Rollout {
         id: rollout.id.to_string(),

@@ -102,12 +102,8 @@ fn finish(
         // The waves may have taken the place of all that named the earlier image.
         let from = if row.image == part.image { part.replaced() } else { Some(row.image) };
         (part.before_elsewhere, row.image) = (from, from.unwrap_or(row.image));
-        moves::record(
-            txn,
-            &mover.of(&part.tag, from.or(Some(part.image)), part.image, part.release.clone()),
-            "",
-            Some(row),
-        )?;
+        let from = from.or(row.has_moved_for_all().then_some(part.image));
+        moves::record(txn, &mover.of(&part.tag, from, part.image, part.release.clone()), "", Some(row))?;
     }
     Ok(())
 }

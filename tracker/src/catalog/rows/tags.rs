@@ -49,6 +49,10 @@ impl TagRow {
         if self.reaches.is_empty() { vec![everywhere] } else { self.reaches.clone() }
     }
 
+    pub(crate) fn has_moved_for_all(&self) -> bool {
+        self.standing().iter().any(|reach| !reach.sites.is_limit())
+    }
+
     pub(crate) fn at(&self, site: &SiteName) -> Option<Reach> {
         let fitting = self.reaches.iter().rfind(|reach| reach.sites.allow(site.as_str()));
         if self.reaches.is_empty() { self.standing().pop() } else { fitting.cloned() }
