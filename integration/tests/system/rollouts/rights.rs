@@ -78,7 +78,9 @@ fn sites_that_check_take_a_signed_rollout_and_its_signed_way_back() {
 #[test]
 fn a_removal_from_afar_spares_an_image_that_is_linked_while_it_waits() {
     let scene = trusting("true");
-    scene.dev("push v2 --to tokyo").succeeds();
+    for image in ["v2", "v3"] {
+        scene.dev(&format!("push {image} --to tokyo --tag web:next --sign ci")).succeeds();
+    }
     let gate = Gate::at(&scene.fleet.lab, "export.write");
     let mut copy = gate.arm(agent(&scene.site("tokyo"), "reconstitute v2 --output copy.img")).spawn();
     let mut removal = None;
