@@ -122,16 +122,19 @@ fn rates(bench: &Bench) {
         file
     ];
     let (_qemu, theirs) =
-        (Program::new("qemu-nbd").args(options).listening(&port), format!("nbd://{}", port.address()));
+        (Program::new("qemu-nbd").args(options).listening(&port), format!("nbd://{}/", port.address()));
     corpus::settle(&file, tracker.directory());
 
     let (start, length) = fullest_stretch(&file);
     let in_order = |url: &str| Program::new("nbdcopy").args([url, "null:"]);
     let at_random = |depth: usize| {
         move |url: &str| {
+            let (address, name) = url.trim_start_matches("nbd://").split_once('/').unwrap_or_default();
+            let server = address.replace(':', ",file.port=");
+            let window = format!(
+                "driver=raw,offset={start},size={length},file.driver=nbd,file.host={server},file.export={name}"
+            );
             // A step of a prime number of blocks visits them all, and never two neighbours in a row.
-            let window =
-                format!("driver=raw,offset={start},size={length},file.driver=nbd,file.filename={url}");
             let sizes = [("-c", RANDOM_READS), ("-d", depth), ("-s", BLOCK), ("-S", 7919 * BLOCK)];
             Program::new("qemu-img")
                 .args(["bench", "--image-opts", &window])
