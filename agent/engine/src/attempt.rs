@@ -53,6 +53,7 @@ pub(crate) struct Attempt<'a> {
     /// None for a plan with no sources.
     pub(crate) planner: Option<&'a dyn Planner>,
     pub(crate) order: Order,
+    pub(crate) is_thrifty: bool,
     pub(crate) plan: Arc<Plan>,
     pub(crate) demands: &'a Demands,
     pub(crate) ledger: &'a Arc<Ledger>,
@@ -96,6 +97,7 @@ impl Attempt<'_> {
             outstanding: watch::Sender::new(outstanding),
             pace: watch::Sender::new(None),
             compression: self.order.compression,
+            is_thrifty: self.is_thrifty,
             shortest_wait: Mutex::new(Duration::MAX),
             ledger: self.ledger,
             workers: self.workers,

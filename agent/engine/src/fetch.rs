@@ -41,6 +41,7 @@ pub(crate) struct Inflow<'a> {
     /// What each supply may use of the transfer's limit.
     pub(crate) pace: watch::Sender<Option<Rate>>,
     pub(crate) compression: Option<Level>,
+    pub(crate) is_thrifty: bool,
     /// From a request to the first of its answer.
     pub(crate) shortest_wait: Mutex<Duration>,
     pub(crate) ledger: &'a Ledger,
@@ -92,6 +93,7 @@ impl Inflow<'_> {
             wanted,
             mode,
             in_all,
+            is_thrifty: self.is_thrifty,
             compression: self.compression,
             pace: self.pace.subscribe(),
             silence,

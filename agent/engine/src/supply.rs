@@ -32,6 +32,8 @@ pub struct Request<'a> {
     pub mode: Mode,
     /// It is one of many short requests, for up to so many blocks in all. Their references are the same.
     pub in_all: Option<u64>,
+    /// For such a request, bytes count for more than time.
+    pub is_thrifty: bool,
     /// None leaves it to the supply.
     pub compression: Option<Level>,
     /// This supply's share of the transfer's limit, which grows as others finish.

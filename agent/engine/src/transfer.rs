@@ -40,6 +40,7 @@ pub struct Engine {
 /// One image on its way here. Nothing is fetched until someone asks for it with [`Self::ensure`].
 pub struct Transfer {
     order: Order,
+    is_thrifty: bool,
     demands: Demands,
     ledger: Arc<Ledger>,
 }
@@ -53,7 +54,12 @@ pub struct Claim {
 
 impl Transfer {
     pub fn new(order: Order) -> Self {
-        Self { order, demands: Demands::default(), ledger: Arc::new(Ledger::new()) }
+        Self { order, is_thrifty: false, demands: Demands::default(), ledger: Arc::new(Ledger::new()) }
+    }
+
+    /// Says whether readers would rather wait a little longer than have more bytes sent.
+    pub fn thrifty(self, is_thrifty: bool) -> Self {
+        Self { is_thrifty, ..self }
     }
 
     /// Resolves once these blocks are here and verified. The demand stands from this call until the future is dropped,
@@ -235,12 +241,13 @@ impl Engine {
         planner: Option<&'a dyn Planner>,
         plan: Arc<Plan>,
     ) -> Attempt<'a> {
-        let Transfer { order, demands, ledger } = transfer;
+        let Transfer { order, is_thrifty, demands, ledger } = transfer;
         Attempt {
             library: &self.library,
             workers: &self.workers,
             planner,
             order: *order,
+            is_thrifty: *is_thrifty,
             plan,
             demands,
             ledger,

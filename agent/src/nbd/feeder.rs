@@ -151,7 +151,8 @@ impl<'a> Feeder<'a> {
     /// It has gone well if the image is whole, or nothing more is wanted for now.
     async fn transfer(&self) -> Result<()> {
         let form = self.agent.receiver.form_for(self.order).await;
-        let (transfer, is_idle) = (Arc::new(Receiver::transfer(self.order, form)), AtomicBool::new(false));
+        let transfer = Arc::new(Receiver::transfer(self.order, form).thrifty(self.order.stage));
+        let is_idle = AtomicBool::new(false);
         if let Some(seal) = self.served.view.borrow().as_ref().and_then(|view| view.outline().seal().ok()) {
             transfer.insist_on(seal);
         }

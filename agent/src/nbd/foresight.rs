@@ -70,7 +70,7 @@ impl Foresight {
 
 /// How far to read ahead of a stream of so many blocks. What lies past a file's end is wasted, so a short one gets little.
 fn lead(blocks: u64) -> u64 {
-    if blocks < SHORTEST { 0 } else { (blocks / 2).min(512).max(blocks / 8).min(16_384) }
+    if blocks < SHORTEST { 0 } else { (blocks / 4).min(512).max(blocks / 8).min(16_384) }
 }
 
 #[cfg(test)]
@@ -78,14 +78,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn it_reads_ahead_of_a_stream_among_other_reads_and_never_by_more_than_half_of_it() {
+    fn it_reads_ahead_of_a_stream_among_other_reads_and_never_by_more_than_a_quarter_of_it() {
         let mut foresight = Foresight::default();
         for step in 0..400 {
             foresight.saw(Position(1_000_000 + step * 7919).extent(200));
             foresight.saw(Position(16 * step).extent(16));
             let (read, wishes) = (16 * (step + 1), Vec::from_iter(foresight.wishes()));
             assert_eq!(wishes.len(), usize::from(read >= SHORTEST), "{step}");
-            assert!(wishes.iter().all(|wish| wish.start.0 == read && wish.blocks <= read / 2), "{wishes:?}");
+            assert!(wishes.iter().all(|wish| wish.start.0 == read && wish.blocks <= read / 4), "{wishes:?}");
         }
     }
 

@@ -11,7 +11,7 @@ use blockferry_common::net::WINDOW;
 use blockferry_engine::{Arrival, Bases, MOST_BUFFERED, Mode, Patch, Request, Silence, Supply};
 use blockferry_host::task::blocking;
 use blockferry_model::{
-    delivery::{Level, Rate},
+    delivery::Rate,
     failure::{Failure, Kind, Malformed, Result, required},
     hello::{ON_DEMAND, PARCELS},
     runs::Runs,
@@ -29,8 +29,6 @@ use crate::{
     spool::{Question, SpoolWriter, Spooling},
 };
 
-/// A source chooses its level by what waits for the link, and for a short request that is nothing.
-const SHORT_REQUESTS: Level = Level(9);
 const _: () = assert!(WINDOW as usize <= MOST_BUFFERED);
 
 pub(crate) struct Peer {
@@ -53,7 +51,7 @@ impl Peer {
 #[async_trait]
 impl Supply for Peer {
     async fn fetch<'a>(&'a mut self, request: Request<'a>) -> Result<Patch<'a>> {
-        let Request { wanted, mode, in_all, compression, pace, silence } = request;
+        let Request { wanted, mode, in_all, is_thrifty, compression, pace, silence } = request;
         let grant = self.link.grant.clone();
         let withdrawn = async move { grant.withdrawn().await }.boxed();
         let (mode, Bases { references, dropped, whole }) = match mode {
@@ -89,7 +87,7 @@ impl Supply for Peer {
         }
         exchange.send_pace().await?;
         exchange.list(&wanted, Message::Wanted).await?;
-        let compression = compression.or(in_all.map(|_| SHORT_REQUESTS)).map(|level| level.0);
+        let compression = compression.map(|level| level.0);
         exchange
             .request(proto::Request {
                 mode: mode.into(),
@@ -101,6 +99,7 @@ impl Supply for Peer {
                     .chain(same_references.then(|| ON_DEMAND.into()))
                     .collect(),
                 in_all,
+                thrifty: is_thrifty,
                 same_references,
                 parcels: whole.as_ref().map(|whole| proto::Effort::from(whole.effort).into()),
             })

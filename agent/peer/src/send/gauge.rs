@@ -23,7 +23,7 @@ const LEVELS: [(f64, i32, i32); 6] =
 /// The same for parcels, whose search follows their level.
 const PARCEL_LEVELS: [(f64, i32); 6] = [(0.0, 3), (0.2, 6), (0.45, 9), (1.2, 12), (4.0, 16), (8.0, 19)];
 /// Below this many bytes a second, a study of the blocks saves more time than it takes.
-const SLOW_RATE: u64 = 4_000_000;
+pub(super) const SLOW_RATE: u64 = 4_000_000;
 /// So many bytes may be on their way before the rate is known.
 const PROBE_BYTES: u64 = 1 << 20;
 

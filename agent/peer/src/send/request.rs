@@ -23,7 +23,7 @@ use tokio::sync::mpsc;
 use super::{
     Sender,
     forward::Forwarder,
-    frames,
+    frames::{self, Batching},
     outlet::{Outlet, SAY_TO_WAIT_EVERY},
     parcels::{Materials, Patching},
 };
@@ -45,6 +45,7 @@ pub(super) struct Request {
     parcels: Option<Effort>,
     /// It is one of many short ones, with so many blocks in all.
     in_all: Option<u64>,
+    is_thrifty: bool,
 }
 
 /// What short requests leave for the next.
@@ -70,6 +71,7 @@ impl Request {
             compression: message.compression.map(Level::try_from).transpose()?,
             takes_empty_chunks: message.takes_empty_chunks,
             parcels: message.parcels.map(|_| message.parcels().into()),
+            is_thrifty: message.thrifty,
             in_all: message.in_all.filter(|_| matches!(mode, Mode::Delta | Mode::Plain)),
         })
     }
@@ -233,12 +235,16 @@ impl Answerer<'_> {
             Mode::Delta | Mode::Plain => {}
         }
         let offered = take_offer(offers, mode == Mode::SampleFirst);
+        let batching = match request.in_all {
+            Some(_) => Batching::short(outlet.gauge.likely_rate(), request.is_thrifty),
+            None => Batching::LONG,
+        };
         match means {
             Means::Parcels(materials, effort) => {
                 Patching { outlet, materials, effort, compression, patches, memory }.answer(offered).await
             }
             Means::Frames { encoder: Some(encoder), .. } => {
-                frames::send(outlet, wanted, encoder, compression).await
+                frames::send(outlet, wanted, encoder, compression, batching).await
             }
             Means::Frames { references: gathered, encoder: None } => {
                 let (references, blocks) =
@@ -250,7 +256,7 @@ impl Answerer<'_> {
                 if request.in_all.is_some() && !request.references.is_empty() {
                     warm.encoder = Some((request.references.clone(), gathered, encoder.clone()).into());
                 }
-                frames::send(outlet, wanted, encoder, compression).await
+                frames::send(outlet, wanted, encoder, compression, batching).await
             }
         }
     }
