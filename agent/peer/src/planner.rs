@@ -69,7 +69,8 @@ impl Planner for TrackerPlanner<'_> {
     async fn supply(&self, plan: &Plan, source: &Source) -> Result<Box<dyn Supply>> {
         let link = self.links.with_source(self.transfer, plan.attempt, source).await?;
         self.meters.lock().extend(link.meter.clone());
-        let spooling = self.spooling.lock().insert(self.links.spools.for_plan(plan).into()).clone();
+        let spooling = link.grant.destination_forwards.then(|| Arc::new(self.links.spools.for_plan(plan)));
+        self.spooling.lock().clone_from(&spooling);
         Ok(Box::new(Peer::new(link, spooling)))
     }
 }

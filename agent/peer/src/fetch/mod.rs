@@ -42,8 +42,7 @@ pub(crate) struct Peer {
 }
 
 impl Peer {
-    pub(crate) fn new(link: DestinationEnd, spooling: Arc<Spooling>) -> Self {
-        let forwarding = link.grant.destination_forwards.then_some(spooling);
+    pub(crate) fn new(link: DestinationEnd, forwarding: Option<Arc<Spooling>>) -> Self {
         Self { link, arrivals: Arrivals::default(), forwarding, spool: None, listed: Runs::default() }
     }
 }

@@ -50,7 +50,7 @@ impl TagRow {
     }
 
     pub(crate) fn has_moved_for_all(&self) -> bool {
-        self.standing().iter().any(|reach| !reach.sites.is_limit())
+        self.reaches.is_empty() || self.reaches.iter().any(|reach| !reach.sites.is_limit())
     }
 
     pub(crate) fn at(&self, site: &SiteName) -> Option<Reach> {
