@@ -3,7 +3,7 @@
 mod show;
 mod watch;
 
-use std::{path::Path, time::Duration};
+use std::time::Duration;
 
 use blockferry_common::net::Pacer;
 use blockferry_host::task::Blocking;
@@ -149,13 +149,7 @@ impl RollOut {
         for (tag, reference) in
             [(&self.tag, reference)].into_iter().chain(self.with.iter().map(|(tag, image)| (tag, &image[..])))
         {
-            let image = session.resolve(agent.as_ref(), reference).await.map_err(|failure| {
-                if failure.kind == Kind::NotFound && Path::new(reference).is_file() {
-                    return Kind::NotFound
-                        .because("a roll-out takes an image, and this is a file; `agent add` it first");
-                }
-                failure
-            })?;
+            let image = session.resolve(agent.as_ref(), reference).await?;
             tag::ensure_meant(agent.as_ref(), image).await?;
             mover.doubt(agent.as_ref(), reference, image).await?;
             let release = mover.release_of(tag, image, false).await?.map(Into::into);
